@@ -1,0 +1,69 @@
+"""From the modelled scale back to the scale of the data."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtr
+from jax.typing import ArrayLike
+
+_RIGHT_ANGLE = np.pi / 2
+_NODES = 36
+_REACH = 8.0  # standard deviations; the normal has mass 6e-16 beyond
+
+
+def back_transform(name: str | None, x: ArrayLike) -> Array:
+    """The identity (None), exp ("log"), or sin² after clipping to [0, π/2] ("arcsine")."""
+    x = jnp.asarray(x)
+    if name is None:
+        return x
+    if name == "log":
+        return jnp.exp(x)
+    if name == "arcsine":
+        return jnp.sin(jnp.clip(x, 0.0, _RIGHT_ANGLE)) ** 2
+    raise ValueError(f"Unknown transform {name!r}: use None, 'log' or 'arcsine'.")
+
+
+def back_transformed_moments(name: str | None, mean: ArrayLike, variance: ArrayLike) -> tuple[Array, Array]:
+    """Mean and variance of `back_transform(name, x)` for x ~ N(mean, variance), elementwise."""
+    dtype = jnp.result_type(mean, variance, float)
+    mean, variance = jnp.broadcast_arrays(jnp.asarray(mean, dtype), jnp.asarray(variance, dtype))
+    if name is None:
+        return mean, variance
+    if name == "log":
+        expectation = jnp.exp(mean + variance / 2)
+        return expectation, expectation**2 * jnp.expm1(variance)
+    if name == "arcsine":
+        return _arcsine_moments(mean, variance)
+    raise ValueError(f"Unknown transform {name!r}: use None, 'log' or 'arcsine'.")
+
+
+@jax.jit
+def _arcsine_moments(mean: Array, variance: Array) -> tuple[Array, Array]:
+    """Point masses at the two clipped ends, and Gauss-Legendre quadrature between them.
+
+    What is integrated is the departure from sin²c, with c the clipped mean, written as
+    sin(x − c) sin(x + c) so that it keeps its digits however small the variance.
+    """
+    centre = jnp.clip(mean, 0.0, _RIGHT_ANGLE)
+    sd = jnp.sqrt(jnp.where(variance == 0, 1.0, variance))
+    left, right = -mean / sd, (_RIGHT_ANGLE - mean) / sd
+    start, stop = jnp.clip(left, -_REACH, _REACH), jnp.clip(right, -_REACH, _REACH)
+    half = (stop - start) / 2
+
+    def add(sums: tuple[Array, Array], rule: Array) -> tuple[tuple[Array, Array], None]:
+        z = (start + stop) / 2 + half * rule[0]
+        weight = half * rule[1] * jnp.exp(-(z**2) / 2) / (2 * np.pi) ** 0.5
+        step = (mean - centre) + sd * z
+        departure = jnp.sin(step) * jnp.sin(2 * centre + step)
+        return (sums[0] + weight * departure, sums[1] + weight * departure**2), None
+
+    value, room = jnp.sin(centre) ** 2, jnp.cos(centre) ** 2
+    below, above = ndtr(left), ndtr(-right)
+    ends = (above * room - below * value, above * room**2 + below * value**2)
+    rules = jnp.asarray(np.column_stack(np.polynomial.legendre.leggauss(_NODES)), mean.dtype)
+    (first, second), _ = jax.lax.scan(add, ends, rules)
+    return (
+        jnp.where(variance == 0, value, jnp.clip(value + first, 0.0, 1.0)),
+        jnp.where(variance == 0, 0.0, jnp.maximum(second - first**2, 0.0)),
+    )
