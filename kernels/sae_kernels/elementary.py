@@ -1,0 +1,49 @@
+"""Elementary functions in plain arithmetic, so that they compile to vector instructions.
+
+XLA's CPU backend calls the C library once per element for a float64 logarithm or sine, which is 4 to 10
+times slower than these series. Both are accurate to a few units in the last place.
+"""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+_ATANH = [2 / (2 * k + 1) for k in range(10)]
+_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
+
+
+def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    total = coefficients[-1] * x
+    for coefficient in coefficients[-2:0:-1]:
+        total = (total + coefficient) * x
+    return total + coefficients[0]
+
+
+def log_of_positive(x: Array) -> Array:
+    """log x for float64 x known to be positive and finite: x = 2^e·f, and log f = 2 atanh((f−1)/(f+1))."""
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - _SQRT_HALF_BITS) >> 52
+    fraction = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    ratio = (fraction - 1) / (fraction + 1)
+    return exponent.astype(x.dtype) * math.log(2) + ratio * _polynomial(_ATANH, ratio * ratio)
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """The natural logarithm, with the usual results for zero, negative and non-finite x."""
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    special = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
+    return jnp.where((x > 0) & (x < jnp.inf), log_of_positive(x), special)
+
+
+log.defjvps(lambda tangent, _, x: tangent / x)
+
+
+def sine(angle: Array) -> Array:
+    """sin of an angle in [−π/2, π/2]."""
+    return angle * _polynomial(_SINE, angle * angle)

@@ -1,0 +1,65 @@
+"""A density of one log variance, tabulated where it has its mass, and used as a proposal."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from sae_kernels.random import Shape, Source
+
+_WIDEST = 70.0  # the search starts from variances between exp(−70) and exp(70), in standardised units
+_TAIL_RATE = 0.25  # slower than the tail of any proper posterior here, which keeps the weights bounded
+
+
+class Grid(NamedTuple):
+    nodes: Array  # (k,), evenly spaced
+    log_density: Array  # (k,), 0 at its peak
+
+    def moments(self) -> tuple[Array, Array]:
+        """The mean and the standard deviation."""
+        weights = jax.nn.softmax(self.log_density)
+        mean = (weights * self.nodes).sum()
+        return mean, jnp.sqrt((weights * (self.nodes - mean) ** 2).sum())
+
+
+def locate(
+    log_density: Callable[[Array], Array], dtype: DTypeLike, nodes: int, drop: float, passes: int
+) -> Grid:
+    """Zoom in, ``passes`` times, on the range where the log density is within ``drop`` of its peak."""
+    fractions = jnp.linspace(0, 1, nodes, dtype=dtype)
+
+    def zoom(_: int, grid: Grid) -> Grid:
+        step = grid.nodes[1] - grid.nodes[0]
+        inside = grid.log_density >= -drop
+        low = jnp.where(inside, grid.nodes, jnp.inf).min() - step
+        high = jnp.where(inside, grid.nodes, -jnp.inf).max() + step
+        points = low + (high - low) * fractions
+        values = log_density(points)
+        return Grid(points, values - values.max())
+
+    return lax.fori_loop(0, passes, zoom, Grid(_WIDEST * (2 * fractions - 1), jnp.zeros(nodes, dtype)))
+
+
+def propose(source: Source, grid: Grid, shape: Shape) -> tuple[Array, Array]:
+    """Draws and their log density (up to a constant).
+
+    The proposal is log-linear between the nodes and has exponential tails, so it covers the whole line and
+    a Metropolis test makes it exact.
+    """
+    heights = jnp.maximum(grid.log_density, -30)
+    step = grid.nodes[1] - grid.nodes[0]
+    rises = jnp.diff(heights)
+    rises = jnp.where(jnp.abs(rises) < 1e-6, 1e-6, rises)
+    # A piece starts at an edge and runs over a width, along which its density changes by the factor
+    # 1 + growth. The two tails run outwards until the density is 0.
+    edges = jnp.concatenate([grid.nodes[:1], grid.nodes])
+    starts = jnp.concatenate([heights[:1], heights])
+    slopes = jnp.pad(rises / step, 1, constant_values=(_TAIL_RATE, -_TAIL_RATE))
+    growths = jnp.pad(jnp.expm1(rises), 1, constant_values=-1)
+    cumulative = jnp.cumsum(jnp.exp(starts) * jnp.abs(growths / slopes))
+    piece = (cumulative[:-1] < source.uniform(shape)[..., None] * cumulative[-1]).sum(-1)
+    change = jnp.log1p(source.uniform(shape) * growths[piece])
+    return edges[piece] + change / slopes[piece], starts[piece] + change

@@ -1,0 +1,51 @@
+"""The one shape that every sampler has, and the loop that runs it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+from jax import Array, lax
+
+
+def _unchanged(value: Any) -> Any:
+    return value
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """A Markov kernel for one chain, as pure functions. It is hashable, so it can be a static argument.
+
+    The random variates of many steps are drawn together ahead of the loop, where they vectorise, and
+    whatever does not feed the next step is drawn after the loop, for the kept states only.
+    """
+
+    #: (key, data) → an overdispersed starting state.
+    init: Callable[[Array, Any], Any]
+    #: (key, data, steps) → the variates of that many steps, along a leading axis.
+    variates: Callable[[Array, Any, int], Any]
+    #: (variates of one step, state, data) → the next state, and a NamedTuple of scalars about the step.
+    advance: Callable[[Any, Any, Any], tuple[Any, Any]]
+    #: (key, kept parts of states along a leading axis, data) → named draws in the user's units.
+    complete: Callable[[Array, Any, Any], dict[str, Array]]
+    #: state → the part of it that ``complete`` needs.
+    keep: Callable[[Any], Any] = _unchanged
+    #: The model's data → the data that the functions above take. Runs once for all chains.
+    prepare: Callable[[Any], Any] = _unchanged
+
+    def step(self, key: Array, state: Any, data: Any) -> tuple[Any, Any]:
+        """One transition."""
+        return self.advance(jax.tree.map(lambda x: x[0], self.variates(key, data, 1)), state, data)
+
+    def run(self, key: Array, state: Any, data: Any, draws: int, thin: int = 1) -> tuple[Any, dict, Any]:
+        """Take draws × thin steps. Returns the last state, the draws, and each draw's mean info."""
+
+        def body(state: Any, variates: Any) -> tuple[Any, Any]:
+            state, info = self.advance(variates, state, data)
+            return state, (self.keep(state), info)
+
+        step_key, completion_key = jax.random.split(key)
+        state, (kept, info) = lax.scan(body, state, self.variates(step_key, data, draws * thin))
+        kept = jax.tree.map(lambda x: x[thin - 1 :: thin], kept)
+        info = jax.tree.map(lambda x: x.reshape(draws, -1).mean(-1), info)
+        return state, self.complete(completion_key, kept, data), info

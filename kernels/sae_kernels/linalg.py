@@ -1,0 +1,66 @@
+"""Cholesky factors and triangular solves for batches of small matrices.
+
+Up to ``UNROLLED`` rows they are written out entry by entry, which fuses with the code around them. A LAPACK
+call per matrix would cost more than the arithmetic.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+UNROLLED = 4
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower factor L of (..., p, p) positive definite matrices; NaN where there is none."""
+    size = matrix.shape[-1]
+    if size > UNROLLED or size == 0:
+        return jnp.linalg.cholesky(matrix, symmetrize_input=False)
+    rows = [[jnp.zeros_like(matrix[..., 0, 0])] * size for _ in range(size)]
+    for i in range(size):
+        for j in range(i + 1):
+            rest = matrix[..., i, j] - sum(rows[i][k] * rows[j][k] for k in range(j))
+            rows[i][j] = jnp.sqrt(rest) if i == j else rest / rows[j][j]
+    return jnp.stack([jnp.stack(row, -1) for row in rows], -2)
+
+
+def _substitute(factor: Array, vector: Array, transposed: bool) -> Array:
+    size = factor.shape[-1]
+    if size == 0:
+        return vector
+    if size > UNROLLED:
+        batch = jnp.broadcast_shapes(factor.shape[:-2], vector.shape[:-1])
+        factor = jnp.broadcast_to(factor, (*batch, size, size))
+        column = jnp.broadcast_to(vector, (*batch, size))[..., None]
+        return solve_triangular(factor, column, lower=True, trans=int(transposed))[..., 0]
+    known: dict[int, Array] = {}
+    for i in reversed(range(size)) if transposed else range(size):
+        done = sum((factor[..., k, i] if transposed else factor[..., i, k]) * x for k, x in known.items())
+        known[i] = (vector[..., i] - done) / factor[..., i, i]
+    return jnp.stack([known[i] for i in range(size)], -1)
+
+
+def solve_lower(factor: Array, vector: Array) -> Array:
+    """x with L x = vector, for L (..., p, p) and vector (..., p)."""
+    return _substitute(factor, vector, transposed=False)
+
+
+def solve_upper(factor: Array, vector: Array) -> Array:
+    """x with L'x = vector. For a standard normal vector, x has precision LL'."""
+    return _substitute(factor, vector, transposed=True)
+
+
+def log_determinant(factor: Array) -> Array:
+    """log det LL'."""
+    return 2 * jnp.log(jnp.diagonal(factor, axis1=-2, axis2=-1)).sum(-1)
+
+
+def combine(design: Array, coefficients: Array) -> Array:
+    """The linear predictors (..., m) of a design (m, p) and coefficients (..., p)."""
+    size = design.shape[-1]
+    if size > UNROLLED or size == 0:
+        return jnp.matmul(coefficients, design.T, precision="highest")
+    total = coefficients[..., 0, None] * design[:, 0]
+    for j in range(1, size):
+        total += coefficients[..., j, None] * design[:, j]
+    return total

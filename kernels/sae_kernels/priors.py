@@ -1,0 +1,38 @@
+"""One family of priors for a variance, so that a change of prior compiles nothing."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+
+class VariancePrior(NamedTuple):
+    """The density v^−(shape+1) · exp(−scale/v − rate·v).
+
+    Flat is (−1, 0, 0), inverse gamma is (a, b, 0), and a half-normal of scale s on √v is (−½, 0, 1/(2s²)).
+    """
+
+    shape: ArrayLike = -1.0
+    scale: ArrayLike = 0.0
+    rate: ArrayLike = 0.0
+
+    def log_density(self, log_variance: Array) -> Array:
+        """The log density of log v, up to a constant."""
+        variance = jnp.exp(log_variance)
+        return -log_variance * self.shape - self.scale / variance - variance * self.rate
+
+    def update(self, current: Array, sum_of_squares: Array, gamma: Array, log_uniform: Array) -> Array:
+        """Draw v given n normal terms, from a Gamma(shape + n/2) variate.
+
+        The draw is IG(shape + n/2, scale + SS/2). A rate is not conjugate, and enters by a Metropolis test.
+        """
+        proposed = (sum_of_squares / 2 + self.scale) / gamma
+        return jnp.where(log_uniform > (current - proposed) * self.rate, current, proposed)
+
+
+class Prior(NamedTuple):
+    """The prior of a regression with one variance. Coefficients are N(0, 1/precision): flat at 0."""
+
+    variance: VariancePrior = VariancePrior()
+    precision: ArrayLike = 0.0
