@@ -1,0 +1,70 @@
+"""The Fay-Herriot fit at one area variance, with the per-area terms that scores and MSEs need."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from sae_kernels.fay_herriot.data import Areas
+
+
+class WeightedFit(NamedTuple):
+    """Generalised least squares with V = diag(A + ψ). Areas outside the fit have weight 0."""
+
+    weight: Array  # (n,) the diagonal of V⁻¹
+    beta: Array  # (p,)
+    residual: Array  # (n,) y − Xβ
+    root: Array  # (p, p) lower triangular, with Cov(β) = root' root
+    rotated: Array  # (p, n) root X'
+
+    @property
+    def synthetic_variance(self) -> Array:
+        """x'Cov(β)x for each area."""
+        return jnp.sum(self.rotated**2, axis=0)
+
+    @property
+    def leverage(self) -> Array:
+        return self.weight * self.synthetic_variance
+
+
+def variance_floor(areas: Areas) -> Array:
+    """The least A + ψ that can be weighted beside a typical area without losing the regression."""
+    positive = areas.observed & (areas.variance > 0)
+    typical = jnp.sum(jnp.log(jnp.where(positive, areas.variance, 1.0))) / jnp.maximum(positive.sum(), 1)
+    return float(jnp.finfo(areas.direct.dtype).eps) ** (2 / 3) * jnp.exp(jnp.minimum(typical, 0.0))
+
+
+def weighted_fit(area_variance: Array, areas: Areas, floor: Array) -> WeightedFit:
+    """Regress the direct estimates on the design with weights 1 / max(A + ψ, floor)."""
+    weight = jnp.where(areas.observed, 1 / jnp.maximum(area_variance + areas.variance, floor), 0.0)
+    direct = jnp.where(areas.observed, areas.direct, 0.0)
+    columns = areas.design.T
+    cholesky = jnp.linalg.cholesky((columns * weight) @ areas.design)
+    root = solve_triangular(cholesky, jnp.eye(len(cholesky), dtype=weight.dtype), lower=True)
+    rotated = root @ columns
+    beta = (rotated @ (weight * direct)) @ root
+    # One step of iterative refinement recovers the digits that very unequal weights cost.
+    beta += (rotated @ (weight * (direct - beta @ columns))) @ root
+    return WeightedFit(weight, beta, direct - beta @ columns, root, rotated)
+
+
+def log_likelihoods(fit: WeightedFit, areas: Areas) -> tuple[Array, Array]:
+    """The full log-likelihood at the fitted β, and the residual one (without a log|X'X| term)."""
+    log_variance = jnp.log(2 * jnp.pi / jnp.where(areas.observed, fit.weight, 1.0))
+    full = -jnp.sum(jnp.where(areas.observed, log_variance, 0.0) + fit.weight * fit.residual**2) / 2
+    return full, full + jnp.sum(jnp.log(jnp.diagonal(fit.root) * (2 * jnp.pi) ** 0.5))
+
+
+def shares(area_variance: Array, areas: Areas) -> tuple[Array, Array]:
+    """The shares of the direct and the synthetic estimate, γ and 1 − γ, each to full precision."""
+    total = area_variance + areas.variance
+    direct = jnp.where(areas.variance == 0, 1.0, area_variance / total)
+    synthetic = jnp.where(areas.variance == 0, 0.0, areas.variance / total)
+    return jnp.where(areas.observed, direct, 0.0), jnp.where(areas.observed, synthetic, 1.0)
+
+
+def best_predictor(area_variance: Array, fit: WeightedFit, areas: Areas) -> Array:
+    """γy + (1 − γ)x'β, which is x'β outside the fit."""
+    _, synthetic = shares(area_variance, areas)
+    return jnp.where(areas.observed, areas.direct - synthetic * fit.residual, areas.design @ fit.beta)
