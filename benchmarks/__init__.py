@@ -1,0 +1,1 @@
+"""Speed beside the peers: `python -m benchmarks`. Growth with size: `python -m benchmarks.scaling`."""

@@ -1,0 +1,48 @@
+"""What a benchmark problem and its entrants are."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+CHAINS = 4
+REFERENCE = "NumPyro NUTS"
+
+
+class Run(NamedTuple):
+    """Draws by name, each (chain, draw, ...), and the seconds they took, warm-up included.
+
+    `compile_seconds` is for an entrant that compiles outside JAX on every run, and is not in `seconds`.
+    """
+
+    draws: Mapping[str, np.ndarray]
+    seconds: float
+    compile_seconds: float = 0.0
+
+
+@dataclass(frozen=True)
+class Entrant:
+    """A sampler. `run(data, draws, seed)` keeps `draws` draws over all its chains, and times itself.
+
+    `program` names an executable that it needs. `draw_share` is its part of the problem's draws, below 1
+    only for a sampler that would take too long. `uses_jax` asks for an untimed first run, which compiles.
+    """
+
+    name: str
+    run: Callable[[pd.DataFrame, int, int], Run]
+    program: str | None = None
+    draw_share: float = 1.0
+    uses_jax: bool = True
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A data set, the total number of draws to keep, the quantities to score, and who competes."""
+
+    name: str
+    simulate: Callable[[], pd.DataFrame]
+    draws: int
+    quantities: tuple[str, ...]
+    entrants: tuple[Entrant, ...]
