@@ -1,0 +1,176 @@
+"""Taking checked arrays out of a frame, with messages that name the column and the rows."""
+
+import difflib
+from collections.abc import Iterable
+from decimal import Decimal
+from numbers import Real
+from statistics import NormalDist
+
+import numpy as np
+import pandas as pd
+
+from sae_jax.data.marks import is_missing_mark, is_plain_number
+from sae_jax.errors import InputError, listing, warn
+
+
+def naming(labels: np.ndarray, rows: np.ndarray, noun: str = "area") -> str:
+    """Name the rows of a mask, as in ``area(s) 3, 7``."""
+    return f"{noun}(s) {listing(np.asarray(labels)[rows])}"
+
+
+def quoted(values: Iterable[object], most: int = 10) -> str:
+    """List the distinct values, each in quotes."""
+    return listing((repr(text) for text in dict.fromkeys(map(str, values))), most)
+
+
+def column(frame: pd.DataFrame, name: str, role: str) -> pd.Series:
+    """The column that the keyword ``role`` names."""
+    if not isinstance(name, str | int):
+        raise InputError(f"`{role}` takes the name of a column, not a {type(name).__name__}.")
+    if name not in frame.columns:
+        known = {str(each).strip().casefold(): each for each in frame.columns}
+        close = difflib.get_close_matches(str(name).strip().casefold(), known, n=1)
+        hint = f"Did you mean {known[close[0]]!r}? " if close else ""
+        raise InputError(
+            f"`{role}` names the column {name!r}, which the data do not have. "
+            f"{hint}The columns are {quoted(frame.columns, 20)}."
+        )
+    values = frame[name]
+    if values.ndim != 1:
+        raise InputError(
+            f"`{role}` names the column {name!r}, and the data have {values.shape[1]} of that name. "
+            "Rename or drop all but one."
+        )
+    return values
+
+
+def identifiers(frame: pd.DataFrame, name: str, role: str) -> pd.Series:
+    """A column of ids, as given. Every row must have one."""
+    ids = column(frame, name, role)
+    values = ids.to_numpy()
+    missing = pd.isna(values)
+    if values.dtype == object:
+        missing |= np.array([isinstance(value, str) and not value.strip() for value in values], dtype=bool)
+    if missing.any():
+        raise InputError(
+            f"Column {name!r} (`{role}`) has no id in data row(s) {listing(np.flatnonzero(missing) + 1)}, "
+            "counting from 1. Fill in the ids or remove the rows. If an id is 'NA', read the file with "
+            "sae_jax.read_table, which keeps it."
+        )
+    return ids
+
+
+def refuse_repeats(labels: np.ndarray, name: str, *, noun: str = "area") -> None:
+    """Raise an error if a label occurs twice in the column ``name``."""
+    index = pd.Index(labels)
+    if not index.is_unique:
+        raise InputError(
+            f"Column {name!r} has more than one row for {noun}(s) "
+            f"{listing(index[index.duplicated()].unique())}. Keep one row for each {noun}."
+        )
+
+
+def parse_cells(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Read objects as numbers. Returns the values and a mask of cells neither numeric nor missing."""
+    values = np.full(len(cells), np.nan)
+    unreadable = np.zeros(len(cells), dtype=bool)
+    for row in np.flatnonzero(~pd.isna(cells)):
+        cell = cells[row]
+        if isinstance(cell, str):
+            if is_plain_number(cell):
+                values[row] = float(cell)
+            else:
+                unreadable[row] = not is_missing_mark(cell)
+        elif isinstance(cell, Real | Decimal | np.bool_):
+            values[row] = float(cell)
+        else:
+            unreadable[row] = True
+    return values, unreadable
+
+
+def numbers(
+    frame: pd.DataFrame, name: str, role: str, labels: np.ndarray, *, noun: str = "area"
+) -> np.ndarray:
+    """A column as a new float64 array, with NaN for missing values and missing marks."""
+    values = _floats(column(frame, name, role), role, labels, noun)
+    infinite = np.isinf(values)
+    if infinite.any():
+        raise InputError(
+            f"Column {name!r} (`{role}`) is infinite for {naming(labels, infinite, noun)}. "
+            "Correct the values, or leave them empty if they are unknown."
+        )
+    return values
+
+
+def _floats(series: pd.Series, role: str, labels: np.ndarray, noun: str) -> np.ndarray:
+    if series.dtype.kind in "fiub":
+        if isinstance(series.dtype, np.dtype):
+            return series.to_numpy().astype(np.float64)
+        return series.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
+    cells = series.to_numpy(dtype=object)
+    values, unreadable = parse_cells(cells)
+    if unreadable.any():
+        raise InputError(
+            f"Column {series.name!r} (`{role}`) must hold numbers, but has {quoted(cells[unreadable], 5)} "
+            f"for {naming(labels, unreadable, noun)}. Write plain numbers, or leave unknown values empty. "
+            "sae_jax.read_table reads decimal commas and thousands separators, one style to a column."
+        )
+    return values
+
+
+def sampling_variances(
+    frame: pd.DataFrame,
+    direct: np.ndarray,
+    labels: np.ndarray,
+    *,
+    variance: str | None = None,
+    se: str | None = None,
+    moe: str | None = None,
+    moe_level: float = 0.90,
+    cv: str | None = None,
+    noun: str = "area",
+) -> tuple[np.ndarray, str]:
+    """The sampling variances and the name of the column they come from.
+
+    Rows without a direct estimate give NaN. Missing values and zeros are left for the caller to judge.
+    """
+    options = {"variance": variance, "se": se, "moe": moe, "cv": cv}
+    given = {role: name for role, name in options.items() if name is not None}
+    if len(given) != 1:
+        raise InputError(
+            "Name the column of sampling errors with exactly one of `variance`, `se`, `moe` and `cv`; "
+            f"got {' and '.join(f'`{role}`' for role in given) or 'none'}."
+        )
+    ((role, name),) = given.items()
+    values = _floats(column(frame, name, role), role, labels, noun)
+    values[np.isnan(direct)] = np.nan
+    invalid = (values < 0) | np.isinf(values)
+    if invalid.any():
+        shown = listing((f"{value:.12g}" for value in np.unique(values[invalid])), 3)
+        raise InputError(
+            f"Column {name!r} (`{role}`) is negative or infinite ({shown}) for "
+            f"{naming(labels, invalid, noun)}. Correct the values; if they are codes for "
+            "'not available', leave those cells empty."
+        )
+    if role == "variance":
+        return values, name
+    if role == "moe":
+        if not (isinstance(moe_level, float | np.floating) and 0 < moe_level < 1):
+            raise InputError(f"`moe_level` must be a fraction such as 0.90 or 0.95; got {moe_level!r}.")
+        values /= NormalDist().inv_cdf(0.5 + moe_level / 2)
+    if role == "cv":
+        positive = values[values > 0]
+        if positive.size and np.median(positive) > 1:
+            warn(
+                f"Column {name!r} (`cv`) has a median of {np.median(positive):.3g}, which looks like a "
+                "percentage. `cv` is a fraction (0.15 for 15%): if these are percentages, divide by 100."
+            )
+        values *= direct
+    with np.errstate(over="ignore"):
+        values **= 2
+    if np.isinf(values).any():
+        raise InputError(
+            f"Column {name!r} (`{role}`) is too large to square for "
+            f"{naming(labels, np.isinf(values), noun)}. Correct the values or change the units."
+        )
+    return values, name
