@@ -56,7 +56,7 @@ class Design:
 
 
 def build_design(formula: str, frame: pd.DataFrame, labels: np.ndarray, *, noun: str = "area") -> Design:
-    """Evaluate a formula on a frame. It sees the columns and the transforms, and none of the caller's names."""
+    """Evaluate a formula on a frame. It sees columns and transforms, and none of the caller's names."""
     left, right = parse_formula(formula)
     if len(frame) == 0:
         raise InputError("The data have no rows.")

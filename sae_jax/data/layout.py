@@ -123,16 +123,12 @@ def _find_header(rows: list[_Row], source: str) -> int:
 
     full = [index for index, row in enumerate(rows[:_SAMPLE]) if is_full(row)]
     start = next((index for index in full if not _is_note(rows[index])), full[0])
-    # A title cut at its commas can look full. It stands apart, above a header without numbers.
-    for index in full:
-        if rows[index].numbers and index > start:
-            break
-        if (
-            index > start
-            and rows[index].after_gap
-            and any(row.numbers for row in rows[index + 1 : index + 3])
-        ):
-            start = index
+    # A title cut at its commas can look full. It is prose, and stands apart from the header and the data.
+    below = rows[start + 1 : start + 3]
+    if len(below) == 2 and " " in rows[start].cells[0] and below[0].after_gap and not below[1].after_gap:
+        gaps = all(map(is_missing_mark, below[0].cells[1:]))
+        named = start + 1 in full and not below[0].numbers and not gaps
+        start += bool(named and below[1].numbers)
     header = rows[start]
     numbers = [cell for cell in header.cells if is_number(cell)]
     if numbers and not _are_headings(numbers, header, start):

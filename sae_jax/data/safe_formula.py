@@ -63,7 +63,7 @@ def _check_expansion(formula: str) -> None:
         tokens = [(token.token, token.kind.value) for token in tokenize(formula)]
     except Exception as error:
         raise InputError(f"The formula {formula!r} cannot be read: {first_line(error)}.") from error
-    # For each open bracket: the terms in its finished summands, in the product so far, and in the last operand.
+    # For each open bracket: the terms in finished summands, in the product so far, and in the last operand.
     levels = [[0, 1, 0]]
     operator = ""
     for text, kind in tokens:

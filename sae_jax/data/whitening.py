@@ -67,14 +67,14 @@ def whiten_matrix(
     sizes = np.abs(raw).max(axis=0)
     if not sizes.all():
         raise InputError(
-            f"Column(s) {quoted(np.array(names)[sizes == 0])} of the design are 0 for every fitted {noun}, so "
-            "their coefficients cannot be estimated. Take them out of the formula, or merge levels."
+            f"Column(s) {quoted(np.array(names)[sizes == 0])} of the design are 0 for every fitted {noun}, "
+            "so their coefficients cannot be estimated. Take them out of the formula, or merge levels."
         )
     constant = _constant_combination(raw)
     means = np.where(constant == 0, raw.mean(axis=0), 0.0) if constant.any() else np.zeros(columns)
     centred = _centre(matrix, constant, means)
     uncentre = np.eye(columns) - np.outer(constant, means)
-    triangle = np.linalg.qr(centred[fitted] / sizes, mode="r")
+    triangle = np.asarray(np.linalg.qr(centred[fitted] / sizes, mode="r"))
     _refuse_collinear(triangle, np.linalg.norm(raw / sizes, axis=0), uncentre, sizes, names, noun)
     rotation = np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None]) * (
         np.sqrt(rows) / sizes[:, None]

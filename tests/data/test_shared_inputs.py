@@ -1,0 +1,57 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from sae_jax.data.columns import refuse_repeats, sampling_variances
+from sae_jax.data.formulas import build_design
+from sae_jax.data.tables import as_frame, read_table
+from sae_jax.data.whitening import whiten
+from sae_jax.errors import InputError
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+@pytest.mark.parametrize(
+    ("name", "scale", "ids"),
+    [
+        ("french_excel.csv", 1, {"Région 01"}),
+        ("unicode_text.txt", 1, {1}),
+        ("leading_zeros.csv", 1, {"06001"}),
+        ("coded_ids.csv", 1, {"01", "2A", "NA"}),
+        ("markup_ids.csv", 1, {"=1+1", "$x^$", "4"}),
+        ("thousands.csv", 10_000, {1}),
+    ],
+)
+def test_milk_saved_another_way(shared, name, scale, ids):
+    frame = read_table(shared / "inputs" / name)
+    milk = pd.read_csv(shared / "data/milk.csv")
+    np.testing.assert_allclose(frame.iloc[:, 1:], milk.iloc[:, 1:] * [1, 1, scale, scale], rtol=1e-15)
+    assert ids <= set(frame.iloc[:, 0])
+
+
+@pytest.mark.parametrize(
+    ("name", "column", "rows", "missing"),
+    [("suppressed.csv", "direct", 43, 3), ("acs_download.csv", "S1701_C03_015E", 52, 6)],
+)
+def test_suppressed_cells(shared, name, column, rows, missing):
+    values = read_table(shared / "inputs" / name)[column].to_numpy()
+    assert (len(values), np.isnan(values).sum()) == (rows, missing)
+
+
+@pytest.mark.parametrize(
+    ("name", "right", "message"),
+    [
+        ("sentinel_se.csv", "1", r"-555555555\) for area\(s\) \d+\."),
+        ("repeated_area.csv", "1", r"area\(s\) 7\."),
+        ("collinear.csv", "n + households", "covariates 'n', 'households' are"),
+        ("unseen_level.csv", "C(major_area)", r"'5' only for area\(s\) 44"),
+    ],
+)
+def test_faults(shared, name, right, message):
+    frame = as_frame(shared / "inputs" / name, ["area"])
+    labels = frame["area"].to_numpy()
+    with pytest.raises(InputError, match=message):
+        refuse_repeats(labels, "area")
+        design = build_design(f"direct ~ {right}", frame, labels)
+        sampling_variances(frame, design.response, labels, se="se")
+        whiten(design, ~np.isnan(design.response), labels)
