@@ -1,12 +1,17 @@
 """Deciding whether a column of a formula holds numbers or categories, and refusing gaps in it."""
 
+import re
+import unicodedata
+
 import numpy as np
 import pandas as pd
 
 from sae_jax.data.columns import column, naming, numbers, parse_cells, quoted
 from sae_jax.data.formula_syntax import Side
 from sae_jax.data.marks import BLANKS, LEADING_ZERO
-from sae_jax.errors import InputError
+from sae_jax.errors import InputError, warn
+
+_FORMATTED_NUMBER = re.compile(r"[+−±-]?[$€£]? ?\d[\d.,'\s]*[%$€£]?")
 
 
 def covariate(
@@ -39,6 +44,15 @@ def covariate(
     blank = np.array([isinstance(cell, str) and cell.strip() in BLANKS for cell in distinct], dtype=bool)
     _refuse_missing(name, blank[codes], labels, noun)
     values, unreadable = parse_cells(distinct)
+    if numeric is None:
+        _warn_of_lookalikes(name, distinct[unreadable])
+        formatted = [str(cell) for cell in distinct[unreadable]]
+        if formatted and not as_levels and all(map(_FORMATTED_NUMBER.fullmatch, formatted)):
+            raise InputError(
+                f"Column {name!r} has numbers written as text, {quoted(formatted, 3)}, for "
+                f"{naming(labels, unreadable[codes], noun)}. Write plain numbers, without units or "
+                f"separators, or write C({name}) if the values are categories."
+            )
     is_number = ~np.isnan(values)
     if numeric is False or not is_number.any() or any(map(LEADING_ZERO.match, texts)):
         return cells
@@ -61,4 +75,16 @@ def _refuse_missing(name: str, missing: np.ndarray, labels: np.ndarray, noun: st
         raise InputError(
             f"Covariate {name!r} is missing for {naming(labels, missing, noun)}. Every {noun} needs every "
             "covariate: fill in the values, remove those rows, or take the column out of the formula."
+        )
+
+
+def _warn_of_lookalikes(name: str, levels: np.ndarray) -> None:
+    spellings: dict[str, list[str]] = {}
+    for level in map(str, levels):
+        key = " ".join(unicodedata.normalize("NFKC", level).casefold().split())
+        spellings.setdefault(key, []).append(level)
+    if alike := [level for group in spellings.values() if len(group) > 1 for level in group]:
+        warn(
+            f"Column {name!r} has the levels {quoted(alike)}, which differ only in case, spaces or the "
+            "encoding of accents. They are fitted as separate levels: respell them if they are one."
         )

@@ -101,7 +101,7 @@ def _read_rows(text: str, separator: str, source: str) -> list[_Row]:
     try:
         for raw in reader:
             cells = list(map(str.strip, raw))
-            if any(cells):
+            if any(cells) and not (len(cells) == 1 and cells[0].startswith("```")):
                 rows.append(_Row(line, cells, after_gap))
             line, after_gap = reader.line_num + 1, not any(cells)
     except csv.Error as error:
@@ -151,7 +151,8 @@ def _are_headings(numbers: list[str], header: _Row, start: int) -> bool:
 
 
 def _is_note(row: _Row) -> bool:
-    return bool(_NOTE.match(row.cells[0])) and row.numbers <= 1
+    # "Source: survey, 1989" can be cut into a note and a year; "* Guam, 12.5" is data.
+    return bool(_NOTE.match(row.cells[0])) and row.numbers <= row.cells[0][0].isalpha()
 
 
 def _without_notes(header: _Row, body: list[_Row], source: str) -> list[_Row]:
@@ -169,7 +170,7 @@ def _without_notes(header: _Row, body: list[_Row], source: str) -> list[_Row]:
     for index, row in enumerate(body[end:], end):
         prose = " " in row.cells[0] and (row.after_gap or (numeric_ids and not spaced_ids))
         if _is_note(row) or prose:
-            if doubtful := [each for each in body[index:] if not _is_note(each)]:
+            if doubtful := [each for each in body[index:] if not _is_note(each) or each.cells[0][0] == "*"]:
                 warn(
                     f"Line(s) {listing(each.line for each in doubtful)} of {source} look like notes under "
                     f"the table, and are left out. The first begins {doubtful[0].cells[0][:60]!r}."
@@ -190,9 +191,10 @@ def _without_labels(header: _Row, body: list[_Row], source: str) -> list[_Row]:
     labels = [cell for i, cell in enumerate(first.cells) if i in numeric and not is_missing_mark(cell)]
     if any(cell[0].isdigit() for cell in labels):
         return body
-    if len(set(labels)) > 1 or (labels and not first.cells[0]):
+    nameless = first.cells[0] in ("", "-") and (labels or all(map(is_missing_mark, first.cells)))
+    if len(set(labels)) > 1 or nameless:
         warn(
-            f"Line {first.line} of {source} has {listing(map(repr, labels), 3)} above columns of numbers. "
+            f"Line {first.line} of {source} has no numbers ({listing(map(repr, first.cells), 3)}). "
             "It is taken as a row of labels, and left out."
         )
         return body[1:]

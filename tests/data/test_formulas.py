@@ -4,7 +4,7 @@ import pytest
 from formulaic import model_matrix
 
 from sae_jax.data.formulas import build_design
-from sae_jax.errors import InputError
+from sae_jax.errors import InputError, InputWarning
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -102,3 +102,21 @@ def test_new_rows_with_an_unseen_level(areas, labels, term):
 def test_bad_formulas(areas, labels, formula, message):
     with pytest.raises(InputError, match=message):
         build_design(formula, areas, labels)
+
+
+@pytest.mark.parametrize("style", ["{},5", "{}%", "${},000"])
+def test_formatted_numbers_do_not_become_levels(areas, labels, style):
+    with pytest.raises(InputError, match="'k' has numbers written as text"):
+        build_design("y ~ k", areas.assign(k=areas["k"].map(style.format)), labels)
+
+
+@pytest.mark.parametrize("other", ["CAFÉ", "café ", "cafe\u0301"])
+def test_levels_that_look_alike_warn(areas, labels, other):
+    with pytest.warns(InputWarning, match="separate levels"):
+        build_design("y ~ g", areas.assign(g=["café", other, "tea"] * 4), labels)
+
+
+def test_new_rows_may_hold_levels_in_another_type(areas, labels):
+    design = build_design("y ~ C(k) + g", areas, labels)
+    other = areas.assign(k=areas["k"].astype(float), g=pd.Categorical(areas["g"], categories=list("cba")))
+    np.testing.assert_array_equal(design.matrix_for(other, labels), design.matrix)

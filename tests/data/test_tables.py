@@ -36,6 +36,7 @@ def read(tmp_path):
         "Dépenses, par zone;;\n;;\n" + FRENCH + ";;\nSource : enquête, 1989;;\n",
         "Spending on milk, by zone, in euros\n\n" + CLEAN + "Source: survey, 1989\n",
         "# made by a script\n" + CLEAN,
+        "```csv\n" + CLEAN + "```\n",
         CLEAN.replace("b,7", "zone,n,dépense\nb,7"),
         CLEAN.replace("-", "−"),
     ],
@@ -100,6 +101,10 @@ def test_a_row_with_only_an_id_is_data(read):
     assert read("id,y,se\n1,1.5,1\n\n2,,\n")["id"].tolist() == [1, 2]
 
 
+def test_a_starred_row_is_data(read):
+    assert read("id,y\nOhio,1.5\n* Guam,2.5\n")["y"].tolist() == [1.5, 2.5]
+
+
 def test_census_labels_are_left_out(read):
     frame = read('\ufeff"GEO_ID","E",\n"Geography","Estimate!!Total",\n"04US01","1.5",\n"04US02","N",\n')
     assert list(frame) == ["GEO_ID", "E"]
@@ -111,6 +116,8 @@ def test_census_labels_are_left_out(read):
     [
         (CLEAN + "\nAll figures are provisional\n", "6 .* notes", 3),
         (CLEAN.replace("Île", ",people,euros\nÎle"), "Line 2 .* labels", 3),
+        (CLEAN.replace("Île", "-,-,-\nÎle"), "Line 2 .* labels", 3),
+        (CLEAN + "* provisional,,\n", "5 .* notes", 3),
         (CLEAN + "d,4\n", "5 .* fewer cells", 4),
         (CLEAN + "Total,49,1.5\n", "Line 5 .* total", 4),
         ("id,y\nМосква,1.5\n".encode("cp1251"), "encoding=", 1),
