@@ -50,7 +50,7 @@ def test_collinear_columns_are_named(areas, labels, make, names):
         whiten(design, FITTED, labels)
 
 
-@pytest.mark.parametrize("level", ["A", "zz"])  # the first sorts first, and is the reference level
+@pytest.mark.parametrize("level", ["Z", "zz"])  # the first sorts first, and is the reference level
 def test_a_level_outside_the_fit(areas, labels, level):
     areas.loc[11, "g"] = level
     with pytest.raises(InputError, match=rf"C\(g\).*'{level}' only for area\(s\) 112"):
