@@ -12,6 +12,7 @@ from sae_kernels.fay_herriot.data import Areas
 from sae_kernels.fay_herriot.mse import analytic_mse, estimator_moments
 from sae_kernels.fay_herriot.weighted import (
     best_predictor,
+    dot,
     log_likelihoods,
     shares,
     variance_floor,
@@ -55,7 +56,7 @@ def eblup(
         area_variance=area_variance,
         area_variance_se=jnp.sqrt(variance),
         beta=fit.beta,
-        beta_covariance=fit.root.T @ fit.root,
+        beta_covariance=dot(fit.root.T, fit.root),
         estimate=best_predictor(area_variance, fit, areas),
         mse=mse,
         shrinkage=shares(area_variance, areas)[0],

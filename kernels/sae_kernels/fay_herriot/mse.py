@@ -10,7 +10,14 @@ from jax.typing import ArrayLike
 
 from sae_kernels.fay_herriot.area_variance import estimate_area_variance
 from sae_kernels.fay_herriot.data import Areas
-from sae_kernels.fay_herriot.weighted import WeightedFit, best_predictor, shares, variance_floor, weighted_fit
+from sae_kernels.fay_herriot.weighted import (
+    WeightedFit,
+    best_predictor,
+    dot,
+    shares,
+    variance_floor,
+    weighted_fit,
+)
 from sae_kernels.transforms import back_transform, back_transformed_moments
 
 if TYPE_CHECKING:
@@ -29,10 +36,10 @@ def restricted_information(fit: WeightedFit) -> Array:
     leverage = fit.leverage
     _, heavy = jax.lax.top_k(leverage, min(2 * p, n))
     scaled = fit.rotated * fit.weight
-    rows = (-scaled[:, heavy].T @ scaled).at[jnp.arange(len(heavy)), heavy].add(fit.weight[heavy])
+    rows = dot(-scaled[:, heavy].T, scaled).at[jnp.arange(len(heavy)), heavy].add(fit.weight[heavy])
     light = fit.weight.at[heavy].set(0.0)
     scaled = fit.rotated * light
-    among_light = jnp.sum(light**2 * (1 - 2 * leverage)) + jnp.sum((scaled @ scaled.T) ** 2)
+    among_light = jnp.sum(light**2 * (1 - 2 * leverage)) + jnp.sum(dot(scaled, scaled.T) ** 2)
     return (among_light + 2 * jnp.sum(rows**2) - jnp.sum(rows[:, heavy] ** 2)) / 2
 
 
@@ -89,11 +96,11 @@ def kenward_roger(areas: Areas, area_variance: Array, contrasts: Array) -> tuple
     """
     fit = weighted_fit(area_variance, areas, variance_floor(areas))
     variance = 1 / restricted_information(fit)
-    rotated = jnp.asarray(contrasts, fit.root.dtype) @ fit.root.T
+    rotated = dot(jnp.asarray(contrasts, fit.root.dtype), fit.root.T)
     unadjusted = jnp.sum(rotated**2, axis=1)
-    loadings = (rotated @ fit.rotated) * fit.weight  # the contrast's estimate is loadings @ y
+    loadings = dot(rotated, fit.rotated) * fit.weight  # the contrast's estimate is loadings @ y
     slope = jnp.sum(loadings**2, axis=1)  # of its variance, against A
-    unexplained = loadings - ((loadings * fit.weight) @ fit.rotated.T) @ fit.rotated
+    unexplained = loadings - dot(dot(loadings * fit.weight, fit.rotated.T), fit.rotated)
     inflation = 2 * variance * jnp.sum(fit.weight * unexplained**2, axis=1)
     return jnp.sqrt(unadjusted + inflation), 2 * (unadjusted / slope) ** 2 / variance
 
@@ -122,7 +129,7 @@ def bootstrap_mse(
 
     def squared_error(replicate: Array) -> Array:
         effect, error = jax.random.normal(jax.random.fold_in(key, replicate), (2, n), dtype)
-        theta = areas.design @ fitted.beta + jnp.sqrt(fitted.area_variance) * effect
+        theta = dot(areas.design, fitted.beta) + jnp.sqrt(fitted.area_variance) * effect
         simulated = areas._replace(direct=theta + jnp.sqrt(areas.variance) * error)
         area_variance = estimate_area_variance(simulated, method)
         estimate = best_predictor(area_variance, weighted_fit(area_variance, simulated, floor), simulated)

@@ -19,7 +19,7 @@ from jax.typing import ArrayLike
 from sae_kernels import grid
 from sae_kernels.fay_herriot.data import Areas
 from sae_kernels.fay_herriot.marginal import log_posterior, regression
-from sae_kernels.fay_herriot.weighted import shares
+from sae_kernels.fay_herriot.weighted import dot, shares
 from sae_kernels.priors import Prior
 from sae_kernels.transforms import back_transform, back_transformed_moments
 
@@ -166,8 +166,8 @@ class _Mixture:
         area_variance = self.variances[node]
         shrinkage, synthetic = shares(area_variance, self.areas)
         share = jnp.pad(synthetic, (0, p), constant_values=1)
-        fitted = jnp.matmul(self.beta[node], self.columns, precision="highest")
-        spread = jnp.sum(jnp.matmul(self.roots[node], self.columns, precision="highest") ** 2, axis=0)
+        fitted = dot(self.beta[node], self.columns)
+        spread = jnp.sum(dot(self.roots[node], self.columns) ** 2, axis=0)
         return (
             jnp.pad(shrinkage * self.areas.direct, (0, p)) + share * fitted,
             jnp.pad(area_variance * synthetic, (0, p)) + share**2 * spread,

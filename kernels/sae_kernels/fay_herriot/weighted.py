@@ -1,5 +1,6 @@
 """The Fay-Herriot fit at one area variance, with the per-area terms that scores and MSEs need."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -7,6 +8,9 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from sae_kernels.fay_herriot.data import Areas
+
+# Accelerators otherwise round float32 products to fewer bits.
+dot = partial(jnp.matmul, precision="highest")
 
 
 class WeightedFit(NamedTuple):
@@ -40,13 +44,13 @@ def weighted_fit(area_variance: Array, areas: Areas, floor: Array) -> WeightedFi
     weight = jnp.where(areas.observed, 1 / jnp.maximum(area_variance + areas.variance, floor), 0.0)
     direct = jnp.where(areas.observed, areas.direct, 0.0)
     columns = areas.design.T
-    cholesky = jnp.linalg.cholesky((columns * weight) @ areas.design)
+    cholesky = jnp.linalg.cholesky(dot(columns * weight, areas.design))
     root = solve_triangular(cholesky, jnp.eye(len(cholesky), dtype=weight.dtype), lower=True)
-    rotated = root @ columns
-    beta = (rotated @ (weight * direct)) @ root
+    rotated = dot(root, columns)
+    beta = dot(dot(rotated, weight * direct), root)
     # One step of iterative refinement recovers the digits that very unequal weights cost.
-    beta += (rotated @ (weight * (direct - beta @ columns))) @ root
-    return WeightedFit(weight, beta, direct - beta @ columns, root, rotated)
+    beta += dot(dot(rotated, weight * (direct - dot(beta, columns))), root)
+    return WeightedFit(weight, beta, direct - dot(beta, columns), root, rotated)
 
 
 def log_likelihoods(fit: WeightedFit, areas: Areas) -> tuple[Array, Array]:
@@ -67,4 +71,4 @@ def shares(area_variance: Array, areas: Areas) -> tuple[Array, Array]:
 def best_predictor(area_variance: Array, fit: WeightedFit, areas: Areas) -> Array:
     """γy + (1 − γ)x'β, which is x'β outside the fit."""
     _, synthetic = shares(area_variance, areas)
-    return jnp.where(areas.observed, areas.direct - synthetic * fit.residual, areas.design @ fit.beta)
+    return jnp.where(areas.observed, areas.direct - synthetic * fit.residual, dot(areas.design, fit.beta))
