@@ -1,0 +1,54 @@
+"""Small area estimation with fast, exact MCMC in JAX.
+
+>>> import sae_jax as sae
+>>> model = sae.FayHerriot("direct ~ C(major_area)", sae.datasets.milk(), area="area", se="se")
+>>> model.sample(seed=1).convergence.converged
+True
+
+The names in ``__all__`` are the public interface. The modules beneath them are internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from sae_jax.errors import ConvergenceWarning, InputError, InputWarning
+from sae_jax.version import __version__
+
+if TYPE_CHECKING:
+    from sae_jax import datasets
+    from sae_jax.data.tables import read_table
+    from sae_jax.models.fay_herriot import FayHerriot
+    from sae_jax.results.fit import Fit, load
+
+# Each name is imported on first use, so that `sae-jax --help` loads neither JAX nor pandas.
+_HOMES = {
+    "FayHerriot": "models.fay_herriot",
+    "Fit": "results.fit",
+    "load": "results.fit",
+    "read_table": "data.tables",
+}
+
+__all__ = [
+    "ConvergenceWarning",
+    "FayHerriot",
+    "Fit",
+    "InputError",
+    "InputWarning",
+    "__version__",
+    "datasets",
+    "load",
+    "read_table",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "datasets":
+        return import_module("sae_jax.datasets")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'sae_jax' has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f"sae_jax.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return __all__

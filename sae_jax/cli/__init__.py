@@ -1,0 +1,54 @@
+"""The command line. JAX and pandas are imported inside the commands, so that help is instant."""
+
+import sys
+
+import typer
+
+from sae_jax.cli import fit
+from sae_jax.cli.session import start
+from sae_jax.errors import InputError
+from sae_jax.version import __version__
+
+app = typer.Typer(
+    help="Small area estimation with fast, exact MCMC.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+app.add_typer(fit.app, name="fit")
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"sae-jax {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: bool = typer.Option(False, "--version", callback=_show_version, help="Show the version."),
+) -> None:
+    pass
+
+
+@app.command()
+def demo() -> None:
+    """Fit the Fay-Herriot model to milk expenditure in 43 US areas."""
+    start()
+    from sae_jax.datasets import milk
+    from sae_jax.models.fay_herriot import FayHerriot
+
+    print("Milk expenditure in 43 US areas (Arora and Lahiri 1997)\n")
+    print(FayHerriot("direct ~ C(major_area)", milk(), area="area", se="se").sample(seed=1).summary(None))
+
+
+def main() -> None:
+    """Run the command line. Bad input exits with 2 and no traceback."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app(prog_name="sae-jax")
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)

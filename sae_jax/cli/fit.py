@@ -1,0 +1,87 @@
+"""``sae-jax fit``: a command for each model."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import typer
+from typer import Option
+
+from sae_jax.cli.groups import Dialect, Output, Sampling, SamplingError, Seed, Table
+from sae_jax.cli.output import check_destination, deliver
+from sae_jax.cli.session import start
+from sae_jax.cli.signatures import given, with_groups
+from sae_jax.errors import InputError
+
+app = typer.Typer(help="Fit a model to a file.", no_args_is_help=True)
+
+
+def read(table: Table, dialect: Dialect, output: Output, *other_ids: str) -> Any:
+    """Check the formula and the destination, then read the data."""
+    start()
+    from sae_jax.data.safe_formula import check_formula_is_safe
+    from sae_jax.data.tables import read_table
+
+    check_formula_is_safe(table.formula)
+    check_destination(output.out, [table.data])
+    ids = [name for name in (table.area, *other_ids) if name is not None]
+    return read_table(table.data, text=ids, **given(dialect))
+
+
+def estimate(model: Any, method: str, seed: int, sampling: Sampling, classical: dict[str, Any]) -> Any:
+    """Sample or fit, and refuse the options of the other kind rather than ignore them."""
+    unused = classical if method == "mcmc" else {k: v for k, v in given(sampling).items() if k != "progress"}
+    if unused:
+        flags = ", ".join(f"--{name.replace('_', '-')}" for name in unused)
+        raise InputError(f"{flags} has no meaning with --method {method}.")
+    if method == "mcmc":
+        return model.sample(seed=seed, **given(sampling))
+    return model.fit(method, seed=seed, **classical)
+
+
+def number_or_column(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+@dataclass
+class FayHerriotOptions:
+    n: Annotated[str | None, Option(help="The column of sample sizes.")] = None
+    min_n: Annotated[float | None, Option(help="Predict areas with a smaller sample.")] = None
+    transform: Annotated[str | None, Option(help="log or arcsine.")] = None
+    deff: Annotated[str | None, Option(help="A design effect or a column of them, for arcsine.")] = None
+    zero_variance: Annotated[str | None, Option(help="predict (the default) or exact.")] = None
+    prior: Annotated[str | None, Option(help="flat, 'inverse-gamma(a, b)' or 'half-normal(s)'.")] = None
+
+
+@dataclass
+class EblupOptions:
+    mse: Annotated[str | None, Option(help="analytic (the default) or bootstrap.")] = None
+    replicates: Annotated[int | None, Option(help="Bootstrap replicates (1000).")] = None
+    information: Annotated[str | None, Option(help="asymptotic (the default) or exact.")] = None
+
+
+@app.command("fay-herriot")
+@with_groups
+def fay_herriot(
+    *,
+    table: Table,
+    method: Annotated[str, Option(help="mcmc, reml, ml, moment, adjusted or quadrature.")] = "mcmc",
+    seed: Seed = 0,
+    options: FayHerriotOptions,
+    eblup: EblupOptions,
+    error: SamplingError,
+    sampling: Sampling,
+    dialect: Dialect,
+    output: Output,
+) -> None:
+    """The area-level model of Fay and Herriot: a row for each area."""
+    frame = read(table, dialect, output)
+    from sae_jax.models.fay_herriot import FayHerriot
+
+    keywords = given(error) | given(options)
+    if options.deff is not None:
+        keywords["deff"] = number_or_column(options.deff)
+    model = FayHerriot(table.formula, frame, area=table.area, **keywords)
+    deliver(estimate(model, method, seed, sampling, given(eblup)), output)

@@ -1,0 +1,60 @@
+"""The options that commands share, in groups."""
+
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+_file = partial(Option, rich_help_panel="Reading the file")
+_error = partial(Option, rich_help_panel="Sampling error: give one column")
+_mcmc = partial(Option, rich_help_panel="MCMC")
+_output = partial(Option, rich_help_panel="Output")
+
+
+@dataclass
+class Table:
+    data: Annotated[Path, Argument(help="The table of data.")]
+    formula: Annotated[str, Option(help="Such as 'direct ~ x + C(region)'.")]
+    area: Annotated[str | None, Option(help="The column of area ids.")] = None
+
+
+@dataclass
+class Dialect:
+    encoding: Annotated[str | None, _file(help="Such as cp1252. Found from the file if unset.")] = None
+    separator: Annotated[str | None, _file(help="The character between columns.")] = None
+    decimal: Annotated[str | None, _file(help="The decimal mark: '.' or ','.")] = None
+
+
+@dataclass
+class SamplingError:
+    variance: Annotated[str | None, _error(help="Sampling variances.")] = None
+    se: Annotated[str | None, _error(help="Standard errors.")] = None
+    moe: Annotated[str | None, _error(help="Margins of error.")] = None
+    moe_level: Annotated[float | None, _error(help="Their confidence level (0.90).")] = None
+    cv: Annotated[str | None, _error(help="Coefficients of variation, as fractions.")] = None
+
+
+@dataclass
+class Sampling:
+    chains: Annotated[int | None, _mcmc(help="Chains (4).")] = None
+    draws: Annotated[int | None, _mcmc(help="Draws in each chain; until they agree if unset.")] = None
+    warmup: Annotated[int | None, _mcmc(help="Steps to discard first.")] = None
+    sampler: Annotated[str | None, _mcmc(help="auto, or gibbs for the paper's own.")] = None
+    thin: Annotated[int | None, _mcmc(help="Steps for each draw (1).")] = None
+    max_rhat: Annotated[float | None, _mcmc(help="The largest R-hat that passes (1.01).")] = None
+    min_ess: Annotated[float | None, _mcmc(help="The smallest ESS that passes (1000).")] = None
+    max_draws: Annotated[int | None, _mcmc(help="Give up at this many draws a chain (64000).")] = None
+    max_memory: Annotated[str | None, _mcmc(help="Thin the draws past this size (1.5GB).")] = None
+    dtype: Annotated[str | None, _mcmc(help="float64 or float32.")] = None
+    device: Annotated[str | None, _mcmc(help="cpu, gpu or tpu.")] = None
+    progress: Annotated[bool | None, _mcmc(help="Show a bar; by default on a terminal.")] = None
+
+
+@dataclass
+class Output:
+    out: Annotated[Path | None, _output(help="A folder for estimates.csv, parameters.csv and fit.nc.")] = None
+
+
+Seed = Annotated[int, Option(help="The same seed gives the same result.")]

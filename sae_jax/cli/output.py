@@ -1,0 +1,40 @@
+"""What a command prints and writes."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from sae_jax.cli.groups import Output
+from sae_jax.errors import InputError
+
+if TYPE_CHECKING:
+    from sae_jax.results.fit import Fit
+
+FILES = ("estimates.csv", "parameters.csv", "fit.nc")
+
+
+def check_destination(folder: Path | None, inputs: list[Path], names: tuple[str, ...] = FILES) -> None:
+    """Refuse, before any work, a folder that cannot be one or that would overwrite an input."""
+    if folder is None:
+        return
+    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not nearest.is_dir():
+        raise InputError(f"--out {folder} must be a folder, but {nearest} is a file.")
+    for target in (folder / name for name in names):
+        if target.exists() and any(source.exists() and target.samefile(source) for source in inputs):
+            raise InputError(f"--out {folder} would overwrite the input {target}: choose another folder.")
+
+
+def deliver(fit: "Fit", output: Output) -> None:
+    from sae_jax.results.files import write_csv
+
+    if output.out is not None:
+        estimates, parameters, saved = (output.out / name for name in FILES)
+        fit.save(saved)
+        write_csv(fit.estimates, estimates)
+        table = fit.parameters if fit.tests is None else fit.parameters.join(fit.tests)
+        write_csv(table.reset_index(), parameters)
+    print(fit)
+    if output.out is None:
+        print("\nNothing was saved: give --out FOLDER to keep the results.")
+    else:
+        print(f"\nWrote {', '.join(FILES)} to {output.out}")

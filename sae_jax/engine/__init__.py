@@ -1,0 +1,1 @@
+"""Chains, devices and convergence monitoring. Nothing here knows a particular model."""

@@ -1,0 +1,117 @@
+"""Chains, vmapped in groups, with a thread and a device for each group."""
+
+import math
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from sae_jax.engine import devices
+from sae_jax.engine.compiled import compiled
+from sae_jax.engine.settings import Job, Settings
+from sae_kernels.kernel import Kernel
+
+_BLOCK_VALUES = 2**17  # a chain's variates for one block stay about the size of a core's cache
+Receiver = Callable[[slice, int, dict[str, np.ndarray], dict[str, np.ndarray]], None]
+
+
+def derive_key(seed: Array, path: Array) -> Array:
+    """Fold (replicate, chain, block) into the seed. Block 0 is the start."""
+    root = jax.random.key(seed, impl="threefry2x32")
+    return lax.scan(lambda key, index: (jax.random.fold_in(key, index), None), root, path)[0]
+
+
+def block_length(width: int, thin: int) -> int:
+    """Draws in a block. It depends on the model alone, so that the draws do not depend on the machine."""
+    steps = 2 ** int(np.clip(round(math.log2(_BLOCK_VALUES / width)), 3, 9))
+    return max(1, steps // thin)
+
+
+def _start(kernel: Kernel, seed: Array, paths: Array, data: Any) -> tuple[Any, Any]:
+    prepared = kernel.prepare(data)
+    return prepared, jax.vmap(lambda path: kernel.init(derive_key(seed, path), prepared))(paths)
+
+
+def _block(kernel: Kernel, draws: int, thin: int, seed: Array, paths: Array, states: Any, data: Any) -> Any:
+    def one_chain(path: Array, state: Any) -> Any:
+        return kernel.run(derive_key(seed, path), state, data, draws, thin)
+
+    return jax.vmap(one_chain)(paths, states)
+
+
+class _Group:
+    """Chains that step together. A short last group is padded, so that all share one executable."""
+
+    def __init__(self, job: Job, settings: Settings, rows: slice, size: int, device: Any) -> None:
+        self.rows = rows
+        self.length = block_length(job.width, settings.thin)
+        self.blocks = 0
+        self._latest: Any = None
+        self._paths = np.zeros((size, 3), np.uint32)
+        self._paths[:, 1] = rows.start + np.arange(size)
+        self._seed, data = jax.device_put((np.int64(settings.seed), job.data), device)
+        arguments = self._seed, self._paths, data
+        self._data, self.states = compiled(_start, (job.kernel,), arguments, device)(*arguments)
+        arguments = self._seed, self._paths, self.states, self._data
+        self.run = compiled(_block, (job.kernel, self.length, settings.thin), arguments, device)
+
+    def output(self, block: int) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+        """The draws and info of a block, counted from 0, at or after the latest one."""
+        while self.blocks <= block:
+            self.blocks += 1
+            paths = self._paths + np.array([0, 0, self.blocks], np.uint32)
+            self.states, draws, info = self.run(self._seed, paths, self.states, self._data)
+            self._latest = draws, info._asdict()
+        real = self.rows.stop - self.rows.start
+        draws, info = ({k: np.asarray(v)[:real] for k, v in part.items()} for part in self._latest)
+        return draws, info
+
+
+class Chains:
+    """All the chains of a run. A position counts a chain's draws, and is negative during warm-up."""
+
+    def __init__(self, job: Job, settings: Settings) -> None:
+        lanes = devices.lanes(settings.device)
+        size = math.ceil(settings.chains / len(lanes))
+        self.platform: str = lanes[0].platform
+        self.warmup = job.warmup if settings.warmup is None else settings.warmup
+        self._discarded = math.ceil(self.warmup / settings.thin)
+        self.position = -self._discarded
+        self._stop = threading.Event()
+        with jax.enable_x64(True):
+            self._groups = [
+                _Group(job, settings, slice(first, min(first + size, settings.chains)), size, device)
+                for first, device in zip(range(0, settings.chains, size), lanes, strict=False)
+            ]
+        #: The shape of one draw of each quantity.
+        self.shapes = {name: info.shape[2:] for name, info in self._groups[0].run.out_info[1].items()}
+
+    def advance(self, target: int, receive: Receiver, report: Callable[[int], None]) -> None:
+        """Run to a position. ``receive(rows, position, draws, info)`` is called from the groups' threads."""
+
+        def work(group: _Group) -> None:
+            position = self.position
+            with jax.enable_x64(True):
+                while position < target and not self._stop.is_set():
+                    block, first = divmod(position + self._discarded, group.length)
+                    count = min(group.length - first, (target if position >= 0 else 0) - position)
+                    parts = group.output(block)
+                    if position >= 0:
+                        kept = ({k: v[:, first : first + count] for k, v in part.items()} for part in parts)
+                        receive(group.rows, position, *kept)
+                    position += count
+                    report(count * (group.rows.stop - group.rows.start))
+
+        with ThreadPoolExecutor(len(self._groups)) as pool:
+            futures = [pool.submit(work, group) for group in self._groups]
+            try:
+                for future in futures:
+                    future.result()
+            except BaseException:
+                self._stop.set()  # so that Ctrl-C waits for one block, not for the run
+                raise
+        self.position = target

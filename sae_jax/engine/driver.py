@@ -1,0 +1,83 @@
+"""Run a kernel for a fixed length, or until its chains agree."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sae_jax.engine.chains import Chains
+from sae_jax.engine.convergence import Convergence, screen
+from sae_jax.engine.progress import progress_bar
+from sae_jax.engine.settings import Job, Settings, size_in_bytes
+from sae_jax.engine.store import Store
+from sae_jax.errors import ConvergenceWarning, warn
+
+
+@dataclass(frozen=True)
+class Run:
+    """What came of a job."""
+
+    draws: dict[str, np.ndarray]
+    #: The mean and standard deviation of theta over all draws, the thinned-out ones too.
+    theta_moments: tuple[np.ndarray, np.ndarray]
+    convergence: Convergence
+    #: The mean of each field of the kernel's info, such as an acceptance rate.
+    info: dict[str, float]
+    settings: dict[str, Any]
+    warnings: tuple[str, ...]
+
+
+def run(job: Job, settings: Settings) -> Run:
+    """With ``draws=None``, double the length of the chains until they pass, or reach ``max_draws``."""
+    first_try = max(500, math.ceil(1.4 * settings.min_ess / settings.chains))
+    target = settings.draws or min(first_try, settings.max_draws)
+    with progress_bar(settings.progress, "Compiling") as bar:
+        chains = Chains(job, settings)
+        discarded = -chains.position
+        store = Store(settings.chains, chains.shapes, job.positive, size_in_bytes(settings.max_memory, ""))
+        while True:
+            bar.aim(settings.chains * (discarded + target), f"Sampling {settings.chains} × {target:,} draws")
+            store.extend(target)
+            chains.advance(target, store.add, bar.advance)
+            verdict = Convergence(
+                store.draws, screen(store, job.exact), settings.max_rhat, settings.min_ess, store.stride > 1
+            )
+            broken = math.isnan(verdict._screened("split_rhat")[0])
+            if settings.draws or broken or target >= settings.max_draws or verdict.converged:
+                break
+            target = min(2 * target, settings.max_draws)
+
+    for values in store.draws.values():
+        values.flags.writeable = False
+    with np.errstate(all="ignore"):
+        theta_moments = store.moments["theta"].pooled()
+    record = {
+        "chains": settings.chains,
+        "draws": target,
+        "warmup": chains.warmup,
+        "thin": settings.thin,
+        "memory_thin": store.stride,
+        "seed": settings.seed,
+        "device": chains.platform,
+    }
+    info = {name: float(sums.mean() / target) for name, sums in store.info.items()}
+    return Run(store.draws, theta_moments, verdict, info, record, _warn(store, verdict, settings))
+
+
+def _warn(store: Store, verdict: Convergence, settings: Settings) -> tuple[str, ...]:
+    said = []
+    if store.stride > 1:
+        message = (
+            f"The draws would not fit in max_memory={settings.max_memory}, so one in {store.stride} is kept. "
+            "Estimates and their standard errors use every draw; intervals and parameters use those kept."
+        )
+        said.append(warn(message))
+    if fault := verdict._cheap_fault() if settings.draws else verdict._fault:
+        cure = "Ask for more draws, or leave draws unset" if settings.draws else "Raise max_draws or warmup"
+        message = (
+            f"The chains have not converged after {store.total:,} draws each: {fault}. "
+            f"Do not publish these results. {cure}; fit.convergence.table shows every quantity."
+        )
+        said.append(warn(message, ConvergenceWarning))
+    return tuple(said)

@@ -1,0 +1,80 @@
+"""What to run, and how."""
+
+import math
+import re
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+from sae_jax.errors import InputError
+from sae_kernels.kernel import Kernel
+
+_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
+
+
+@dataclass(frozen=True)
+class Job:
+    """A kernel with its data: all that the engine is told about a model."""
+
+    kernel: Kernel
+    data: Any
+    #: About how many random variates one step takes. It sets the length of a block.
+    width: int
+    #: Steps to discard, unless the user says otherwise.
+    warmup: int
+    #: Quantities that are judged on the log scale, as Gelman and Rubin (1992) advise for variances.
+    positive: frozenset[str] = frozenset()
+    #: Columns of theta that are known exactly, so that standing still is not a fault.
+    exact: tuple[int, ...] = ()
+
+
+def whole_number(value: object, name: str, least: int, most: float = math.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        bound = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise InputError(f"{name} must be a whole number {bound}, not {value!r}.")
+    return int(value)
+
+
+def checked_seed(seed: object) -> int:
+    return whole_number(seed, "seed", 0, 2**63 - 1)
+
+
+def size_in_bytes(size: object, name: str) -> int:
+    """A number of bytes, or text such as ``500MB`` or ``2 GiB``."""
+    if isinstance(size, Real) and 0 < float(size) < math.inf:
+        return int(float(size))
+    match = re.fullmatch(r"\s*(\d+\.?\d*)\s*([kmgt]?)(i?)b?\s*", str(size).lower())
+    if not match or float(match[1]) == 0:
+        raise InputError(f"{name} must be a number of bytes or a size such as '2GB', not {size!r}.")
+    unit = 1024 ** list(_UNITS).index(match[2]) if match[3] else _UNITS[match[2]]
+    return int(float(match[1]) * unit)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options of a run; ``Model.sample`` describes them."""
+
+    chains: int = 4
+    draws: int | None = None
+    warmup: int | None = None
+    seed: int = 0
+    thin: int = 1
+    max_rhat: float = 1.01
+    min_ess: float = 1000
+    max_draws: int = 64_000
+    max_memory: int | str = "1.5GB"
+    device: str | None = None
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        for name, least in {"chains": 1, "draws": 4, "warmup": 0, "thin": 1, "max_draws": 4}.items():
+            value = getattr(self, name)
+            if value is not None or name not in ("draws", "warmup"):
+                object.__setattr__(self, name, whole_number(value, name, least))
+        object.__setattr__(self, "seed", checked_seed(self.seed))
+        for name, least in {"max_rhat": 1, "min_ess": 0}.items():
+            value = getattr(self, name)
+            if not isinstance(value, Real) or not least <= float(value) < math.inf:
+                raise InputError(f"{name} must be a finite number of at least {least}, not {value!r}.")
+            object.__setattr__(self, name, float(value))
+        size_in_bytes(self.max_memory, "max_memory")

@@ -1,0 +1,141 @@
+"""What every model shares: sampling through the engine, and the making of a Fit."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from sae_jax.engine import driver
+from sae_jax.engine.settings import Job, Settings
+from sae_jax.errors import InputError, listing, warn
+from sae_jax.models.options import one_of
+from sae_jax.results.fit import Fit
+from sae_jax.results.record import Record
+
+
+class Model(ABC):
+    """A model bound to checked data."""
+
+    _samplers: ClassVar[tuple[str, ...]] = ("auto", "gibbs")
+
+    #: The formula and the options, as plain values.
+    _settings: dict[str, Any]
+    #: area, any time, direct, direct_se and in_sample, with a row for each estimate.
+    _rows: pd.DataFrame
+    #: For each drawn quantity that is a parameter, the names of its entries.
+    _labels: dict[str, list[str]]
+    #: What the checks of a fit need; saved with it.
+    _arrays: dict[str, np.ndarray]
+    _warnings: list[str]
+
+    @abstractmethod
+    def _job(self, sampler: str, dtype: str) -> Job:
+        """The kernel for a sampler's name, with its data in the given precision."""
+
+    def _check_posterior(self) -> list[str]:
+        """Refuse an improper posterior, and return the warnings given about a doubtful one."""
+        return []
+
+    def _warn(self, message: str) -> None:
+        self._warnings.append(warn(message))
+
+    def sample(
+        self,
+        chains: int = 4,
+        draws: int | None = None,
+        warmup: int | None = None,
+        seed: int = 0,
+        sampler: str = "auto",
+        progress: bool | None = None,
+        *,
+        thin: int = 1,
+        max_rhat: float = Settings.max_rhat,
+        min_ess: float = Settings.min_ess,
+        max_draws: int = Settings.max_draws,
+        max_memory: int | str = Settings.max_memory,
+        dtype: str = "float64",
+        device: str | None = None,
+    ) -> Fit:
+        """Sample the posterior.
+
+        Args:
+            chains: Chains, spread over all cores or devices.
+            draws: Draws to keep from each chain. With None the run goes on until every quantity has
+                R̂ ≤ ``max_rhat`` and an ESS of ``min_ess``, or until ``max_draws``, and then warns.
+            warmup: Steps to discard first; by default what the sampler needs.
+            seed: The same seed gives the same draws.
+            sampler: ``"auto"`` is the fastest exact sampler, ``"gibbs"`` the paper's own.
+            progress: Show a bar; by default only on a terminal.
+            thin: Steps for each draw.
+            max_memory: Bytes, or a size such as ``"4GB"``, for the draws. Past it they are thinned.
+            dtype: ``"float32"`` computes in single precision, for GPUs.
+            device: ``"cpu"``, ``"gpu"`` or ``"tpu"``; by default JAX's choice.
+        """
+        settings = Settings(
+            chains, draws, warmup, seed, thin, max_rhat, min_ess, max_draws, max_memory, device, progress
+        )
+        one_of(sampler, "sampler", self._samplers)
+        one_of(dtype, "dtype", ("float64", "float32"))
+        said = self._check_posterior()
+        run = driver.run(self._job(sampler, dtype), settings)
+        return self._fit(
+            "mcmc",
+            dict(zip(("estimate", "se"), run.theta_moments, strict=True)),
+            {"sampler": sampler, "dtype": dtype, **run.settings},
+            [*said, *run.warnings],
+            convergence=run.convergence,
+            draws=run.draws,
+            statistics=run.info,
+        )
+
+    def _fit(
+        self, method: str, columns: dict[str, Any], settings: dict[str, Any], said: list[str], **parts: Any
+    ) -> Fit:
+        """A Fit from the columns of estimates and whatever else the method found."""
+        record = Record(
+            model=type(self).__name__,
+            method=method,
+            settings=self._settings | settings,
+            rows=pd.concat([self._rows, pd.DataFrame(columns)], axis=1),
+            labels=self._labels,
+            arrays=self._arrays,
+            warnings=(*self._warnings, *said),
+            **parts,
+        )
+        return Fit(record)
+
+    def _read_parameters(self, parameters: Any) -> dict[str, np.ndarray]:
+        """Values by drawn quantity, from a Fit, its ``parameters``, or a mapping by either kind of name."""
+        if isinstance(parameters, Fit):
+            parameters = parameters.parameters
+        if isinstance(parameters, pd.DataFrame) and "estimate" in parameters:
+            parameters = parameters["estimate"]
+        if not isinstance(parameters, Mapping | pd.Series):
+            raise InputError("parameters must be a Fit, or a mapping from name to value.")
+        given, values = dict(parameters), {}
+        for name, labels in self._labels.items():
+            by_entry = name not in given or all(label in given for label in labels)
+            if by_entry and (missing := [label for label in labels if label not in given]):
+                raise InputError(f"parameters lacks {listing(missing)}. It has {listing(parameters.keys())}.")
+            raw = [given.pop(label) for label in labels] if by_entry else given.pop(name)
+            value = pd.to_numeric(np.ravel(raw), errors="coerce").astype(float)
+            if value.size != len(labels) or not np.isfinite(value).all():
+                raise InputError(f"parameters must give a finite number for each of {listing(labels)}.")
+            if name.endswith("_variance") and (value < 0).any():
+                raise InputError(f"{name} cannot be negative.")
+            values[name] = value[0] if labels == [name] and name != "beta" else value
+        if given:
+            raise InputError(f"This model has no parameter {listing(given)}.")
+        return values
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self._settings['formula']!r}, {len(self._rows):,} rows)"
+
+
+def refuse_reserved_names(labels: Mapping[str, list[str]]) -> None:
+    """A covariate may not share a row of ``parameters`` with a variance."""
+    others = {label for name, group in labels.items() if name != "beta" for label in group}
+    if clashes := others.intersection(labels["beta"]):
+        raise InputError(f"{listing(sorted(clashes))} is the name of a parameter: rename that column.")

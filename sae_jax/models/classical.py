@@ -1,0 +1,40 @@
+"""Tests, intervals and information criteria of fits without MCMC."""
+
+import math
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+
+def coefficient_tests(
+    names: list[str], estimate: np.ndarray, se: np.ndarray, degrees: ArrayLike
+) -> tuple[np.ndarray, pd.DataFrame]:
+    """The rows estimate, se, lower and upper, and the frame of t tests."""
+    from scipy import special
+
+    margin, t = special.stdtrit(degrees, 0.975) * se, estimate / se
+    columns = {"t": t, "df": degrees, "p_value": 2 * special.stdtr(degrees, -np.abs(t))}
+    tests = pd.DataFrame(columns, pd.Index(names, name="parameter"))
+    return np.array([estimate, se, estimate - margin, estimate + margin]), tests
+
+
+def variance_interval(estimate: float, se: float, degrees: float) -> np.ndarray:
+    """Estimate, se and 95% limits of a variance component.
+
+    The estimate plus a constant is taken as a scaled χ², with the constant chosen to match the se. That is
+    the exact interval when all sampling variances are equal, and it holds up at an estimate of 0.
+    """
+    from scipy import special
+
+    total = se * math.sqrt(degrees / 2)
+    limits = estimate + total * (degrees / special.chdtri(degrees, [0.025, 0.975]) - 1)
+    return np.array([estimate, se, *np.maximum(limits, 0)])
+
+
+def criteria(log_likelihood: float, parameters: int, observations: float) -> dict[str, float]:
+    return {
+        "log_likelihood": float(log_likelihood),
+        "aic": float(2 * parameters - 2 * log_likelihood),
+        "bic": float(math.log(observations) * parameters - 2 * log_likelihood),
+    }

@@ -1,0 +1,231 @@
+"""The area-level model of Fay and Herriot (1979)."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from sae_jax.data import columns
+from sae_jax.data.formulas import build_design
+from sae_jax.data.tables import as_frame
+from sae_jax.data.whitening import whiten
+from sae_jax.engine.settings import Job, checked_seed, whole_number
+from sae_jax.errors import InputError, listing, warn
+from sae_jax.models import fay_herriot_fits, options
+from sae_jax.models.area_survey import read_survey, squared_slope
+from sae_jax.models.base import Model, refuse_reserved_names
+from sae_jax.models.options import one_of
+from sae_jax.models.simulated import with_direct
+from sae_jax.results.fit import Fit
+from sae_kernels.fay_herriot import collapsed, gibbs
+from sae_kernels.fay_herriot.data import Areas, Data, Units
+from sae_kernels.priors import Prior
+from sae_kernels.transforms import back_transform
+
+
+class FayHerriot(Model):
+    """Direct estimates y ~ N(θ, ψ), and true values θ ~ N(x'β, A).
+
+    Args:
+        formula: The direct estimate and the covariates, such as ``"direct ~ x + C(region)"``.
+        data: A pandas or Polars frame, an Arrow table or a path, with a row for each area.
+        area: The column of ids; by default the rows are numbered from 0.
+        variance, se, moe, cv: The column of sampling errors, in one of these four forms.
+        moe_level: The confidence level of ``moe``.
+        n: The column of sample sizes.
+        min_n: Areas with a smaller sample stay out of the fit, and are predicted.
+        transform: ``"log"`` or ``"arcsine"``. Estimates come back on the original scale.
+        deff: A design effect, or a column of them, for the arcsine variances deff/(4n).
+        zero_variance: ``"predict"`` leaves areas with a variance of 0 out; ``"exact"`` trusts them.
+        prior: For A: ``"flat"``, ``"inverse-gamma(shape, scale)"``, or ``"half-normal(scale)"`` for √A.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        area: str | None = None,
+        variance: str | None = None,
+        se: str | None = None,
+        moe: str | None = None,
+        moe_level: float = 0.90,
+        cv: str | None = None,
+        n: str | None = None,
+        min_n: float | None = None,
+        transform: str | None = None,
+        deff: float | str | None = None,
+        zero_variance: str = "predict",
+        prior: str = "flat",
+    ) -> None:
+        self._settings = options.plain(
+            formula=formula,
+            area=area,
+            variance=variance,
+            se=se,
+            moe=moe,
+            moe_level=moe_level,
+            cv=cv,
+            n=n,
+            min_n=min_n,
+            transform=one_of(transform, "transform", (None, "log", "arcsine")),
+            deff=deff,
+            zero_variance=one_of(zero_variance, "zero_variance", ("predict", "exact")),
+            prior=prior,
+        )
+        self._frame = frame = as_frame(data, ids=() if area is None else (area,))
+        ids = pd.Series(range(len(frame))) if area is None else columns.identifiers(frame, area, "area")
+        labels = ids.to_numpy()
+        if area is not None:
+            columns.refuse_repeats(labels, area)
+        self._design = design = build_design(formula, frame, labels)
+        self._survey = survey = read_survey(
+            frame, design.response, design.response_name, labels, self._settings
+        )
+        self._warnings = list(survey.warnings)
+        self._labels = {"beta": list(design.names), "area_variance": ["area_variance"]}
+        refuse_reserved_names(self._labels)
+        self._require_areas(1, "to estimate the area variance")
+        self._rows = pd.DataFrame(
+            {
+                "area": ids,
+                "direct": design.response,
+                "direct_se": survey.direct_se,
+                "in_sample": survey.observed,
+            }
+        )
+        self._standardise(labels)
+        self._arrays = {"design": design.matrix, "value": survey.value, "variance": survey.variance}
+        if survey.size is not None:
+            self._arrays["n"] = survey.size
+
+    def _standardise(self, labels: np.ndarray) -> None:
+        """Take out the least squares fit and divide by the spread, so no kernel sees the user's units."""
+        survey, observed = self._survey, self._survey.observed
+        whitened = whiten(self._design, observed, labels)
+        value, variance = survey.value[observed], survey.variance[observed]
+        least_squares = value @ whitened.matrix[observed] / len(value)
+        origin = whitened.matrix @ least_squares
+        squares = (value - origin[observed]) ** 2
+        scale = float(np.sqrt(np.median(squares + variance) or np.mean(squares + variance)))
+        if not 0 < scale < np.inf:
+            raise InputError(f"Column {self._design.response_name!r} has no variation that can be modelled.")
+        areas = Areas(
+            np.where(observed, (survey.value - origin) / scale, 0),
+            np.where(observed, survey.variance / scale**2, 1),
+            whitened.matrix,
+            observed,
+        )
+        to_coefficients = whitened.to_coefficients
+        units = Units(
+            origin,
+            scale,
+            scale * to_coefficients,
+            to_coefficients @ least_squares,
+            self._settings["transform"],
+        )
+        self._prior = options.variance_prior(self._settings["prior"], default_scale=value.std() or scale)
+        self._data = options.cast(Data(areas, Prior(options.rescaled(self._prior, scale)), units), "float64")
+
+    def _require_areas(self, spare: int, purpose: str, other_cure: str = "") -> None:
+        m, p = int(self._survey.observed.sum()), len(self._design.names)
+        if m < p + spare:
+            raise InputError(
+                f"Too few areas: {m} are in the fit, and with {p} coefficient(s) it takes {p + spare} "
+                f"{purpose}. Add areas or drop covariates{other_cure}."
+            )
+
+    def _check_posterior(self) -> list[str]:
+        areas, _, units = self._data
+        spare, said = areas.observed.sum() - areas.design.shape[1], []
+        if options.is_flat(self._prior):
+            cure = ", or set prior='half-normal'"
+            self._require_areas(3, "for the posterior under the flat prior to be proper", cure)
+            if spare <= 4:
+                message = (
+                    "With so few areas, the area variance has no posterior mean under the flat prior, "
+                    "and the coefficients and predictions no finite se. Use their intervals, or set "
+                    "prior='half-normal'."
+                )
+                said.append(warn(message))
+        if self._prior.scale > 0.01 * units.scale**2 and self._settings["prior"] == "inverse-gamma":
+            message = (
+                f"The inverse-gamma prior's scale, {self._prior.scale:g}, is not small beside the data's "
+                f"variance, {units.scale**2:.3g}, so it is informative. Set prior='flat' or "
+                "'inverse-gamma(shape, scale)'."
+            )
+            said.append(warn(message))
+        exact = areas.observed & (areas.variance == 0)
+        if exact.sum() > 1 and self._prior.scale == 0:
+            beta, _, rank, _ = np.linalg.lstsq(areas.design[exact], areas.direct[exact])
+            on_plane = np.abs(areas.direct[exact] - areas.design[exact] @ beta).max() < 1e-9
+            if on_plane and exact.sum() - rank >= -2 * self._prior.shape:
+                raise InputError(
+                    f"The exact areas {listing(self._rows['area'][exact])} lie exactly on one regression, "
+                    "which makes the posterior improper. Use zero_variance='predict'."
+                )
+        return said
+
+    def _job(self, sampler: str, dtype: str) -> Job:
+        areas, prior, units = self._data
+        kernel, warmup = (gibbs.kernel, 1000) if sampler == "gibbs" else (collapsed.kernel, 10)
+        return Job(
+            kernel,
+            Data(*options.cast((areas, prior), dtype), units),
+            width=len(areas.direct),
+            warmup=warmup,
+            positive=frozenset({"area_variance"}),
+            exact=tuple(np.flatnonzero(areas.variance == 0)),
+        )
+
+    def fit(
+        self,
+        method: str = "reml",
+        *,
+        mse: str = "analytic",
+        replicates: int = 1000,
+        seed: int = 0,
+        information: str = "asymptotic",
+    ) -> Fit:
+        """Fit without MCMC.
+
+        Args:
+            method: The EBLUP with A by ``"reml"``, ``"ml"``, ``"moment"`` or ``"adjusted"`` likelihood; or
+                ``"quadrature"``, the exact posterior.
+            mse: For an EBLUP, ``"analytic"``, or ``"bootstrap"`` with ``replicates`` and ``seed``.
+            information: ``"exact"`` takes Var(Â) from the REML information ½tr(P²), as Dick (1995) does.
+        """
+        one_of(method, "method", ("reml", "ml", "moment", "adjusted", "quadrature"))
+        one_of(mse, "mse", ("analytic",) if method == "quadrature" else ("analytic", "bootstrap"))
+        likelihood = method not in ("moment", "quadrature")
+        one_of(information, "information", ("asymptotic", "exact") if likelihood else ("asymptotic",))
+        if method == "quadrature":
+            said = self._check_posterior()
+            columns, parts = fay_herriot_fits.by_quadrature(self._data, self._labels["beta"])
+            return self._fit(method, columns, {}, said, **parts)
+        if method == "adjusted":
+            self._require_areas(3, "for the adjusted likelihood to have a maximum")
+        settings: dict[str, Any] = {"mse": mse, "information": information}
+        if mse == "bootstrap":
+            settings |= {"replicates": whole_number(replicates, "replicates", 2), "seed": checked_seed(seed)}
+        columns, said, parts = fay_herriot_fits.by_eblup(
+            self._data, self._labels["beta"], self._rows["area"], method, settings
+        )
+        return self._fit(method, columns, settings, said, **parts)
+
+    def simulate(self, parameters: Any, seed: int = 0) -> pd.DataFrame:
+        """The data with new direct estimates drawn from the model, and the true values in ``truth``.
+
+        ``parameters`` is a Fit, or a mapping with ``area_variance`` and either ``beta`` or each coefficient.
+        Areas with no sampling variance get no direct estimate.
+        """
+        values, transform = self._read_parameters(parameters), self._settings["transform"]
+        effect, error = np.random.default_rng(checked_seed(seed)).normal(size=(2, len(self._rows)))
+        theta = self._design.matrix @ values["beta"] + np.sqrt(values["area_variance"]) * effect
+        value = theta + np.sqrt(self._survey.variance) * error
+        with jax.enable_x64(True):
+            truth, direct = np.array(back_transform(transform, np.stack([theta, value])))
+        changed = transform is not None or self._settings["cv"] is not None
+        variance = self._survey.variance * squared_slope(direct, transform) if changed else None
+        return with_direct(self._frame, self._design.response_name, self._settings, truth, direct, variance)

@@ -1,0 +1,95 @@
+"""Fay-Herriot without MCMC: the kernels' results, named and in the user's units."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from sae_jax.engine.convergence import Convergence
+from sae_jax.errors import ConvergenceWarning, listing, warn
+from sae_jax.models.classical import coefficient_tests, criteria, variance_interval
+from sae_jax.results.summaries import NORMAL_QUANTILE, SUMMARY_COLUMNS, parameter_frame
+from sae_kernels.fay_herriot import quadrature
+from sae_kernels.fay_herriot.data import Data
+from sae_kernels.fay_herriot.eblup import eblup
+from sae_kernels.fay_herriot.mse import bootstrap_mse, kenward_roger
+from sae_kernels.transforms import back_transform, back_transformed_moments
+
+
+def by_quadrature(data: Data, names: list[str]) -> tuple[dict[str, Any], dict[str, Any]]:
+    areas, prior, units = data
+    with jax.enable_x64(True):
+        posterior = quadrature.posterior(
+            areas,
+            prior,
+            units.transform,
+            units.origin,
+            units.scale,
+            units.to_coefficients,
+            units.coefficient_origin,
+        )
+    theta, beta, area_variance = jax.device_get((posterior.theta, posterior.beta, posterior.area_variance))
+    parameters = parameter_frame([*names, "area_variance"], np.column_stack([beta, area_variance]))
+    convergence = Convergence(_optimised=not np.isnan(theta).any())
+    return dict(zip(SUMMARY_COLUMNS, theta, strict=True)), {
+        "parameters": parameters,
+        "convergence": convergence,
+    }
+
+
+def by_eblup(
+    data: Data, names: list[str], ids: pd.Series, method: str, settings: dict[str, Any]
+) -> tuple[dict[str, Any], list[str], dict[str, Any]]:
+    areas, _, units = data
+    scale, transform = float(units.scale), units.transform
+    with jax.enable_x64(True):
+        fitted = jax.device_get(eblup(areas, method, information=settings["information"]))
+        beta_se, degrees = jax.device_get(kenward_roger(areas, fitted.area_variance, units.to_coefficients))
+
+        def mse_on(transform: str | None) -> np.ndarray:
+            key, replicates = jax.random.key(settings["seed"]), settings["replicates"]
+            return np.asarray(
+                bootstrap_mse(key, areas, fitted, method, replicates, transform, units.origin, scale)
+            )
+
+        bootstrap = settings["mse"] == "bootstrap"
+        centre = units.origin + scale * fitted.estimate
+        mse = mse_on(None) if bootstrap else scale**2 * fitted.mse
+        limits = centre + NORMAL_QUANTILE * np.sqrt(mse) * np.array([[-1], [1]])
+        estimate = centre
+        if transform is not None:
+            conditional_variance = scale**2 * fitted.area_variance * (1 - fitted.shrinkage)
+            estimate = np.asarray(back_transformed_moments(transform, centre, conditional_variance)[0])
+            mse = mse_on(transform) if bootstrap else back_transformed_moments(transform, centre, mse)[1]
+            limits = np.asarray(back_transform(transform, limits))
+    columns = dict(zip(SUMMARY_COLUMNS, (estimate, np.sqrt(np.asarray(mse)), *limits), strict=True))
+
+    m, p = int(areas.observed.sum()), len(names)
+    beta = units.coefficient_origin + units.to_coefficients @ fitted.beta
+    coefficients, tests = coefficient_tests(names, beta, beta_se, degrees)
+    variance = variance_interval(scale**2 * fitted.area_variance, scale**2 * fitted.area_variance_se, m - p)
+    statistics = criteria(float(fitted.log_likelihood) - m * np.log(scale), p + 1, m)
+    parts = {
+        "parameters": parameter_frame([*names, "area_variance"], np.column_stack([coefficients, variance])),
+        "tests": tests,
+        "statistics": statistics,
+        "convergence": Convergence(_optimised=bool(fitted.converged)),
+    }
+
+    said = []
+    if not fitted.converged:
+        said.append(warn("The search for the area variance did not converge.", ConvergenceWarning))
+    if fitted.area_variance < 1e-7:
+        message = (
+            "The area variance is estimated as 0, so the estimates are purely synthetic. For a positive "
+            "value use method='adjusted', or the Bayesian method='quadrature' or sample() (--method mcmc)."
+        )
+        said.append(warn(message))
+    if fitted.uncorrected.any() and not bootstrap:
+        message = (
+            f"The MSE of area(s) {listing(ids[fitted.uncorrected])} leaves out the correction for the bias "
+            "of the area variance, which would make it impossibly small. mse='bootstrap' avoids this."
+        )
+        said.append(warn(message))
+    return columns, said, parts

@@ -1,0 +1,75 @@
+"""Checks of options that are not columns."""
+
+import difflib
+import math
+import re
+from collections.abc import Collection
+from numbers import Real
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from sae_jax.errors import InputError
+from sae_kernels.priors import VariancePrior
+
+Value = TypeVar("Value")
+VAGUE = 1e-4  # both arguments of the papers' inverse-gamma priors
+
+
+def one_of(value: Value, name: str, allowed: Collection[Any]) -> Value:
+    if not any(type(value) is type(choice) and value == choice for choice in allowed):
+        close = difflib.get_close_matches(str(value).lower(), [c for c in allowed if isinstance(c, str)], 1)
+        hint = f" Did you mean {close[0]!r}?" if close else ""
+        raise InputError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}.{hint}")
+    return value
+
+
+def positive_number(value: object, name: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{name} must be a positive number, not {value!r}.")
+    return float(value)
+
+
+def variance_prior(text: object, name: str = "prior", default_scale: float = 1.0) -> VariancePrior:
+    """Read ``flat``, ``inverse-gamma``, ``inverse-gamma(a, b)``, ``half-normal`` or ``half-normal(s)``."""
+    match = re.fullmatch(r"\s*([a-z-]+)\s*(?:\((.*)\))?\s*", text) if isinstance(text, str) else None
+    try:
+        given = [float(part) for part in match[2].split(",")] if match and match[2] else []
+    except ValueError:
+        match = None
+    if match and all(0 < value < math.inf for value in given):
+        if match[1] == "flat" and not given:
+            return VariancePrior()
+        if match[1] == "inverse-gamma" and len(given) in (0, 2):
+            return VariancePrior(*(given or (VAGUE, VAGUE)))
+        if match[1] == "half-normal" and len(given) < 2:
+            return VariancePrior(-0.5, 0.0, 0.5 / (given[0] if given else default_scale) ** 2)
+    raise InputError(
+        f"{name} must be 'flat', 'inverse-gamma', 'inverse-gamma(shape, scale)', 'half-normal' or "
+        f"'half-normal(scale)', with positive numbers; not {text!r}."
+    )
+
+
+def is_flat(prior: VariancePrior) -> bool:
+    return prior == VariancePrior()
+
+
+def rescaled(prior: VariancePrior, scale: float) -> VariancePrior:
+    """The same prior, for the variance of values divided by ``scale``."""
+    return VariancePrior(prior.shape, np.divide(prior.scale, scale**2), np.multiply(prior.rate, scale**2))
+
+
+def cast(tree: Value, dtype: str) -> Value:
+    """Every leaf as a NumPy array, the floats in the given precision."""
+
+    def leaf(value: Any) -> np.ndarray:
+        array = np.asarray(value)
+        return array.astype(dtype, copy=False) if array.dtype.kind == "f" else array
+
+    return jax.tree.map(leaf, tree)
+
+
+def plain(**options: Any) -> dict[str, Any]:
+    """Options as values that JSON can hold."""
+    return {k: v.tolist() if isinstance(v, np.generic | np.ndarray) else v for k, v in options.items()}

@@ -1,0 +1,39 @@
+"""Simulated values, written back into the user's own columns."""
+
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_jax.errors import InputError
+
+
+def with_direct(
+    frame: pd.DataFrame,
+    response: str,
+    options: dict[str, Any],
+    truth: np.ndarray,
+    direct: np.ndarray,
+    variance: np.ndarray | None = None,
+) -> pd.DataFrame:
+    """A copy of the frame with a new response, a ``truth`` column and, if given, new sampling variances."""
+    if response not in frame:
+        raise InputError(f"simulate needs a plain column on the left of the formula, not {response!r}.")
+    if "truth" in (response, *options.values()):
+        raise InputError("simulate writes a column 'truth', which this model reads: rename that column.")
+    result = frame.copy()
+    result[response], result["truth"] = direct, truth
+    if variance is not None:
+        se = np.sqrt(variance)
+        with np.errstate(all="ignore"):
+            forms = {
+                "variance": variance,
+                "se": se,
+                "moe": se * NormalDist().inv_cdf((1 + options["moe_level"]) / 2),
+                "cv": se / np.abs(direct),
+            }
+        for keyword, values in forms.items():
+            if options[keyword] is not None:
+                result[options[keyword]] = values
+    return result

@@ -1,0 +1,144 @@
+"""Saved fits: netCDF in ArviZ's layout. docs/results.md describes the format."""
+
+import functools
+import json
+import os
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_jax.engine.convergence import Convergence
+from sae_jax.errors import InputError
+from sae_jax.results.files import replacing
+from sae_jax.results.frames import from_variables, to_variables
+from sae_jax.results.record import Record
+from sae_jax.version import __version__
+
+FORMAT_VERSION = 1
+
+
+def _arrays(arrays: Any) -> dict[str, tuple]:
+    return {
+        name: ([f"{name}_dim_{axis}" for axis in range(np.ndim(values))], np.asarray(values))
+        for name, values in arrays.items()
+    }
+
+
+def arviz_groups(record: Record) -> dict[str, Any]:
+    """The groups that ArviZ knows, as xarray datasets."""
+    import xarray as xr
+
+    labels, observed = record.row_labels(), record.rows["in_sample"].to_numpy()
+    direct = {"direct": ("observation", record.rows["direct"].to_numpy()[observed])}
+    groups = {"observed_data": xr.Dataset(direct, {"observation": labels[observed]})}
+    if record.draws is None:
+        return groups
+    chains, draws = record.draws["theta"].shape[:2]
+    steps = {"chain": np.arange(chains), "draw": np.arange(draws)}
+    coordinates, variables = {**steps, "area": labels}, {}
+    for name, values in record.draws.items():
+        dimensions = [f"{name}_dim_{axis}" for axis in range(values.ndim - 2)]
+        if name in record.labels and values.ndim == 3:
+            dimensions = ["coefficient" if name == "beta" else dimensions[0]]
+            coordinates[dimensions[0]] = np.array(record.labels[name], object)
+        elif values.shape[2:] == labels.shape:
+            dimensions = ["area"]
+        variables[name] = (["chain", "draw", *dimensions], values)
+    groups["posterior"] = xr.Dataset(variables, coordinates, {"inference_library": "sae-jax"})
+    if record.log_likelihood is not None:
+        pointwise = {"direct": (["chain", "draw", "observation"], record.log_likelihood(record))}
+        groups["log_likelihood"] = xr.Dataset(pointwise, {**steps, "observation": labels[observed]})
+    return groups
+
+
+def save(record: Record, estimates: pd.DataFrame, parameters: pd.DataFrame, path: Any) -> None:
+    import xarray as xr
+
+    convergence = record.convergence
+    about = {
+        "model": record.model,
+        "method": record.method,
+        "settings": dict(record.settings),
+        "labels": dict(record.labels),
+        "statistics": dict(record.statistics),
+        "warnings": record.warnings,
+        "convergence": {
+            "rhat_limit": convergence._rhat_limit,
+            "ess_target": convergence._ess_target,
+            "thinned": convergence._thinned,
+            "optimised": convergence._optimised,
+        },
+        "versions": {"sae-jax": __version__, "jax": metadata.version("jax"), "numpy": np.__version__},
+    }
+    groups = arviz_groups(record)
+    groups["/"] = xr.Dataset(attrs={"sae_jax_format": FORMAT_VERSION, "sae_jax": json.dumps(about)})
+    groups["estimates"] = xr.Dataset(to_variables(estimates, "row"))
+    for name, frame in {"parameters": parameters, "tests": record.tests}.items():
+        if frame is not None:
+            groups[name] = xr.Dataset(to_variables(frame.rename_axis("parameter").reset_index(), "row"))
+    for name, arrays in {"constant_data": record.arrays, "diagnostics": convergence._screen}.items():
+        if arrays:
+            groups[name] = xr.Dataset(_arrays(arrays))
+    with replacing(path) as temporary:
+        xr.DataTree.from_dict(groups).to_netcdf(temporary, engine="h5netcdf")
+
+
+def _stored(values: np.ndarray, record: Record) -> np.ndarray:
+    return values
+
+
+def _read_groups(path: Path) -> dict[str, Any]:
+    import xarray as xr
+
+    if not path.is_file():
+        raise InputError(f"There is no saved fit at {path}.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf", decode_times=False, decode_timedelta=False) as tree:
+            return {node.path.strip("/"): node.to_dataset().load() for node in tree.subtree}
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise InputError(f"{path} is not a saved fit, or it is damaged: {error}") from None
+
+
+def load(path: str | os.PathLike[str]) -> Record:
+    groups = _read_groups(Path(path).expanduser())
+    version = groups[""].attrs.get("sae_jax_format")
+    if version is None:
+        raise InputError(f"{path} is a netCDF file, but not a fit saved by sae-jax.")
+    if version != FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this sae-jax reads up to {FORMAT_VERSION}: upgrade it."
+        )
+    try:
+        return _record(groups)
+    except (KeyError, ValueError) as error:
+        raise InputError(f"{path} is damaged: {error!r}.") from None
+
+
+def _record(groups: dict[str, Any]) -> Record:
+    def arrays(group: str) -> dict[str, np.ndarray]:
+        found = {name: v.values for name, v in groups[group].data_vars.items()} if group in groups else {}
+        for values in found.values():
+            values.flags.writeable = False
+        return found
+
+    about = json.loads(groups[""].attrs["sae_jax"])
+    draws, pointwise = arrays("posterior"), arrays("log_likelihood")
+    limits = {f"_{name}": value for name, value in about["convergence"].items()}
+    return Record(
+        model=about["model"],
+        method=about["method"],
+        settings=about["settings"],
+        rows=from_variables(groups["estimates"]),
+        convergence=Convergence(draws, arrays("diagnostics"), **limits),
+        parameters=from_variables(groups["parameters"]).set_index("parameter"),
+        draws=draws or None,
+        labels=about["labels"],
+        tests=from_variables(groups["tests"]).set_index("parameter") if "tests" in groups else None,
+        statistics=about["statistics"],
+        warnings=tuple(about["warnings"]),
+        arrays=arrays("constant_data"),
+        log_likelihood=functools.partial(_stored, pointwise["direct"]) if pointwise else None,
+    )
