@@ -20,7 +20,7 @@ def cholesky(matrix: Array) -> Array:
     for i in range(size):
         for j in range(i + 1):
             rest = matrix[..., i, j] - sum(rows[i][k] * rows[j][k] for k in range(j))
-            rows[i][j] = jnp.sqrt(rest) if i == j else rest / rows[j][j]
+            rows[i][j] = jnp.sqrt(jnp.where(rest > 0, rest, jnp.nan)) if i == j else rest / rows[j][j]
     return jnp.stack([jnp.stack(row, -1) for row in rows], -2)
 
 

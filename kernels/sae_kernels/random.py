@@ -76,6 +76,7 @@ class Source:
 
         An element is an exact Gamma(concentration, 1) variate, or 0 where the round rejected (under 5%).
         """
+        shape = jnp.broadcast_shapes(shape, jnp.shape(concentration))
         d = concentration - 1 / 3
         z = self.normal(shape, attempt)
         cube = (1 + z / jnp.sqrt(9 * d)) ** 3
@@ -86,6 +87,7 @@ class Source:
         """Exact Gamma(concentration, 1): rounds over the whole array, until each element is accepted."""
         alpha = jnp.asarray(concentration, self._dtype)
         alpha = jnp.where((alpha > 0) & (alpha < jnp.inf), alpha, jnp.nan)
+        shape = jnp.broadcast_shapes(shape, alpha.shape)
         raised = jnp.where(alpha < 1, alpha + 1, alpha)
 
         def again(carry: tuple[Array, Array]) -> tuple[Array, Array]:
