@@ -20,14 +20,16 @@ def screen(store: Store, exact: tuple[int, ...]) -> dict[str, np.ndarray]:
     result = {}
     with np.errstate(all="ignore"):
         for name, moments in store.moments.items():
-            watched = ~moments.constant()
+            rhat = moments.split_rhat()
+            watched = np.ones(rhat.shape, bool)
             if name == "theta":
+                # A back-transform can pin an area to a bound. Anything else that stands still is stuck.
+                constant = moments.constant()
                 watched[list(exact)] = False
-            rows = moments.split_rhat(), moments.gelman_rubin(), moments.batch_ess(), watched
-            result[name] = np.stack(rows)
-    if not any(rows[-1].any() for rows in result.values()):  # nothing moved at all
-        for rows in result.values():
-            rows[-1] = 1
+                if (watched & ~constant).any():
+                    watched &= ~constant
+                watched |= np.isnan(rhat)
+            result[name] = np.stack([rhat, moments.gelman_rubin(), moments.batch_ess(), watched])
     return result
 
 

@@ -76,8 +76,9 @@ def _ess(x: np.ndarray) -> np.ndarray:
     pairs = even + correlation[:, 1:lags:2]
     counted = np.logical_and.accumulate(pairs > 0, axis=1)
     counted[:, -1] = False
-    last = np.take_along_axis(even, counted.sum(1, keepdims=True), axis=1)[:, 0]
-    time = 2 * np.where(counted, np.minimum.accumulate(pairs, axis=1), 0).sum(1) - 1 + np.maximum(last, 0)
+    ends = np.where(pairs >= 0, even, np.maximum(even, 0))
+    last = np.take_along_axis(ends, counted.sum(1, keepdims=True), axis=1)[:, 0]
+    time = 2 * np.where(counted, np.minimum.accumulate(pairs, axis=1), 0).sum(1) - 1 + last
     return chains * n / np.maximum(time, 1 / np.log10(chains * n))
 
 

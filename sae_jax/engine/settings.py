@@ -41,7 +41,7 @@ def checked_seed(seed: object) -> int:
 
 def size_in_bytes(size: object, name: str) -> int:
     """A number of bytes, or text such as ``500MB`` or ``2 GiB``."""
-    if isinstance(size, Real) and 0 < float(size) < math.inf:
+    if isinstance(size, Real) and not isinstance(size, bool) and 0 < float(size) < math.inf:
         return int(float(size))
     match = re.fullmatch(r"\s*(\d+\.?\d*)\s*([kmgt]?)(i?)b?\s*", str(size).lower())
     if not match or float(match[1]) == 0:
@@ -74,7 +74,7 @@ class Settings:
         object.__setattr__(self, "seed", checked_seed(self.seed))
         for name, least in {"max_rhat": 1, "min_ess": 0}.items():
             value = getattr(self, name)
-            if not isinstance(value, Real) or not least <= float(value) < math.inf:
+            if isinstance(value, bool) or not isinstance(value, Real) or not least <= float(value) < math.inf:
                 raise InputError(f"{name} must be a finite number of at least {least}, not {value!r}.")
             object.__setattr__(self, name, float(value))
         size_in_bytes(self.max_memory, "max_memory")
