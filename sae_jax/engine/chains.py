@@ -54,7 +54,7 @@ class _Group:
         self._paths = np.zeros((size, 3), np.uint32)
         self._paths[:, 1] = rows.start + np.arange(size)
         self._seed, data = jax.device_put((np.int64(settings.seed), job.data), device)
-        arguments = self._seed, self._paths, data
+        arguments: tuple = self._seed, self._paths, data
         self._data, self.states = compiled(_start, (job.kernel,), arguments, device)(*arguments)
         arguments = self._seed, self._paths, self.states, self._data
         self.run = compiled(_block, (job.kernel, self.length, settings.thin), arguments, device)
