@@ -103,10 +103,14 @@ def read_survey(
             assert variance is not None
             observed = _usable(variance, observed, error_column, labels, options, said)
             modelled = _delta_method(direct, variance, observed, name, labels, transform)
-        value = {None: np.asarray, "log": np.log, "arcsine": lambda y: np.arcsin(np.sqrt(y))}[transform](
-            direct
-        )
+        value = _transformed(direct, transform)
     return AreaSurvey(value, modelled, observed, np.sqrt(variance), size, error_column, said)
+
+
+def _transformed(direct: np.ndarray, transform: str | None) -> np.ndarray:
+    if transform is None:
+        return direct
+    return np.log(direct) if transform == "log" else np.arcsin(np.sqrt(direct))
 
 
 def _usable(

@@ -111,20 +111,22 @@ class FayHerriot(Model):
         scale = float(np.sqrt(np.median(squares + variance) or np.mean(squares + variance)))
         if not 0 < scale < np.inf:
             raise InputError(f"Column {self._design.response_name!r} has no variation that can be modelled.")
-        areas = Areas(
+        # These stay NumPy values, which the kernels accept, so that building a model touches no device.
+        area_fields: tuple[Any, ...] = (
             np.where(observed, (survey.value - origin) / scale, 0),
             np.where(observed, survey.variance / scale**2, 1),
             whitened.matrix,
             observed,
         )
         to_coefficients = whitened.to_coefficients
-        units = Units(
+        unit_fields: tuple[Any, ...] = (
             origin,
             scale,
             scale * to_coefficients,
             to_coefficients @ least_squares,
             self._settings["transform"],
         )
+        areas, units = Areas(*area_fields), Units(*unit_fields)
         self._prior = options.variance_prior(self._settings["prior"], default_scale=value.std() or scale)
         self._data = options.cast(Data(areas, Prior(options.rescaled(self._prior, scale)), units), "float64")
 
