@@ -82,8 +82,19 @@ def save(record: Record, estimates: pd.DataFrame, parameters: pd.DataFrame, path
     for name, arrays in {"constant_data": record.arrays, "diagnostics": convergence._screen}.items():
         if arrays:
             groups[name] = xr.Dataset(_arrays(arrays))
+    tree = xr.DataTree.from_dict(groups)
+    checksums = {node.path: _checksums(node.data_vars) for node in tree.subtree}
     with replacing(path) as temporary:
-        xr.DataTree.from_dict(groups).to_netcdf(temporary, engine="h5netcdf")
+        tree.to_netcdf(temporary, engine="h5netcdf", encoding=checksums)
+
+
+def _checksums(variables: Any) -> dict[str, dict[str, Any]]:
+    """HDF5 checks its own structure, but without this it would read damaged numbers as they are."""
+    return {
+        name: {"fletcher32": True}
+        for name, values in variables.items()
+        if values.dtype.kind in "biuf" and values.ndim and values.size
+    }
 
 
 def _stored(values: np.ndarray, record: Record) -> np.ndarray:
@@ -107,13 +118,15 @@ def load(path: str | os.PathLike[str]) -> Record:
     version = groups[""].attrs.get("sae_jax_format")
     if version is None:
         raise InputError(f"{path} is a netCDF file, but not a fit saved by sae-jax.")
-    if version != FORMAT_VERSION:
+    if not isinstance(version, int | np.integer) or version < 1:
+        raise InputError(f"{path} is damaged: its format version is {version!r}.")
+    if version > FORMAT_VERSION:
         raise InputError(
             f"{path} has format version {version}, and this sae-jax reads up to {FORMAT_VERSION}: upgrade it."
         )
     try:
         return _record(groups)
-    except (KeyError, ValueError) as error:
+    except (KeyError, ValueError, TypeError) as error:
         raise InputError(f"{path} is damaged: {error!r}.") from None
 
 
@@ -126,6 +139,8 @@ def _record(groups: dict[str, Any]) -> Record:
 
     about = json.loads(groups[""].attrs["sae_jax"])
     draws, pointwise = arrays("posterior"), arrays("log_likelihood")
+    if about["method"] == "mcmc" and not (draws and "diagnostics" in groups):
+        raise ValueError("the draws or their diagnostics are missing")
     limits = {f"_{name}": value for name, value in about["convergence"].items()}
     return Record(
         model=about["model"],
