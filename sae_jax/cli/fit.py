@@ -33,6 +33,8 @@ def estimate(model: Any, method: str, seed: int, sampling: Sampling, classical: 
     if unused:
         flags = ", ".join(f"--{name.replace('_', '-')}" for name in unused)
         raise InputError(f"{flags} has no meaning with --method {method}.")
+    if "replicates" in classical and classical.get("mse", "analytic") == "analytic":
+        raise InputError("--replicates has no meaning without --mse bootstrap.")
     if method == "mcmc":
         return model.sample(seed=seed, **given(sampling))
     return model.fit(method, seed=seed, **classical)
@@ -79,7 +81,9 @@ def fay_herriot(
     """The area-level model of Fay and Herriot: a row for each area."""
     frame = read(table, dialect, output)
     from sae_jax.models.fay_herriot import FayHerriot
+    from sae_jax.models.options import one_of
 
+    one_of(method, "--method", ("mcmc", "reml", "ml", "moment", "adjusted", "quadrature"))
     keywords = given(error) | given(options)
     if options.deff is not None:
         keywords["deff"] = number_or_column(options.deff)

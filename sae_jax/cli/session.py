@@ -16,7 +16,7 @@ def start() -> None:
     import platformdirs
 
     warnings.showwarning = _show_warning
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         folder = platformdirs.user_cache_path("sae-jax") / "jax"
         try:
             folder.mkdir(parents=True, exist_ok=True)

@@ -1,0 +1,93 @@
+"""The command line, in process except where the process itself is the subject."""
+
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import sae_jax as sae
+from sae_jax import cli
+
+FORMULA = "direct ~ C(major_area)"
+FIT = ["fit", "fay-herriot", "milk.csv", "--area", "area", "--se", "se", "--formula", FORMULA]
+MILK = sae.datasets.milk().assign(area=lambda frame: frame["area"].map("{:03}".format))
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for module in (cli, cli.fit):  # start() changes settings of the whole process
+        monkeypatch.setattr(module, "start", lambda: None)
+    MILK.to_csv("milk.csv", index=False)
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["sae-jax", *arguments])
+        with pytest.raises(SystemExit) as stopped:
+            cli.main()
+        return stopped.value.code, *capsys.readouterr()
+
+    return run
+
+
+def test_demo(run):
+    code, out, _ = run("demo")
+    assert code == 0 and "CV reduction" in out and "converged" in out.lower()
+    assert "Warning" not in out and "more rows" not in out
+
+
+@pytest.mark.parametrize("method", ["mcmc", "reml"])
+def test_fit_writes_what_the_library_gives(run, method):
+    assert run(*FIT, "--method", method, "--seed", "7", "--out", "new/folder")[0] == 0
+    model = sae.FayHerriot(FORMULA, MILK, area="area", se="se")
+    expected = model.sample(seed=7) if method == "mcmc" else model.fit()
+    for found in (
+        pd.read_csv("new/folder/estimates.csv", dtype={"area": str}),
+        sae.load("new/folder/fit.nc").estimates,
+    ):
+        pd.testing.assert_frame_equal(found, expected.estimates, check_dtype=False, rtol=1e-10)
+    parameters = pd.read_csv("new/folder/parameters.csv", index_col="parameter")
+    assert_allclose(parameters["estimate"], expected.parameters["estimate"])
+    assert ("p_value" in parameters) == (method == "reml")
+
+
+@pytest.mark.parametrize(
+    ("extra", "message"),
+    [
+        (["--se", "sd"], "'sd'"),
+        (["--method", "mcmcc"], "Did you mean 'mcmc'"),
+        (["--method", "reml", "--chains", "2"], "--chains has no meaning"),
+        (["--method", "reml", "--replicates", "50"], "--mse bootstrap"),
+        (["--mse", "bootstrap"], "--mse has no meaning"),
+        (["--chains", "0"], "chains"),
+        (["--out", "milk.csv"], "must be a folder"),
+        (["--formula", "direct ~ I(open('ran', 'w').write('x'))"], "not allowed"),
+    ],
+)
+def test_bad_input_exits_with_2_and_writes_nothing(run, extra, message, tmp_path):
+    code, out, error = run(*FIT, *extra)
+    assert (code, out) == (2, "") and message in error
+    assert [path.name for path in tmp_path.iterdir()] == ["milk.csv"]
+
+
+def test_the_input_is_never_overwritten(run, tmp_path):
+    (tmp_path / "milk.csv").rename("estimates.csv")
+    code, _, error = run(*FIT[:2], "estimates.csv", *FIT[3:], "--out", ".")
+    assert code == 2 and "overwrite" in error
+
+
+def test_a_real_process_shows_no_traceback(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "cache"))
+    done = subprocess.run(
+        [sys.executable, "-m", "sae_jax", *FIT], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.returncode == 2 and "milk.csv" in done.stderr and "Traceback" not in done.stderr
+
+
+def test_help_imports_neither_jax_nor_pandas():
+    command = [sys.executable, "-X", "importtime", "-m", "sae_jax", "fit", "fay-herriot", "--help"]
+    done = subprocess.run(command, capture_output=True, check=True, encoding="utf-8", errors="replace")
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "typer" in imported and not imported & {"jax", "pandas"}
+    assert "formula" in done.stdout
