@@ -11,10 +11,21 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 
 def cores() -> int:
     """The number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def back_memory(megabytes: int = 1000) -> None:
+    """Touch some memory and free it, ahead of a timed run of any entrant.
+
+    A virtual machine may hand pages that lay free for a second back to its host. Their next use then costs
+    some 2 ms a megabyte, 25 times the usual, which says nothing about a sampler.
+    """
+    np.ones(megabytes * 10**6, np.uint8)
 
 
 def in_subprocess(module: str, function: str, *arguments: Any) -> Any:

@@ -5,6 +5,7 @@ from statistics import median
 from typing import Any
 
 from benchmarks.compilation import watch_compilation
+from benchmarks.machine import back_memory
 from benchmarks.problem import Entrant, Problem
 from benchmarks.problems import all_problems
 from benchmarks.scores import columns, posterior_means, smallest_bulk_ess
@@ -22,6 +23,7 @@ def measure(problem: Problem, entrant: Entrant, repeats: int, draw_share: float 
 
     seconds, compile_seconds, ess, recompiled = [], [], [], 0
     for repeat in range(1, repeats + 1):
+        back_memory()
         with watch_compilation() as again:
             run = entrant.run(data, draws, seed + repeat)
         recompiled += again.programs

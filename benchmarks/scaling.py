@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.compilation import watch_compilation
-from benchmarks.machine import describe, in_subprocess
+from benchmarks.machine import back_memory, describe, in_subprocess
 from benchmarks.output import publish
 from benchmarks.simulated import cross_section
 
@@ -47,6 +47,7 @@ def measure(task: str, areas: int, repeats: int) -> dict[str, Any]:
         _, kept_draws = run()
     peak = peak_megabytes()
     with watch_compilation() as again:
+        back_memory()
         seconds = median(run()[0] for _ in range(repeats))
     if again.programs:
         raise RuntimeError(f"{task} compiled {again.programs} programs on data that it had already seen")

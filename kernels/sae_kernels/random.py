@@ -46,8 +46,10 @@ class Source:
         words = jax.random.key_data(self._key).astype(_word)
         seed = _hash((words[-2] << _word(32)) | words[-1])
         start = _hash(seed + jnp.asarray(self._stream(attempt), _word) * _GOLDEN, seed)
+        # The barrier keeps the compiler from hashing the key again for every element.
+        start, salt = lax.optimization_barrier((start, _hash(start)))
         counter = lax.iota(_word, math.prod(shape)).reshape(shape)
-        return _hash(start + counter * _GOLDEN, _hash(start))
+        return _hash(start + counter * _GOLDEN, salt)
 
     def uniform(self, shape: Shape = (), attempt: Array | int = 0) -> Array:
         """Uniform on (0, 1), never at either end."""

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -16,7 +17,8 @@ from sae_jax.engine.settings import Job, Settings
 from sae_kernels.kernel import Kernel
 
 _BLOCK_VALUES = 2**17  # a chain's variates for one block stay about the size of a core's cache
-Receiver = Callable[[slice, int, dict[str, np.ndarray], dict[str, np.ndarray]], None]
+Arrays = dict[str, np.ndarray]
+Receiver = Callable[[slice, int, Arrays, Arrays, Arrays], None]
 
 
 def derive_key(seed: Array, path: Array) -> Array:
@@ -36,9 +38,26 @@ def _start(kernel: Kernel, seed: Array, paths: Array, data: Any) -> tuple[Any, A
     return prepared, jax.vmap(lambda path: kernel.init(derive_key(seed, path), prepared))(paths)
 
 
+def _sums(values: Array) -> Array:
+    """The sum and sum of squares (2, columns) of draws about the first, taken while they are in the cache."""
+    flat = values.reshape(len(values), -1)
+    fold = math.gcd(len(flat), 8)  # rows added one by one fuse into a vector loop, and a reduction does not
+
+    def add(step: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+        total, squares = sums
+        for row in lax.dynamic_slice_in_dim(flat, step * fold, fold):
+            gap = (row - flat[0]).astype(total.dtype)
+            total, squares = total + gap, squares + gap * gap
+        return total, squares
+
+    zeros = jnp.zeros(flat.shape[1], jnp.float64)
+    return jnp.stack(lax.fori_loop(0, len(flat) // fold, add, (zeros, zeros)))
+
+
 def _block(kernel: Kernel, draws: int, thin: int, seed: Array, paths: Array, states: Any, data: Any) -> Any:
     def one_chain(path: Array, state: Any) -> Any:
-        return kernel.run(derive_key(seed, path), state, data, draws, thin)
+        state, drawn, info = kernel.run(derive_key(seed, path), state, data, draws, thin)
+        return state, drawn, info, _sums(drawn["theta"])
 
     return jax.vmap(one_chain)(paths, states)
 
@@ -59,16 +78,16 @@ class _Group:
         arguments = self._seed, self._paths, self.states, self._data
         self.run = compiled(_block, (job.kernel, self.length, settings.thin), arguments, device)
 
-    def output(self, block: int) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-        """The draws and info of a block, counted from 0, at or after the latest one."""
+    def output(self, block: int) -> tuple[Arrays, Arrays, Arrays]:
+        """The draws, info and sums of a block, counted from 0, at or after the latest one."""
         while self.blocks <= block:
             self.blocks += 1
             paths = self._paths + np.array([0, 0, self.blocks], np.uint32)
-            self.states, draws, info = self.run(self._seed, paths, self.states, self._data)
-            self._latest = draws, info._asdict()
+            self.states, draws, info, sums = self.run(self._seed, paths, self.states, self._data)
+            self._latest = draws, info._asdict(), {"theta": sums}
         real = self.rows.stop - self.rows.start
-        draws, info = ({k: np.asarray(v)[:real] for k, v in part.items()} for part in self._latest)
-        return draws, info
+        draws, info, sums = ({k: np.asarray(v)[:real] for k, v in part.items()} for part in self._latest)
+        return draws, info, {name: values.swapaxes(0, 1) for name, values in sums.items()}
 
 
 class Chains:
@@ -87,11 +106,12 @@ class Chains:
                 _Group(job, settings, slice(first, min(first + size, settings.chains)), size, device)
                 for first, device in zip(range(0, settings.chains, size), lanes, strict=False)
             ]
+        self.block = self._groups[0].length
         #: The shape of one draw of each quantity.
         self.shapes = {name: info.shape[2:] for name, info in self._groups[0].run.out_info[1].items()}
 
     def advance(self, target: int, receive: Receiver, report: Callable[[int], None]) -> None:
-        """Run to a position. ``receive(rows, position, draws, info)`` is called from the groups' threads."""
+        """Run to a position. ``receive(rows, position, draws, info, sums)`` is called from many threads."""
 
         def work(group: _Group) -> None:
             position = self.position
@@ -99,10 +119,10 @@ class Chains:
                 while position < target and not self._stop.is_set():
                     block, first = divmod(position + self._discarded, group.length)
                     count = min(group.length - first, (target if position >= 0 else 0) - position)
-                    parts = group.output(block)
+                    *parts, sums = group.output(block)
                     if position >= 0:
-                        kept = ({k: v[:, first : first + count] for k, v in part.items()} for part in parts)
-                        receive(group.rows, position, *kept)
+                        draws, info = ({k: v[:, first : first + count] for k, v in p.items()} for p in parts)
+                        receive(group.rows, position, draws, info, sums if count == group.length else {})
                     position += count
                     report(count * (group.rows.stop - group.rows.start))
 

@@ -1,5 +1,6 @@
 """Compile a function once for each shape of its arguments, whichever thread asks first."""
 
+import contextlib
 import functools
 import threading
 from collections.abc import Callable, Hashable
@@ -9,6 +10,13 @@ import jax
 from jax.sharding import SingleDeviceSharding
 
 _lock = threading.RLock()
+# Use AVX-512 where there is any, and run each program on one thread: the engine has its own on every core.
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+}
 
 
 @functools.lru_cache(maxsize=128)
@@ -17,7 +25,11 @@ def _compile(function: Callable, static: tuple, structure: Any, shapes: tuple, d
     leaves = [jax.ShapeDtypeStruct(shape, dtype, sharding=sharding) for shape, dtype in shapes]
     jitted = jax.jit(function, static_argnums=tuple(range(len(static))))
     with jax.enable_x64(True):
-        return jitted.lower(*static, *jax.tree.unflatten(structure, leaves)).compile()
+        lowered = jitted.lower(*static, *jax.tree.unflatten(structure, leaves))
+    if device.platform == "cpu":
+        with contextlib.suppress(jax.errors.JaxRuntimeError):  # a later XLA may drop an option
+            return lowered.compile(_CPU_OPTIONS)
+    return lowered.compile()
 
 
 def compiled(function: Callable, static: tuple[Hashable, ...], arguments: tuple, device: Any) -> Any:

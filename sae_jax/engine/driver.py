@@ -38,7 +38,7 @@ def run(job: Job, settings: Settings) -> Run:
         store = Store(settings.chains, chains.shapes, job.positive, size_in_bytes(settings.max_memory, ""))
         while True:
             bar.aim(settings.chains * (discarded + target), f"Sampling {settings.chains} × {target:,} draws")
-            store.extend(target)
+            store.extend(target, chains.block, -discarded)
             chains.advance(target, store.add, bar.advance)
             verdict = Convergence(
                 store.draws, screen(store, job.exact), settings.max_rhat, settings.min_ess, store.stride > 1

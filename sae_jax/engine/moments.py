@@ -16,25 +16,40 @@ class Moments:
         self.origin = np.zeros((chains, 1, columns))
         self.sums = np.zeros((2, chains, SEGMENTS, columns))
 
-    def extend(self, total: int) -> None:
-        """Plan the stretches up to ``total`` draws. Those so far are merged in pairs to make room."""
+    def extend(self, total: int, block: int = 1, offset: int = 0) -> None:
+        """Plan the stretches up to ``total`` draws. Those so far are merged in pairs to make room.
+
+        Blocks of draws start at ``offset`` plus multiples of ``block``. Where they are short enough, the
+        stretches end with them, though the halves of the run stay equal.
+        """
         half = SEGMENTS // 2 if self.edges[-1] else 0
         if half:
             self.sums[:, :, :half] = self.sums[:, :, ::2] + self.sums[:, :, 1::2]
             self.sums[:, :, half:] = 0
         fresh = np.linspace(self.edges[-1], total, SEGMENTS - half + 1).astype(int)
+        if np.diff(fresh).min() >= block:
+            free = [i for i in range(1, len(fresh) - 1) if i + half != SEGMENTS // 2]
+            fresh[free] = offset + block * ((fresh[free] - offset + block // 2) // block)
         self.edges = np.concatenate([self.edges[: 2 * half : 2], fresh])
 
-    def add(self, rows: slice, position: int, values: np.ndarray) -> None:
-        """Take in values (chains, draws, columns) that start at a position."""
+    def add(self, rows: slice, position: int, values: np.ndarray, sums: np.ndarray | None = None) -> None:
+        """Take in values (chains, draws, columns) that start at a position.
+
+        ``sums`` (2, chains, columns), the sums and sums of squares about the first of them, saves a pass.
+        """
         if position == 0:
             self.origin[rows] = values[:, :1]
-        centred = values - self.origin[rows]
         cuts = (self.edges - position).clip(0, values.shape[1]).tolist()
         for segment in range(SEGMENTS):
-            if cuts[segment] < cuts[segment + 1]:
-                part = centred[:, cuts[segment] : cuts[segment + 1]]
-                self.sums[0, rows, segment] += np.einsum("cdk->ck", part)
+            count = cuts[segment + 1] - cuts[segment]
+            if count == values.shape[1] and sums is not None:
+                shift = values[:, 0] - self.origin[rows, 0]
+                total = sums[0] + count * shift
+                self.sums[0, rows, segment] += total
+                self.sums[1, rows, segment] += sums[1] + shift * (sums[0] + total)
+            elif count:
+                part = values[:, cuts[segment] : cuts[segment + 1]] - self.origin[rows]
+                self.sums[0, rows, segment] += part.sum(1)
                 self.sums[1, rows, segment] += np.einsum("cdk,cdk->ck", part, part)
 
     def _within(self, first: int = 0, last: int = SEGMENTS) -> tuple[np.ndarray, np.ndarray]:

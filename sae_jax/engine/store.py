@@ -24,7 +24,7 @@ class Store:
         self._draw_bytes = 8 * chains * sum(math.prod(shape) for shape in shapes.values())
         self._capacity = budget // self._draw_bytes
 
-    def extend(self, total: int) -> None:
+    def extend(self, total: int, block: int = 1, offset: int = 0) -> None:
         """Make room for ``total`` draws in each chain, thinning those so far if need be."""
         if self._capacity < min(total, _FEWEST_KEPT):
             raise InputError(
@@ -38,16 +38,19 @@ class Store:
             kept = old[:, ::factor]
             self.draws[name] = np.empty((self.chains, math.ceil(total / self.stride), *old.shape[2:]))
             self.draws[name][:, : kept.shape[1]] = kept
-            self.moments[name].extend(total)
+            self.moments[name].extend(total, block, offset)
 
-    def add(self, rows: slice, position: int, draws: dict, info: dict) -> None:
-        """Take in consecutive draws of some chains."""
+    def add(self, rows: slice, position: int, draws: dict, info: dict, sums: dict) -> None:
+        """Take in consecutive draws of some chains, and any sums of them as ``Moments.add`` takes them."""
         slot = math.ceil(position / self.stride)
         with np.errstate(all="ignore"):
             for name, values in draws.items():
                 kept = values[:, -position % self.stride :: self.stride]
                 self.draws[name][rows, slot : slot + kept.shape[1]] = kept
                 flat = values.reshape(*values.shape[:2], -1)
-                self.moments[name].add(rows, position, np.log(flat) if name in self.positive else flat)
+                if name in self.positive:
+                    self.moments[name].add(rows, position, np.log(flat))
+                else:
+                    self.moments[name].add(rows, position, flat, sums.get(name))
         for name, values in info.items():
             self.info.setdefault(name, np.zeros(self.chains))[rows] += values.sum(1)

@@ -18,7 +18,7 @@ from sae_jax.models.base import Model, refuse_reserved_names
 from sae_jax.models.options import one_of
 from sae_jax.models.simulated import with_direct
 from sae_jax.results.fit import Fit
-from sae_kernels.fay_herriot import collapsed, gibbs
+from sae_kernels.fay_herriot import collapsed, condensed, gibbs
 from sae_kernels.fay_herriot.data import Areas, Data, Units
 from sae_kernels.priors import Prior
 from sae_kernels.transforms import back_transform
@@ -171,10 +171,12 @@ class FayHerriot(Model):
 
     def _job(self, sampler: str, dtype: str) -> Job:
         areas, prior, units = self._data
-        kernel, warmup = (gibbs.kernel, 1000) if sampler == "gibbs" else (collapsed.kernel, 10)
+        areas, prior = options.cast((areas, prior), dtype)
+        fastest = collapsed.condensed_kernel if condensed.suits(areas) else collapsed.kernel
+        kernel, warmup = (gibbs.kernel, 1000) if sampler == "gibbs" else (fastest, 10)
         return Job(
             kernel,
-            Data(*options.cast((areas, prior), dtype), units),
+            Data(areas, prior, units),
             width=len(areas.direct),
             warmup=warmup,
             positive=frozenset({"area_variance"}),

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sae_jax as sae
 from benchmarks.compilation import watch_compilation
+from benchmarks.simulated import cross_section
 
 MILK = sae.datasets.milk()
 RATES = MILK.assign(direct=MILK["direct"] / 5, se=MILK["se"] / 5)
@@ -163,3 +164,12 @@ def test_simulate_draws_from_the_model():
 def test_simulate_refuses_bad_parameters(parameters, message):
     with pytest.raises(sae.InputError, match=message):
         model().simulate(parameters)
+
+
+@pytest.mark.parametrize("sampler", ["auto", "gibbs"])
+def test_both_samplers_agree_with_quadrature_on_many_areas(sampler):
+    data = cross_section(117)
+    data.loc[[3, 50], "direct"] = np.nan
+    with pytest.warns(sae.InputWarning, match="predicted"):
+        built = sae.FayHerriot("direct ~ x", data, area="area", variance="variance")
+    assert_within_monte_carlo_error(built.sample(sampler=sampler, min_ess=3000), built.fit("quadrature"))

@@ -5,13 +5,14 @@ made and weighed at once. The Metropolis test removes the error of the grid; nea
 draws are as good as independent.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from sae_kernels import grid
-from sae_kernels.fay_herriot import marginal
+from sae_kernels.fay_herriot import condensed, marginal
 from sae_kernels.fay_herriot.conditionals import draw_theta
 from sae_kernels.fay_herriot.data import Data
 from sae_kernels.kernel import Kernel
@@ -22,6 +23,7 @@ from sae_kernels.random import Source
 
 class Prepared(NamedTuple):
     data: Data
+    table: condensed.Table | None
     grid: grid.Grid
 
 
@@ -31,8 +33,21 @@ class State(NamedTuple):
     log_weight: Array  # log of the posterior density of log A over its proposal density
 
 
-def prepare(data: Data) -> Prepared:
-    return Prepared(data, marginal.locate(data.areas, data.prior))
+def _weigh(
+    log_variances: Array, data: Data, table: condensed.Table | None
+) -> tuple[marginal.Regression, Array]:
+    """The regression and the log posterior density at each log A."""
+    if table is None:
+        fitted = marginal.regression(jnp.exp(log_variances), data.areas, data.prior.precision)
+    else:
+        fitted = condensed.regression(jnp.exp(log_variances), table, data.prior.precision)
+    return fitted, marginal.log_density(log_variances, fitted, data.prior)
+
+
+def prepare(data: Data, condense: bool = False) -> Prepared:
+    table = condensed.condense(data.areas) if condense else None
+    located = grid.locate(lambda t: _weigh(t, data, table)[1], data.areas.direct.dtype, 64, 18.0, 4)
+    return Prepared(data, table, located)
 
 
 def init(key: Array, prepared: Prepared) -> State:
@@ -46,15 +61,11 @@ def init(key: Array, prepared: Prepared) -> State:
 
 def variates(key: Array, prepared: Prepared, steps: int) -> tuple[State, Array]:
     """Weighted proposals, and the log uniforms to test them with."""
-    areas, prior, _ = prepared.data
-    source = Source(key, areas.direct.dtype)
+    source = Source(key, prepared.grid.nodes.dtype)
     log_variance, log_proposal = grid.propose(source, prepared.grid, (steps,))
-    area_variance = jnp.exp(log_variance)
-    fitted = marginal.regression(area_variance, areas, prior.precision)
+    fitted, log_density = _weigh(log_variance, prepared.data, prepared.table)
     beta = fitted.beta + solve_upper(fitted.factor, source.normal(fitted.beta.shape))
-    log_weight = fitted.log_marginal + prior.variance.log_density(log_variance) - log_proposal
-    log_weight = jnp.where(jnp.isfinite(log_weight), log_weight, -jnp.inf)
-    return State(area_variance, beta, log_weight), source.log_uniform((steps,))
+    return State(jnp.exp(log_variance), beta, log_density - log_proposal), source.log_uniform((steps,))
 
 
 def advance(variates: tuple[State, Array], state: State, prepared: Prepared) -> tuple[State, Info]:
@@ -72,4 +83,5 @@ def complete(key: Array, states: State, prepared: Prepared) -> dict[str, Array]:
 
 
 kernel = Kernel(init, variates, advance, complete, prepare=prepare)
-step = kernel.step
+#: The same sampler, for areas that ``condensed.suits``.
+condensed_kernel = Kernel(init, variates, advance, complete, prepare=partial(prepare, condense=True))

@@ -7,7 +7,6 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sae_kernels import grid
 from sae_kernels.elementary import log
 from sae_kernels.fay_herriot.data import Areas
 from sae_kernels.linalg import cholesky, combine, log_determinant, solve_lower, solve_upper
@@ -31,6 +30,14 @@ class Regression(NamedTuple):
         return -(self.quadratic + self.log_det_variance + self.log_det_precision) / 2
 
 
+def symmetric_positions(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows and columns of an upper triangle, and where each entry of the whole matrix lies in it."""
+    rows, cols = np.triu_indices(size)
+    position = np.zeros((size, size), int)
+    position[rows, cols] = position[cols, rows] = np.arange(rows.size)
+    return rows, cols, position
+
+
 def cross_products(weights: Array, design: Array, direct: Array) -> tuple[Array, Array]:
     """X'WX (n, p, p) and X'Wy (n, p) for each row of weights (n, m)."""
     m, p = design.shape
@@ -38,9 +45,7 @@ def cross_products(weights: Array, design: Array, direct: Array) -> tuple[Array,
     if m * p * p > 2 * _MOST_PRODUCTS:
         table = lax.map(lambda w: jnp.matmul(design.T * w, columns, precision="highest"), weights)
     else:
-        rows, cols = np.triu_indices(p, m=p + 1)
-        position = np.zeros((p + 1, p + 1), int)
-        position[rows, cols] = position[cols, rows] = np.arange(rows.size)
+        rows, cols, position = symmetric_positions(p + 1)
         sums = jnp.matmul(weights, columns[:, rows] * columns[:, cols], precision="highest")
         table = sums[:, position[:p]]
     return table[..., :p], table[..., p]
@@ -60,13 +65,13 @@ def regression(area_variances: Array, areas: Areas, precision: ArrayLike = 0.0) 
     return Regression(factor, beta, quadratic, log_det_variance, log_determinant(factor))
 
 
-def log_posterior(log_area_variances: Array, areas: Areas, prior: Prior) -> Array:
+def log_density(log_area_variances: Array, fitted: Regression, prior: Prior) -> Array:
     """The log posterior density of log A at (n,) points, up to a constant; −inf where it is not defined."""
-    fitted = regression(jnp.exp(log_area_variances), areas, prior.precision)
     value = fitted.log_marginal + prior.variance.log_density(log_area_variances)
     return jnp.where(jnp.isfinite(value), value, -jnp.inf)
 
 
-def locate(areas: Areas, prior: Prior, nodes: int = 96, drop: float = 18.0, passes: int = 3) -> grid.Grid:
-    """An even grid over the range of log A where the log posterior is within ``drop`` of its peak."""
-    return grid.locate(lambda t: log_posterior(t, areas, prior), areas.direct.dtype, nodes, drop, passes)
+def log_posterior(log_area_variances: Array, areas: Areas, prior: Prior) -> Array:
+    """``log_density``, from the areas."""
+    fitted = regression(jnp.exp(log_area_variances), areas, prior.precision)
+    return log_density(log_area_variances, fitted, prior)
