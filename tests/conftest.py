@@ -4,6 +4,13 @@ from pathlib import Path
 import pytest
 
 
+def pytest_configure(config):
+    """Compiling is most of the suite's time, so its workers and subprocesses share one cache."""
+    cache = config.rootpath / ".pytest_cache" / "jax"
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder with data/, reference/ and inputs/, which is not part of the repository."""

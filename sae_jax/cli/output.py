@@ -1,5 +1,7 @@
 """What a command prints and writes."""
 
+import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -26,6 +28,7 @@ def check_destination(folder: Path | None, inputs: list[Path], names: tuple[str,
 
 def deliver(fit: "Fit", output: Output) -> None:
     from sae_jax.results.files import write_csv
+    from sae_jax.results.fit import Fit
 
     if output.out is not None:
         estimates, parameters, saved = (output.out / name for name in FILES)
@@ -33,7 +36,8 @@ def deliver(fit: "Fit", output: Output) -> None:
         write_csv(fit.estimates, estimates)
         table = fit.parameters if fit.tests is None else fit.parameters.join(fit.tests)
         write_csv(table.reset_index(), parameters)
-    print(fit)
+    # On a terminal the warnings are on the screen already; a file of the output must hold them too.
+    print(Fit(replace(fit._record, warnings=())) if sys.stdout.isatty() and sys.stderr.isatty() else fit)
     if output.out is None:
         print("\nNothing was saved: give --out FOLDER to keep the results.")
     else:

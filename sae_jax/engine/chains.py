@@ -14,6 +14,7 @@ from jax import Array, lax
 from sae_jax.engine import devices
 from sae_jax.engine.compiled import compiled
 from sae_jax.engine.settings import Job, Settings
+from sae_jax.engine.store import NARROW
 from sae_kernels.kernel import Kernel
 
 _BLOCK_VALUES = 2**17  # a chain's variates for one block stay about the size of a core's cache
@@ -54,10 +55,20 @@ def _sums(values: Array) -> Array:
     return jnp.stack(lax.fori_loop(0, len(flat) // fold, add, (zeros, zeros)))
 
 
-def _block(kernel: Kernel, draws: int, thin: int, seed: Array, paths: Array, states: Any, data: Any) -> Any:
+def _block(
+    kernel: Kernel,
+    positive: frozenset[str],
+    draws: int,
+    thin: int,
+    seed: Array,
+    paths: Array,
+    states: Any,
+    data: Any,
+) -> Any:
     def one_chain(path: Array, state: Any) -> Any:
         state, drawn, info = kernel.run(derive_key(seed, path), state, data, draws, thin)
-        return state, drawn, info, _sums(drawn["theta"])
+        wide = {name: x for name, x in drawn.items() if x[0].size > NARROW and name not in positive}
+        return state, drawn, info, {name: _sums(x) for name, x in wide.items()}
 
     return jax.vmap(one_chain)(paths, states)
 
@@ -76,7 +87,7 @@ class _Group:
         arguments: tuple = self._seed, self._paths, data
         self._data, self.states = compiled(_start, (job.kernel,), arguments, device)(*arguments)
         arguments = self._seed, self._paths, self.states, self._data
-        self.run = compiled(_block, (job.kernel, self.length, settings.thin), arguments, device)
+        self.run = compiled(_block, (job.kernel, job.positive, self.length, settings.thin), arguments, device)
 
     def output(self, block: int) -> tuple[Arrays, Arrays, Arrays]:
         """The draws, info and sums of a block, counted from 0, at or after the latest one."""
@@ -84,7 +95,7 @@ class _Group:
             self.blocks += 1
             paths = self._paths + np.array([0, 0, self.blocks], np.uint32)
             self.states, draws, info, sums = self.run(self._seed, paths, self.states, self._data)
-            self._latest = draws, info._asdict(), {"theta": sums}
+            self._latest = draws, info._asdict(), sums
         real = self.rows.stop - self.rows.start
         draws, info, sums = ({k: np.asarray(v)[:real] for k, v in part.items()} for part in self._latest)
         return draws, info, {name: values.swapaxes(0, 1) for name, values in sums.items()}

@@ -40,6 +40,7 @@ def run(job: Job, settings: Settings) -> Run:
             bar.aim(settings.chains * (discarded + target), f"Sampling {settings.chains} × {target:,} draws")
             store.extend(target, chains.block, -discarded)
             chains.advance(target, store.add, bar.advance)
+            store.settle()
             verdict = Convergence(
                 store.draws, screen(store, job.exact), settings.max_rhat, settings.min_ess, store.stride > 1
             )

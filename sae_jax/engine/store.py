@@ -8,6 +8,7 @@ from sae_jax.engine.moments import Moments
 from sae_jax.errors import InputError
 
 _FEWEST_KEPT = 16
+NARROW = 32  # columns, up to which moments cost less in one pass at the end than block by block
 
 
 class Store:
@@ -17,7 +18,7 @@ class Store:
         self.chains = chains
         self.positive = positive
         self.stride = 1
-        self.total = 0
+        self.total = self._fresh = 0
         self.draws = {name: np.empty((chains, 0, *shape)) for name, shape in shapes.items()}
         self.moments = {name: Moments(chains, math.prod(shape)) for name, shape in shapes.items()}
         self.info: dict[str, np.ndarray] = {}
@@ -33,7 +34,7 @@ class Store:
             )
         factor = math.ceil(total / (self.stride * self._capacity))
         self.stride *= factor
-        self.total = total
+        self._fresh, self.total = self.total, total
         for name, old in self.draws.items():
             kept = old[:, ::factor]
             self.draws[name] = np.empty((self.chains, math.ceil(total / self.stride), *old.shape[2:]))
@@ -43,14 +44,27 @@ class Store:
     def add(self, rows: slice, position: int, draws: dict, info: dict, sums: dict) -> None:
         """Take in consecutive draws of some chains, and any sums of them as ``Moments.add`` takes them."""
         slot = math.ceil(position / self.stride)
-        with np.errstate(all="ignore"):
-            for name, values in draws.items():
-                kept = values[:, -position % self.stride :: self.stride]
-                self.draws[name][rows, slot : slot + kept.shape[1]] = kept
-                flat = values.reshape(*values.shape[:2], -1)
-                if name in self.positive:
-                    self.moments[name].add(rows, position, np.log(flat))
-                else:
-                    self.moments[name].add(rows, position, flat, sums.get(name))
+        for name, values in draws.items():
+            kept = values[:, -position % self.stride :: self.stride]
+            self.draws[name][rows, slot : slot + kept.shape[1]] = kept
+            if not self._waits(name):
+                self._add_moments(name, rows, position, values, sums.get(name))
         for name, values in info.items():
             self.info.setdefault(name, np.zeros(self.chains))[rows] += values.sum(1)
+
+    def settle(self) -> None:
+        """Finish the moments, once every chain has reached the total."""
+        for name in filter(self._waits, self.draws):
+            self._add_moments(name, slice(None), self._fresh, self.draws[name][:, self._fresh :], None)
+
+    def _waits(self, name: str) -> bool:
+        return self.stride == 1 and math.prod(self.draws[name].shape[2:]) <= NARROW
+
+    def _add_moments(
+        self, name: str, rows: slice, position: int, values: np.ndarray, sums: np.ndarray | None
+    ) -> None:
+        flat = values.reshape(*values.shape[:2], -1)
+        with np.errstate(all="ignore"):
+            if name in self.positive:
+                flat = np.log(flat)
+            self.moments[name].add(rows, position, flat, sums)

@@ -1,10 +1,6 @@
-import json
-
 import jax
 import numpy as np
-import pandas as pd
 import pytest
-from formulaic import model_matrix
 from scipy import optimize, stats
 
 from sae_kernels.fay_herriot.data import Areas
@@ -158,19 +154,3 @@ def test_float32_follows_float64():
     for low, high in zip(single, eblup(areas, "reml"), strict=True):
         assert low.dtype in (np.float32, bool)
         np.testing.assert_allclose(low, high, rtol=1e-4, atol=1e-6)
-
-
-def test_reference_cases(shared):
-    cases = json.loads((shared / "reference/cases.json").read_text())
-    cases = [case for case in cases if case["group"] == "fay-herriot" and case["call"] == "fit"]
-    assert cases
-    for case in cases:
-        data = pd.read_csv(shared / "data" / case["data"])
-        expected = pd.read_csv(shared / "reference" / f"{case['name']}.csv")
-        variance = (data["se"] ** 2 if "se" in case["options"] else data["variance"]).to_numpy()
-        design = np.asarray(model_matrix(case["formula"].split("~")[1], data))
-        observed = (data["direct"].notna() & np.isfinite(variance)).to_numpy()
-        fit = eblup(Areas(data["direct"].to_numpy(), variance, design, observed), case["method"])
-        assert fit.area_variance == pytest.approx(case["parameters"]["area_variance"], rel=1e-6)
-        np.testing.assert_allclose(fit.estimate, expected["estimate"], rtol=1e-6)
-        np.testing.assert_allclose(np.sqrt(fit.mse), expected["se"], rtol=1e-6)

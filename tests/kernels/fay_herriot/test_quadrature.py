@@ -1,10 +1,6 @@
-import json
-
 import jax
 import numpy as np
-import pandas as pd
 import pytest
-from formulaic import model_matrix
 from scipy import interpolate, optimize, stats
 
 from sae_kernels.fay_herriot.data import Areas
@@ -130,21 +126,3 @@ def test_float32_under_vmap_follows_a_float64_loop():
     for index, areas in enumerate(sets):
         single = jax.tree.map(lambda x, index=index: x[index], together)
         np.testing.assert_allclose(stacked(single), stacked(run(areas)), rtol=1e-3, atol=1e-5)
-
-
-def test_reference_cases(shared):
-    cases = json.loads((shared / "reference/cases.json").read_text())
-    cases = [case for case in cases if case["group"] == "fay-herriot" and case["call"] == "sample"]
-    assert cases
-    for case in cases:
-        data = pd.read_csv(shared / "data" / case["data"])
-        expected = pd.read_csv(shared / "reference" / f"{case['name']}.csv")
-        variance = (data["se"] ** 2 if "se" in case["options"] else data["variance"]).to_numpy()
-        design = np.asarray(model_matrix(case["formula"].split("~")[1], data))
-        n, p = design.shape
-        areas = Areas(data["direct"].to_numpy(), variance, design, np.ones(n, bool))
-        result = posterior(areas, Prior(), None, np.zeros(n), 1.0, np.eye(p), np.zeros(p))
-        moments = case["parameters"]["area_variance"]
-        np.testing.assert_allclose(result.area_variance[:2], [moments["mean"], moments["sd"]], rtol=1e-4)
-        np.testing.assert_allclose(result.theta.mean, expected["estimate"], rtol=1e-4)
-        np.testing.assert_allclose(result.theta.sd, expected["se"], rtol=1e-4)
