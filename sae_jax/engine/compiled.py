@@ -11,7 +11,7 @@ from jax.sharding import SingleDeviceSharding
 
 _lock = threading.RLock()
 # Use AVX-512 where there is any, and run each program on one thread: the engine has its own on every core.
-_CPU_OPTIONS = {
+_CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_experimental_ynn_fusion_type": "",
