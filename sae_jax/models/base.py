@@ -1,15 +1,16 @@
 """What every model shares: sampling through the engine, and the making of a Fit."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from sae_jax.engine import driver
+from sae_jax.engine import driver, foreign
 from sae_jax.engine.settings import Job, Settings
 from sae_jax.errors import InputError, listing, warn
+from sae_jax.models import likelihoods, twins
 from sae_jax.models.options import one_of
 from sae_jax.results.fit import Fit
 from sae_jax.results.record import Record
@@ -18,7 +19,7 @@ from sae_jax.results.record import Record
 class Model(ABC):
     """A model bound to checked data."""
 
-    _samplers: ClassVar[tuple[str, ...]] = ("auto", "gibbs")
+    _samplers: ClassVar[tuple[str, ...]] = ("auto", "gibbs", "nuts")
 
     #: The formula and the options, as plain values.
     _settings: dict[str, Any]
@@ -66,7 +67,8 @@ class Model(ABC):
                 R̂ ≤ ``max_rhat`` and an ESS of ``min_ess``, or until ``max_draws``, and then warns.
             warmup: Steps to discard first; by default what the sampler needs.
             seed: The same seed gives the same draws.
-            sampler: ``"auto"`` is the fastest exact sampler, ``"gibbs"`` the paper's own.
+            sampler: ``"auto"`` is the fastest exact sampler, ``"gibbs"`` the paper's own, and ``"nuts"``
+                NumPyro's NUTS on ``numpyro_model()``, which adapts during the warm-up.
             progress: Show a bar; by default only on a terminal.
             thin: Steps for each draw.
             max_memory: Bytes, or a size such as ``"4GB"``, for the draws. Past it they are thinned.
@@ -79,7 +81,10 @@ class Model(ABC):
         one_of(sampler, "sampler", self._samplers)
         one_of(dtype, "dtype", ("float64", "float32"))
         said = self._check_posterior()
-        run = driver.run(self._job(sampler, dtype), settings)
+        if sampler == "nuts":
+            run = self._run_nuts(settings, dtype)
+        else:
+            run = driver.run(self._job(sampler, dtype), settings)
         return self._fit(
             "mcmc",
             dict(zip(("estimate", "se"), run.theta_moments, strict=True)),
@@ -88,7 +93,25 @@ class Model(ABC):
             convergence=run.convergence,
             draws=run.draws,
             statistics=run.info,
+            log_likelihood=likelihoods.pointwise,
         )
+
+    def _run_nuts(self, settings: Settings, dtype: str) -> driver.Run:
+        if dtype != "float64":
+            raise InputError(
+                "sampler='nuts' computes in float64. Drop dtype, or give numpyro_model() to NumPyro itself."
+            )
+        run = driver.run(twins.twin_of(self).job(self._job("auto", dtype), settings.warmup), settings)
+        return foreign.with_divergences_counted(run, "Use sampler='auto', or a longer warmup.")
+
+    def numpyro_model(self) -> Callable[[], None]:
+        """This model and its data as a NumPyro model of no arguments, for NUTS, SVI and Predictive.
+
+        It has a deterministic site for each of a Fit's draws, in the same units. Under ``Predictive``,
+        the site ``direct`` holds new direct estimates for the areas in the fit.
+        """
+        self._check_posterior()
+        return twins.twin_of(self).bound()
 
     def _fit(
         self, method: str, columns: dict[str, Any], settings: dict[str, Any], said: list[str], **parts: Any

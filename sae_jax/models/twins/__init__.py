@@ -1,0 +1,74 @@
+"""Each model written again in NumPyro. A twin shares no density code with the kernels, so it checks them.
+
+The twin of a model in ``models/name.py`` is ``twin(model)`` in ``models/twins/name.py``.
+"""
+
+import functools
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from importlib import import_module, util
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sae_jax.engine import foreign
+from sae_jax.engine.settings import Job
+from sae_jax.errors import InputError
+from sae_kernels.kernel import Kernel
+
+_TARGET_ACCEPTANCE = 0.9  # above NumPyro's 0.8, since the log of a variance has one steep tail
+
+
+@dataclass(frozen=True)
+class Twin:
+    """A NumPyro model, kept apart from its data so that new data of the same shape compile nothing."""
+
+    #: A module-level function of (arrays, *options).
+    function: Callable[..., None]
+    #: A pytree of NumPy arrays.
+    arrays: Any
+    #: The sites that are a Fit's draws.
+    outputs: tuple[str, ...]
+    #: Choices that change the computation.
+    options: tuple[Hashable, ...] = ()
+
+    def bound(self) -> Callable[[], None]:
+        """The model with its data, in whichever precision is in force when it is called."""
+
+        def model() -> None:
+            self.function(jax.tree.map(jnp.asarray, self.arrays), *self.options)
+
+        return model
+
+    def job(self, like: Job, warmup: int | None) -> Job:
+        """NUTS on this twin, judged as another job of the same model is."""
+        warmup = foreign.WARMUP if warmup is None else warmup
+        arrays = jax.tree.map(np.asarray, self.arrays)
+        leaves, structure = jax.tree.flatten(arrays)
+        shapes = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        kernel = _nuts(self.function, self.options, self.outputs, warmup, shapes)
+        return replace(like, kernel=kernel, data=arrays, width=foreign.WIDTH, warmup=warmup)
+
+
+@functools.lru_cache(maxsize=64)
+def _nuts(function: Callable, options: tuple, outputs: tuple[str, ...], warmup: int, shapes: tuple) -> Kernel:
+    """``shapes`` is only part of the cache's key: a NumPyro sampler remembers what it was started on."""
+    from numpyro.infer import NUTS
+
+    return foreign.as_kernel(
+        NUTS(function, target_accept_prob=_TARGET_ACCEPTANCE),
+        warmup,
+        arguments=lambda arrays: ((arrays, *options), {}),
+        outputs=lambda sites: {name: sites[name] for name in outputs},
+    )
+
+
+def twin_of(model: Any) -> Twin:
+    """The twin of a model's class, or of its nearest parent that has one."""
+    for ancestor in type(model).__mro__:
+        package, _, name = ancestor.__module__.rpartition(".")
+        if f"{package}.twins" == __name__ and util.find_spec(f"{__name__}.{name}"):
+            return import_module(f"{__name__}.{name}").twin(model)
+    raise InputError(f"{type(model).__name__} has no NumPyro form. Use sampler='auto'.")

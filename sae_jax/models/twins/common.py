@@ -1,0 +1,100 @@
+"""Pieces that twins share. Twins work in standard units, and name their results in the user's."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.distributions import constraints
+
+from sae_jax.errors import InputError
+
+
+class ImproperPriorError(InputError, NotImplementedError):
+    """NumPyro's starting strategies catch NotImplementedError, and then start elsewhere."""
+
+
+class Flat(dist.ImproperUniform):
+    """A flat prior that explains why it cannot be drawn from."""
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        raise ImproperPriorError(
+            "This model has flat priors, so it has no prior predictive distribution. Give Predictive a "
+            "guide, or the samples of a NumPyro run with all their sites; or use model.simulate(parameters)."
+        )
+
+
+def predicting() -> bool:
+    """Whether the model is being run by ``Predictive``, which masks every density."""
+    return numpyro.get_mask() is False
+
+
+def flat(name: str, *shape: int) -> Array:
+    """Real numbers with a flat prior."""
+    return numpyro.sample(name, Flat(constraints.real, (), shape))
+
+
+def standard_prior(prior: Any, scale: float) -> dict[str, tuple[float, float]]:
+    """A VariancePrior for values divided by ``scale``, as a family and its arguments; empty if flat."""
+    if prior.rate > 0:  # a half-normal standard deviation has a gamma square
+        return {"Gamma": (-float(prior.shape), float(prior.rate) * scale**2)}
+    if prior.scale > 0:
+        return {"InverseGamma": (float(prior.shape), float(prior.scale) / scale**2)}
+    return {}
+
+
+def variance_distribution(prior: dict[str, Any]) -> Any:
+    """The distribution that ``standard_prior`` describes."""
+    for family, arguments in prior.items():
+        return getattr(dist, family)(*arguments)
+    return Flat(constraints.positive, (), ())
+
+
+def variance(name: str, prior: dict[str, Any], scale: Array | float = 1.0) -> Array:
+    """Sample a variance in standard units, and record it under its name in the user's."""
+    value = numpyro.sample(f"standard_{name}", variance_distribution(prior))
+    numpyro.deterministic(name, value * scale**2)
+    return value
+
+
+class Regression(NamedTuple):
+    """A design whitened about a least squares fit: x'β = origin + scale · basis @ coordinates."""
+
+    origin: Any
+    scale: Any
+    basis: Any
+    #: β = centre + rotation @ coordinates.
+    centre: Any
+    rotation: Any
+
+
+def regression(design: np.ndarray, value: np.ndarray, weight: np.ndarray, scale: float = 1.0) -> Regression:
+    """Whiten a design so that its columns have weighted mean square 1. Rows of weight 0 are ignored."""
+    used = weight > 0
+    root = np.sqrt(weight[used] / weight.sum())
+    orthonormal, triangle = np.linalg.qr(design[used] * root[:, None])
+    inverse = np.linalg.inv(triangle)
+    centre = inverse @ (orthonormal.T @ (root * value[used]))
+    return Regression(design @ centre, scale, design @ inverse, centre, scale * inverse)
+
+
+def flat_coefficients(name: str, fit: Regression, spread: Array | float) -> Array:
+    """Sample coefficients with a flat prior, and return x'β less the origin, in standard units.
+
+    ``spread``, about their posterior standard deviation, may depend on other sites: that removes the
+    funnel between coefficients and a variance, and leaves the posterior as it is.
+    """
+    count = fit.basis.shape[1]
+    coordinates = spread * flat(f"whitened_{name}", count)
+    numpyro.factor(f"{name}_jacobian", count * jnp.log(spread))
+    numpyro.deterministic(name, fit.centre + fit.rotation @ coordinates)
+    return fit.basis @ coordinates
+
+
+def original_scale(transform: str | None, value: Array) -> Array:
+    """Undo a model's transform."""
+    if transform == "arcsine":
+        return jnp.sin(jnp.clip(value, 0, jnp.pi / 2)) ** 2
+    return jnp.exp(value) if transform == "log" else value
