@@ -23,6 +23,19 @@ class AreaSurvey:
     #: The column that the sampling variances came from.
     error_column: str | None
     warnings: list[str]
+    #: Where ``variance`` is an estimate, its degrees of freedom: 0 if it says nothing, or outside the fit.
+    degrees: np.ndarray | None = None
+    #: Where a regression smoothed it, the residual variance of log s²: NaN if the area had no s².
+    scatter: np.ndarray | None = None
+
+
+def area_ids(frame: pd.DataFrame, area: str | None) -> pd.Series:
+    """The distinct ids in a column, or the rows' numbers."""
+    if area is None:
+        return pd.Series(range(len(frame)))
+    ids = columns.identifiers(frame, area, "area")
+    columns.refuse_repeats(ids.to_numpy(), area)
+    return ids
 
 
 def refuse(bad: np.ndarray, labels: np.ndarray, fault: str, cure: str) -> None:
@@ -50,25 +63,27 @@ def _sizes(frame: pd.DataFrame, n: str, labels: np.ndarray, present: np.ndarray)
 
 def _design_effect(direct: np.ndarray, variance: np.ndarray, size: np.ndarray) -> float:
     """One design effect for all areas, as the ratio of the given variances to the binomial ones."""
-    usable = (direct > 0) & (direct < 1) & (variance > 0)
-    if not usable.any():
+    inside = (direct > 0) & (direct < 1) & (variance > 0)
+    if not inside.any():
         raise InputError("No area has a positive variance from which to estimate a design effect: give deff.")
-    return float((size * variance)[usable].sum() / (direct * (1 - direct))[usable].sum())
+    return float((size * variance)[inside].sum() / (direct * (1 - direct))[inside].sum())
 
 
-def read_survey(
-    frame: pd.DataFrame, direct: np.ndarray, name: str, labels: np.ndarray, options: dict[str, Any]
-) -> AreaSurvey:
-    """Decide which areas are in the fit, and with what variance. ``options`` are FayHerriot's keywords."""
-    n, min_n, transform, deff = (options[key] for key in ("n", "min_n", "transform", "deff"))
-    errors = {key: options[key] for key in ("variance", "se", "moe", "cv")}
-    from_sizes = transform == "arcsine" and n is not None
+def read_sample(
+    frame: pd.DataFrame,
+    direct: np.ndarray,
+    name: str,
+    labels: np.ndarray,
+    options: dict[str, Any],
+    said: list[str],
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The areas with a direct estimate from a large enough sample, and the sample sizes."""
+    n, min_n = options["n"], options["min_n"]
     if min_n is not None and n is None:
         raise InputError("min_n needs n, the column of sample sizes.")
-    if deff is not None and not from_sizes:
-        raise InputError("deff sets the variances deff/(4n) of transform='arcsine', and needs that and n.")
-
-    said = []
+    if options["transform"] == "arcsine":
+        fault = f"transform='arcsine' needs proportions, but column {name!r} is outside [0, 1]"
+        refuse((direct < 0) | (direct > 1), labels, fault, "Divide percentages by 100.")
     observed = ~np.isnan(direct)
     if not observed.all():
         message = f"Column {name!r} has no direct estimate for area(s) {listing(labels[~observed], 20)}."
@@ -79,15 +94,26 @@ def read_survey(
             message = f"Column {n!r} (n) is 0 for area(s) {listing(labels[empty], 20)}."
             said.append(warn(f"{message} They are predicted from the model, with in_sample false."))
         observed &= (size > 0) & (size >= (0 if min_n is None else positive_number(min_n, "min_n")))
+    return observed, size
 
+
+def read_known(
+    frame: pd.DataFrame, direct: np.ndarray, name: str, labels: np.ndarray, options: dict[str, Any]
+) -> AreaSurvey:
+    """Decide which areas are in the fit, and with what variance. ``options`` are FayHerriot's keywords."""
+    n, transform, deff = (options[key] for key in ("n", "transform", "deff"))
+    errors = {key: options[key] for key in ("variance", "se", "moe", "cv")}
+    from_sizes = transform == "arcsine" and n is not None
+    if deff is not None and not from_sizes:
+        raise InputError("deff sets the variances deff/(4n) of transform='arcsine', and needs that and n.")
+
+    said: list[str] = []
+    observed, size = read_sample(frame, direct, name, labels, options, said)
     variance, error_column = None, None
     if not from_sizes or any(column is not None for column in errors.values()):
         variance, error_column = columns.sampling_variances(
             frame, direct, labels, moe_level=options["moe_level"], **errors
         )
-    if transform == "arcsine":
-        fault = f"transform='arcsine' needs proportions, but column {name!r} is outside [0, 1]"
-        refuse((direct < 0) | (direct > 1), labels, fault, "Divide percentages by 100.")
 
     with np.errstate(all="ignore"):
         if from_sizes and size is not None:
@@ -101,19 +127,19 @@ def read_survey(
                 variance = 4 * modelled * direct * (1 - direct)
         else:
             assert variance is not None
-            observed = _usable(variance, observed, error_column, labels, options, said)
+            observed = usable(variance, observed, error_column, labels, options, said)
             modelled = _delta_method(direct, variance, observed, name, labels, transform)
-        value = _transformed(direct, transform)
+        value = transformed(direct, transform)
     return AreaSurvey(value, modelled, observed, np.sqrt(variance), size, error_column, said)
 
 
-def _transformed(direct: np.ndarray, transform: str | None) -> np.ndarray:
+def transformed(direct: np.ndarray, transform: str | None) -> np.ndarray:
     if transform is None:
         return direct
     return np.log(direct) if transform == "log" else np.arcsin(np.sqrt(direct))
 
 
-def _usable(
+def usable(
     variance: np.ndarray,
     observed: np.ndarray,
     column: str | None,
@@ -144,13 +170,24 @@ def _delta_method(
     labels: np.ndarray,
     transform: str | None,
 ) -> np.ndarray:
-    if transform == "log":
-        fault = f"transform='log' needs positive values, but column {name!r} is not positive"
-        refuse(observed & (direct <= 0), labels, fault, "Blank them to predict them, or drop the transform.")
+    require_logarithms(direct, observed, name, labels, transform)
     if transform == "arcsine":
         fault = f"Column {name!r} is 0 or 1, where a variance cannot be moved to the arcsine scale,"
         edge = observed & (variance > 0) & (direct * (1 - direct) == 0)
         refuse(edge, labels, fault, "Give n, so that the variances are deff/(4n).")
+    return on_model_scale(direct, variance, transform)
+
+
+def require_logarithms(
+    direct: np.ndarray, observed: np.ndarray, name: str, labels: np.ndarray, transform: str | None
+) -> None:
+    if transform == "log":
+        fault = f"transform='log' needs positive values, but column {name!r} is not positive"
+        refuse(observed & (direct <= 0), labels, fault, "Blank them to predict them, or drop the transform.")
+
+
+def on_model_scale(direct: np.ndarray, variance: np.ndarray, transform: str | None) -> np.ndarray:
+    """The variance of the transformed estimates, or NaN where the delta method fails."""
     modelled = np.where(variance == 0, 0, variance / squared_slope(direct, transform))
     return np.where(np.isfinite(modelled), modelled, np.nan)
 

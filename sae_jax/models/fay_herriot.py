@@ -1,22 +1,23 @@
 """The area-level model of Fay and Herriot (1979)."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
-from sae_jax.data import columns
 from sae_jax.data.formulas import build_design
 from sae_jax.data.tables import as_frame
 from sae_jax.data.whitening import whiten
 from sae_jax.engine.settings import Job, checked_seed, whole_number
 from sae_jax.errors import InputError, listing, warn
-from sae_jax.models import fay_herriot_fits, options
-from sae_jax.models.area_survey import read_survey, squared_slope
+from sae_jax.models import fay_herriot_fits, options, sampling_variances
+from sae_jax.models.area_survey import area_ids, squared_slope
 from sae_jax.models.base import Model, refuse_reserved_names
 from sae_jax.models.options import one_of
-from sae_jax.models.simulated import with_direct
+from sae_jax.models.sampling_variances import MODELLED
+from sae_jax.models.simulated import draw_variances, with_direct
 from sae_jax.results.fit import Fit
 from sae_kernels.fay_herriot import collapsed, condensed, gibbs
 from sae_kernels.fay_herriot.data import Areas, Data, Units
@@ -39,6 +40,11 @@ class FayHerriot(Model):
         deff: A design effect, or a column of them, for the arcsine variances deff/(4n).
         zero_variance: ``"predict"`` leaves areas with a variance of 0 out; ``"exact"`` trusts them.
         prior: For A: ``"flat"``, ``"inverse-gamma(shape, scale)"``, or ``"half-normal(scale)"`` for √A.
+        sampling_variance: ``"known"``; ``"direct"``, which adds g4 to the EBLUP's MSE; ``"smoothed"``; or
+            a model for them, ``"ycm"``, ``"yllm"`` or ``"stkm"`` (You 2022).
+        smoothing: The ``method`` of :func:`smooth_variances` and its own keywords, as a mapping.
+        degrees: The degrees of freedom of the sampling variances, as a column or a number; by default n − 1.
+        variance_prior: For the sampling variances of ``"ycm"``: ``"inverse-gamma(shape, scale)"``.
     """
 
     def __init__(
@@ -58,8 +64,12 @@ class FayHerriot(Model):
         deff: float | str | None = None,
         zero_variance: str = "predict",
         prior: str = "flat",
+        sampling_variance: str = "known",
+        smoothing: str | Mapping[str, Any] | None = None,
+        degrees: float | str | None = None,
+        variance_prior: str | None = None,
     ) -> None:
-        self._settings = options.plain(
+        settings = options.plain(
             formula=formula,
             area=area,
             variance=variance,
@@ -73,18 +83,29 @@ class FayHerriot(Model):
             deff=deff,
             zero_variance=one_of(zero_variance, "zero_variance", ("predict", "exact")),
             prior=prior,
+            sampling_variance=sampling_variance,
+            smoothing=smoothing,
+            degrees=degrees,
+            variance_prior=variance_prior,
+        )
+        self._settings = sampling_variances.checked_settings(settings)
+        self._variance_prior = (
+            sampling_variances.ycm_prior(variance_prior) if sampling_variance == "ycm" else None
         )
         self._frame = frame = as_frame(data, ids=() if area is None else (area,))
-        ids = pd.Series(range(len(frame))) if area is None else columns.identifiers(frame, area, "area")
+        ids = area_ids(frame, area)
         labels = ids.to_numpy()
-        if area is not None:
-            columns.refuse_repeats(labels, area)
         self._design = design = build_design(formula, frame, labels)
-        self._survey = survey = read_survey(
+        self._survey = survey = sampling_variances.read_survey(
             frame, design.response, design.response_name, labels, self._settings
         )
         self._warnings = list(survey.warnings)
         self._labels = {"beta": list(design.names), "area_variance": ["area_variance"]}
+        if sampling_variance in MODELLED:
+            from sae_jax.models import variance_models
+
+            sizes: Any = None if survey.size is None else survey.size[survey.observed]
+            self._labels |= variance_models.labels(sampling_variance, sizes)
         refuse_reserved_names(self._labels)
         self._require_areas(1, "to estimate the area variance")
         self._rows = pd.DataFrame(
@@ -99,6 +120,8 @@ class FayHerriot(Model):
         self._arrays = {"design": design.matrix, "value": survey.value, "variance": survey.variance}
         if survey.size is not None:
             self._arrays["n"] = survey.size
+        if survey.degrees is not None:
+            self._arrays["degrees"] = survey.degrees
 
     def _standardise(self, labels: np.ndarray) -> None:
         """Take out the least squares fit and divide by the spread, so no kernel sees the user's units."""
@@ -167,9 +190,23 @@ class FayHerriot(Model):
                     f"The exact areas {listing(self._rows['area'][exact])} lie exactly on one regression, "
                     "which makes the posterior improper. Use zero_variance='predict'."
                 )
+        if (kind := self._settings["sampling_variance"]) in MODELLED:
+            said += sampling_variances.check_posterior(
+                kind,
+                self._survey,
+                self._rows["area"],
+                areas.design.shape[1],
+                self._prior,
+                self._variance_prior,
+            )
         return said
 
     def _job(self, sampler: str, dtype: str) -> Job:
+        if (kind := self._settings["sampling_variance"]) in MODELLED:
+            from sae_jax.models import variance_models
+
+            given: tuple[Any, ...] = (self._survey.degrees, self._survey.size, self._variance_prior)
+            return variance_models.job(kind, sampler, dtype, self._data, *given)
         areas, prior, units = self._data
         areas, prior = options.cast((areas, prior), dtype)
         fastest = collapsed.condensed_kernel if condensed.suits(areas) else collapsed.kernel
@@ -200,6 +237,16 @@ class FayHerriot(Model):
             mse: For an EBLUP, ``"analytic"``, or ``"bootstrap"`` with ``replicates`` and ``seed``.
             information: ``"exact"`` takes Var(Â) from the REML information ½tr(P²), as Dick (1995) does.
         """
+        if (kind := self._settings["sampling_variance"]) in MODELLED:
+            raise InputError(
+                f"sampling_variance={kind!r} needs sample() (--method mcmc). To fit without MCMC, use "
+                "sampling_variance='smoothed' or 'direct'."
+            )
+        if kind == "direct" and mse == "bootstrap":
+            raise InputError(
+                "The bootstrap holds the sampling variances fixed, so it lacks the g4 term of "
+                "sampling_variance='direct'. Use mse='analytic', or sampling_variance='known'."
+            )
         one_of(method, "method", ("reml", "ml", "moment", "adjusted", "quadrature"))
         one_of(mse, "mse", ("analytic",) if method == "quadrature" else ("analytic", "bootstrap"))
         likelihood = method not in ("moment", "quadrature")
@@ -214,7 +261,7 @@ class FayHerriot(Model):
         if mse == "bootstrap":
             settings |= {"replicates": whole_number(replicates, "replicates", 2), "seed": checked_seed(seed)}
         columns, said, parts = fay_herriot_fits.by_eblup(
-            self._data, self._labels["beta"], self._rows["area"], method, settings
+            self._data, self._labels["beta"], self._rows["area"], method, settings, self._survey.degrees
         )
         return self._fit(method, columns, settings, said, **parts)
 
@@ -222,14 +269,18 @@ class FayHerriot(Model):
         """The data with new direct estimates drawn from the model, and the true values in ``truth``.
 
         ``parameters`` is a Fit, or a mapping with ``area_variance`` and either ``beta`` or each coefficient.
-        Areas with no sampling variance get no direct estimate.
+        ``"yllm"`` and ``"stkm"`` take their own parameters too. Sampling variances that are not known are
+        drawn afresh. Areas with no sampling variance get no direct estimate.
         """
         values, transform = self._read_parameters(parameters), self._settings["transform"]
-        effect, error = np.random.default_rng(checked_seed(seed)).normal(size=(2, len(self._rows)))
+        rng = np.random.default_rng(checked_seed(seed))
+        effect, error = rng.normal(size=(2, len(self._rows)))
+        true_variance, reported = draw_variances(rng, self._survey, self._settings, values)
         theta = self._design.matrix @ values["beta"] + np.sqrt(values["area_variance"]) * effect
-        value = theta + np.sqrt(self._survey.variance) * error
+        value = theta + np.sqrt(true_variance) * error
         with jax.enable_x64(True):
             truth, direct = np.array(back_transform(transform, np.stack([theta, value])))
-        changed = transform is not None or self._settings["cv"] is not None
-        variance = self._survey.variance * squared_slope(direct, transform) if changed else None
+        known = self._settings["sampling_variance"] == "known"
+        unchanged = known and transform is None and self._settings["cv"] is None
+        variance = None if unchanged else reported * squared_slope(direct, transform)
         return with_direct(self._frame, self._design.response_name, self._settings, truth, direct, variance)

@@ -39,12 +39,21 @@ def by_quadrature(data: Data, names: list[str]) -> tuple[dict[str, Any], dict[st
 
 
 def by_eblup(
-    data: Data, names: list[str], ids: pd.Series, method: str, settings: dict[str, Any]
+    data: Data,
+    names: list[str],
+    ids: pd.Series,
+    method: str,
+    settings: dict[str, Any],
+    variance_degrees: np.ndarray | None = None,
 ) -> tuple[dict[str, Any], list[str], dict[str, Any]]:
+    """The EBLUP. The degrees of freedom of the sampling variances, if given, add g4 to the analytic MSE."""
     areas, _, units = data
+    g4_degrees: Any = (
+        None if variance_degrees is None else np.where(variance_degrees > 0, variance_degrees, 1)
+    )
     scale, transform = float(units.scale), units.transform
     with jax.enable_x64(True):
-        fitted = jax.device_get(eblup(areas, method, information=settings["information"]))
+        fitted = jax.device_get(eblup(areas, method, information=settings["information"], degrees=g4_degrees))
         beta_se, degrees = jax.device_get(kenward_roger(areas, fitted.area_variance, units.to_coefficients))
 
         def mse_on(transform: str | None) -> np.ndarray:
