@@ -43,22 +43,37 @@ def locate(
     return lax.fori_loop(0, passes, zoom, Grid(_WIDEST * (2 * fractions - 1), jnp.zeros(nodes, dtype)))
 
 
+def _pieces(grid: Grid) -> tuple[Array, Array, Array, Array]:
+    """The proposal's pieces: their edges, their log densities there, their slopes and their growths.
+
+    A piece starts at an edge and runs over a width, along which its density changes by the factor
+    1 + growth. The two tails run outwards until the density is 0.
+    """
+    heights = jnp.maximum(grid.log_density, -30)
+    step = grid.nodes[1] - grid.nodes[0]
+    rises = jnp.diff(heights)
+    rises = jnp.where(jnp.abs(rises) < 1e-6, 1e-6, rises)
+    edges = jnp.concatenate([grid.nodes[:1], grid.nodes])
+    starts = jnp.concatenate([heights[:1], heights])
+    slopes = jnp.pad(rises / step, 1, constant_values=(_TAIL_RATE, -_TAIL_RATE))
+    return edges, starts, slopes, jnp.pad(jnp.expm1(rises), 1, constant_values=-1)
+
+
+def log_proposal(grid: Grid, points: Array) -> Array:
+    """The log density that ``propose`` would report for these points."""
+    edges, starts, slopes, _ = _pieces(grid)
+    place = (points - grid.nodes[0]) / (grid.nodes[1] - grid.nodes[0])
+    piece = jnp.clip(jnp.floor(place) + 1, 0, len(grid.nodes)).astype(jnp.int32)
+    return starts[piece] + slopes[piece] * (points - edges[piece])
+
+
 def propose(source: Source, grid: Grid, shape: Shape) -> tuple[Array, Array]:
     """Draws and their log density (up to a constant).
 
     The proposal is log-linear between the nodes and has exponential tails, so it covers the whole line and
     a Metropolis test makes it exact.
     """
-    heights = jnp.maximum(grid.log_density, -30)
-    step = grid.nodes[1] - grid.nodes[0]
-    rises = jnp.diff(heights)
-    rises = jnp.where(jnp.abs(rises) < 1e-6, 1e-6, rises)
-    # A piece starts at an edge and runs over a width, along which its density changes by the factor
-    # 1 + growth. The two tails run outwards until the density is 0.
-    edges = jnp.concatenate([grid.nodes[:1], grid.nodes])
-    starts = jnp.concatenate([heights[:1], heights])
-    slopes = jnp.pad(rises / step, 1, constant_values=(_TAIL_RATE, -_TAIL_RATE))
-    growths = jnp.pad(jnp.expm1(rises), 1, constant_values=-1)
+    edges, starts, slopes, growths = _pieces(grid)
     cumulative = jnp.cumsum(jnp.exp(starts) * jnp.abs(growths / slopes))
     piece = (cumulative[:-1] < source.uniform(shape)[..., None] * cumulative[-1]).sum(-1)
     change = jnp.log1p(source.uniform(shape) * growths[piece])

@@ -64,3 +64,8 @@ def combine(design: Array, coefficients: Array) -> Array:
     for j in range(1, size):
         total += coefficients[..., j, None] * design[:, j]
     return total
+
+
+def total(terms: Array) -> Array:
+    """The sum over the last axis."""
+    return terms.sum(-1)

@@ -1,0 +1,62 @@
+"""The tuned sampler for ``ycm`` and ``stkm``.
+
+A and β move with θ integrated out. Then θ is drawn only to make σ² conjugate, and that pair is repeated,
+since it costs little and an area with two respondents needs it.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sae_kernels.fay_herriot.conditionals import draw_theta
+from sae_kernels.kernel import Kernel
+from sae_kernels.metropolis import Info
+from sae_kernels.random import Source
+from sae_kernels.variances import means
+from sae_kernels.variances.data import Data
+from sae_kernels.variances.means import State
+
+_REPEATS = 2
+
+
+class Prepared(NamedTuple):
+    data: Data
+    guess: means.Guess
+    products: Array | None
+
+
+def prepare(data: Data) -> Prepared:
+    def improve(_: int, guess: means.Guess) -> means.Guess:
+        return means.improve(guess, data.areas, data.base.prior)
+
+    guess = lax.fori_loop(0, means.SCORING_STEPS, improve, means.first_guess(data.areas))
+    return Prepared(data, guess, means.tabulate(data.areas))
+
+
+def init(key: Array, prepared: Prepared) -> State:
+    return means.start(Source(key, prepared.data.squares.dtype), prepared.guess, prepared.data)
+
+
+def variates(key: Array, prepared: Prepared, steps: int) -> tuple:
+    data = prepared.data
+    source = Source(key, data.squares.dtype)
+    normals = source.normal((steps, _REPEATS, len(data.squares)))
+    gammas = data.family.variates(source, data.degrees, (steps, _REPEATS), lazy=True)
+    return means.variates(source, prepared.guess, steps), (normals, gammas)
+
+
+def advance(variates: tuple, state: State, prepared: Prepared) -> tuple[State, Info]:
+    """One step. The acceptance is that of the area variance."""
+    data, variance, factor = prepared.data, state.sampling_variance, state.hyper
+    point, beta = means.update(variates[0], state, data, prepared.products)
+    for repeat in range(_REPEATS):
+        normals, gammas = jax.tree.map(lambda x, repeat=repeat: x[repeat], variates[1])
+        theta = draw_theta(normals, beta, jnp.exp(point), data.areas._replace(variance=variance))
+        squares = (data.areas.direct - theta) ** 2 + data.squares
+        variance, factor, _ = data.family.update(gammas, variance, factor, squares)
+    return State(point, beta, variance, factor), Info(point != state.log_area_variance)
+
+
+kernel = Kernel(init, variates, advance, means.complete, prepare=prepare)

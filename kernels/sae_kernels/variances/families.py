@@ -1,0 +1,111 @@
+"""The priors of the sampling variances, each with the update of You (2022).
+
+Both are given S = (y − θ)² + d·s², and have the same methods. ``hyper`` holds a prior's unknown parameters.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from sae_kernels.elementary import log
+from sae_kernels.fay_herriot.conditionals import draw_beta, sum_of_squares
+from sae_kernels.fay_herriot.data import Areas
+from sae_kernels.linalg import combine, total
+from sae_kernels.priors import Prior
+from sae_kernels.random import Shape, Source
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class InverseGamma:
+    """σ² ~ IG(shape, g·scale). ``ycm`` has g = 1; ``stkm`` has shape 2, scale 1/n and a flat prior on g."""
+
+    shape: ArrayLike
+    scale: Array  # (m,)
+    #: The shape and rate of a gamma prior on g, flat at (1, 0); None fixes g at 1.
+    factor_prior: tuple[ArrayLike, ArrayLike] | None = None
+    #: Whether some conditional shape is below 1, which takes the general gamma sampler.
+    fractional: bool = field(default=False, metadata={"static": True})
+
+    def start(self, source: Source, variance: Array) -> Array:
+        if self.factor_prior is None:
+            return jnp.ones((), variance.dtype)
+        return jnp.exp(jnp.log(variance / self.scale).mean() + 2 * source.uniform() - 1)
+
+    def variates(self, source: Source, degrees: Array, shape: Shape, lazy: bool = False) -> tuple:
+        """With ``lazy``, a few gamma variates are 0, and those areas miss a turn."""
+        draw = source.gamma_attempt if lazy and not self.fractional else source.gamma
+        gamma = draw(self.shape + (degrees + 1) / 2, (*shape, len(degrees)))
+        if self.factor_prior is None:
+            return gamma, None
+        return gamma, draw(jnp.asarray(len(degrees) * self.shape + self.factor_prior[0]), shape)
+
+    def update(self, variates: tuple, variance: Array, factor: Array, squares: Array) -> tuple:
+        """σ² ~ IG(shape + (d+1)/2, g·scale + S/2), then g ~ Gamma(m·shape + 1, rate Σ scale/σ²)."""
+        gamma, factor_gamma = variates
+        variance = jnp.where(gamma == 0, variance, (factor * self.scale + squares / 2) / gamma)
+        if self.factor_prior is not None:
+            rate = total(self.scale / variance) + self.factor_prior[1]
+            factor = jnp.where(factor_gamma == 0, factor, factor_gamma / rate)
+        return variance, factor, jnp.ones((), variance.dtype)
+
+    def restore(self, factor: Array, units: Array) -> dict[str, Array]:
+        return {} if self.factor_prior is None else {"variance_scale": units * factor}
+
+
+class Line(NamedTuple):
+    delta: Array  # (q,)
+    scatter_variance: Array  # τ²
+
+
+class LogLinear(NamedTuple):
+    """``yllm``: log σ² ~ N(z'δ, τ²), a second Fay-Herriot linking model."""
+
+    design: Array  # (m, q) with Z'Z = m·I; the first column is 1
+    to_coefficients: Array  # (q, q)
+    prior: Prior
+
+    def _areas(self) -> Areas:
+        ones = jnp.ones_like(self.design[:, 0])
+        return Areas(ones, ones, self.design, ones > 0)
+
+    def start(self, source: Source, variance: Array) -> Line:
+        noise = source.normal(self.design.shape[1:])
+        delta = draw_beta(noise, jnp.log(variance), jnp.full((), 9, noise.dtype), self._areas(), 0.0)
+        return Line(delta, jnp.exp(4 * source.uniform() - 3))
+
+    def line_variates(self, source: Source, shape: Shape) -> tuple:
+        m, q = self.design.shape
+        gamma = source.gamma(m / 2 + self.prior.variance.shape, shape)
+        return source.normal((*shape, q)), gamma, source.log_uniform(shape)
+
+    def update_line(self, variates: tuple, log_variance: Array, line: Line) -> Line:
+        """δ and then τ² from their conjugate conditionals."""
+        normals, gamma, log_uniform = variates
+        areas = self._areas()
+        delta = draw_beta(normals, log_variance, line.scatter_variance, areas, self.prior.precision)
+        squares = sum_of_squares(log_variance, delta, areas)
+        return Line(delta, self.prior.variance.update(line.scatter_variance, squares, gamma, log_uniform))
+
+    def variates(self, source: Source, degrees: Array, shape: Shape) -> tuple:
+        each = (*shape, len(degrees))
+        gamma = source.gamma((degrees + 1) / 2, each)
+        return gamma, source.log_uniform(each), self.line_variates(source, shape)
+
+    def update(self, variates: tuple, variance: Array, line: Line, squares: Array) -> tuple:
+        """The appendix's step: propose IG((d+1)/2, S/2), and accept on the log-normal kernel."""
+        gamma, log_uniform, line_variates = variates
+        proposed, mean = squares / 2 / gamma, combine(self.design, line.delta)
+        gain = (log(variance) - mean) ** 2 - (log(proposed) - mean) ** 2
+        accepted = log_uniform < gain / (2 * line.scatter_variance)
+        variance = jnp.where(accepted, proposed, variance)
+        return variance, self.update_line(line_variates, log(variance), line), accepted.mean(dtype=mean.dtype)
+
+    def restore(self, line: Line, units: Array) -> dict[str, Array]:
+        shift = jnp.log(units) * (jnp.arange(self.design.shape[1]) == 0)
+        delta = combine(self.to_coefficients, line.delta) + shift
+        return {"delta": delta, "scatter_variance": line.scatter_variance}

@@ -1,0 +1,109 @@
+"""What the tuned samplers share: A and β given the sampling variances, with θ integrated out."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sae_kernels import ensemble
+from sae_kernels.elementary import log
+from sae_kernels.fay_herriot import marginal
+from sae_kernels.fay_herriot.conditionals import draw_theta
+from sae_kernels.fay_herriot.data import Areas
+from sae_kernels.linalg import cholesky, combine, solve_lower, solve_upper, total
+from sae_kernels.priors import Prior
+from sae_kernels.random import Source
+from sae_kernels.variances.data import Data
+
+SCORING_STEPS = 12
+_MOST_TABULATED = 8  # coefficients, up to which a table of products is faster than a matrix product
+
+
+class State(NamedTuple):
+    log_area_variance: Array
+    beta: Array  # (p,)
+    sampling_variance: Array  # (m,)
+    hyper: Any
+
+
+class Guess(NamedTuple):
+    """Roughly where a Fay-Herriot posterior lies. It tunes proposals, and so cannot bias the draws."""
+
+    log_variance: Array
+    spread: Array  # of the log variance
+    beta: Array
+
+
+def first_guess(areas: Areas) -> Guess:
+    zero = jnp.zeros((), areas.direct.dtype)
+    return Guess(zero - 1, zero + 1, jnp.zeros_like(areas.design[0]))
+
+
+def improve(guess: Guess, areas: Areas, prior: Prior) -> Guess:
+    """One damped step of Fisher scoring on the log variance."""
+    (m, p), variance = areas.design.shape, jnp.exp(guess.log_variance)
+    beta = marginal.regression(variance[None], areas, prior.precision).beta[0]
+    shrinkage = variance / (variance + areas.variance)
+    squares = (shrinkage * (areas.direct - combine(areas.design, beta))) ** 2 / variance
+    score = (squares - shrinkage * (1 - p / m)).sum() / 2
+    score += jax.grad(prior.variance.log_density)(guess.log_variance)
+    information = (shrinkage**2).sum() / 2 + prior.variance.scale / variance + prior.variance.rate * variance
+    step = jnp.clip(score / (information + 1), -1.5, 1.5)
+    return Guess(guess.log_variance + step, (information + 0.5) ** -0.5, beta)
+
+
+def start(source: Source, guess: Guess, data: Data) -> State:
+    """A up to five standard deviations from its guess, and each σ² within a factor of e of its own."""
+    variance = data.areas.variance
+    return State(
+        guess.log_variance + guess.spread * (10 * source.uniform() - 5),
+        guess.beta + 3 / len(variance) ** 0.5 * source.normal(guess.beta.shape),
+        variance * jnp.exp(2 * source.uniform(variance.shape) - 1),
+        data.family.start(source, variance),
+    )
+
+
+def tabulate(areas: Areas) -> Array | None:
+    """The products (k, m) of the columns (x, y) in pairs, where they are few."""
+    if areas.design.shape[1] > _MOST_TABULATED:
+        return None
+    columns = jnp.concatenate([areas.design.T, areas.direct[None]])
+    rows, cols, _ = marginal.symmetric_positions(len(columns))
+    return columns[rows] * columns[cols]
+
+
+def variates(source: Source, guess: Guess, steps: int) -> tuple:
+    return ensemble.draw_window(source, guess.spread, (steps,)), source.normal((steps, len(guess.beta)))
+
+
+def update(variates: tuple, state: State, data: Data, products: Array | None) -> tuple[Array, Array]:
+    """log A given β and σ², then β given A and σ², under y ~ N(x'β, A + σ²)."""
+    (window, normals), areas, prior = variates, data.areas, data.base.prior
+    squares, p = (areas.direct - combine(areas.design, state.beta)) ** 2, len(state.beta)
+
+    def log_density(points: Array) -> Array:
+        variance = jnp.exp(points)[:, None] + state.sampling_variance
+        return prior.variance.log_density(points) - total(log(variance) + squares / variance) / 2
+
+    point = ensemble.slide(window, state.log_area_variance, log_density)
+    weights = 1 / (jnp.exp(point) + state.sampling_variance)
+    if products is None:
+        gram, moment = (
+            jnp.matmul(areas.design.T * weights, x, precision="highest") for x in (areas.design, areas.direct)
+        )
+    else:
+        table = total(products * weights)[marginal.symmetric_positions(p + 1)[2]]
+        gram, moment = table[:p, :p], table[:p, p]
+    factor = cholesky(gram + jnp.eye(p, dtype=gram.dtype) * prior.precision)
+    return point, solve_upper(factor, solve_lower(factor, moment) + normals)
+
+
+def complete(key: Array, states: State, prepared: Any) -> dict[str, Array]:
+    """Draw θ (draws, all areas) for the kept states."""
+    data, area_variance = prepared.data, jnp.exp(states.log_area_variance)
+    areas = data.base.areas._replace(variance=data.spread_out(states.sampling_variance))
+    normals = Source(key, area_variance.dtype).normal(areas.variance.shape)
+    theta = draw_theta(normals, states.beta, area_variance, areas)
+    means = data.base.units.restore(theta, states.beta, area_variance)
+    return means | data.restore(states.sampling_variance, states.hyper)
