@@ -15,7 +15,9 @@ from sae_jax.engine.store import Store
 SCREEN = ("split_rhat", "gelman_rubin", "batch_ess", "watched")
 
 
-def screen(store: Store, exact: tuple[int, ...]) -> dict[str, np.ndarray]:
+def screen(
+    store: Store, exact: tuple[int, ...], derived: frozenset[str] = frozenset()
+) -> dict[str, np.ndarray]:
     """The cheap diagnostics of every quantity, each as (len(SCREEN), columns)."""
     result = {}
     with np.errstate(all="ignore"):
@@ -29,6 +31,8 @@ def screen(store: Store, exact: tuple[int, ...]) -> dict[str, np.ndarray]:
                 if (watched & ~constant).any():
                     watched &= ~constant
                 watched |= np.isnan(rhat)
+            elif name in derived:
+                watched = ~moments.constant(fewest_chains=1)
             result[name] = np.stack([rhat, moments.gelman_rubin(), moments.batch_ess(), watched])
     return result
 

@@ -42,7 +42,11 @@ def run(job: Job, settings: Settings) -> Run:
             chains.advance(target, store.add, bar.advance)
             store.settle()
             verdict = Convergence(
-                store.draws, screen(store, job.exact), settings.max_rhat, settings.min_ess, store.stride > 1
+                store.draws,
+                screen(store, job.exact, job.derived),
+                settings.max_rhat,
+                settings.min_ess,
+                store.stride > 1,
             )
             broken = math.isnan(verdict._screened("split_rhat")[0])
             if settings.draws or broken or target >= settings.max_draws or verdict.converged:

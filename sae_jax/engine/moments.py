@@ -66,9 +66,9 @@ class Moments:
         squares = (count - 1) * variances.sum(0) + count * len(means) * (means - means[0]).var(0)
         return means.mean(0), np.sqrt(squares / (count * len(means) - 1))
 
-    def constant(self) -> np.ndarray:
+    def constant(self, fewest_chains: int = 2) -> np.ndarray:
         """Columns where several chains, started apart, all hold one and the same value."""
-        same = (self.origin == self.origin[0]).all((0, 1)) & (len(self.origin) > 1)
+        same = (self.origin == self.origin[0]).all((0, 1)) & (len(self.origin) >= fewest_chains)
         return same & (self.sums[1] == 0).all((0, 1))
 
     def split_rhat(self) -> np.ndarray:

@@ -26,6 +26,8 @@ class Job:
     positive: frozenset[str] = frozenset()
     #: Columns of theta that are known exactly, so that standing still is not a fault.
     exact: tuple[int, ...] = ()
+    #: Quantities that follow from the others, so that an entry which never changes is not a fault.
+    derived: frozenset[str] = frozenset()
 
 
 def whole_number(value: object, name: str, least: int, most: float = math.inf) -> int:
