@@ -90,6 +90,10 @@ class Fit:
         """Write a netCDF file that ``load`` and ArviZ open. A failed write leaves an older file whole."""
         storage.save(self._record, self._estimates, self._parameters, path)
 
+    def to_arviz(self) -> Any:
+        """The draws and pointwise log likelihoods: a DataTree for ArviZ 1, an InferenceData before it."""
+        return storage.to_arviz(self._record)
+
     def __repr__(self) -> str:
         return self.summary()
 

@@ -29,8 +29,9 @@ class Record:
     warnings: tuple[str, ...] = ()
     #: The model's own arrays, with which it can check a fit that was loaded from a file.
     arrays: Mapping[str, np.ndarray] = field(default_factory=dict)
-    #: Computes the log likelihood (chain, draw, observation) from this record.
-    log_likelihood: Callable[["Record"], np.ndarray] | None = None
+    #: Computes the log likelihood (chain, draw, observation) from this record, or None if it has none.
+    #: The observations are the rows in the fit, or their areas in order of first appearance.
+    log_likelihood: Callable[["Record"], np.ndarray | None] | None = None
 
     def row_labels(self) -> np.ndarray:
         """A name for each row, as text."""

@@ -46,12 +46,44 @@ def arviz_groups(record: Record) -> dict[str, Any]:
             coordinates[dimensions[0]] = np.array(record.labels[name], object)
         elif values.shape[2:] == labels.shape:
             dimensions = ["area"]
+        elif values.shape[2:] == (observed.sum(),):
+            dimensions, coordinates["observation"] = ["observation"], labels[observed]
         variables[name] = (["chain", "draw", *dimensions], values)
     groups["posterior"] = xr.Dataset(variables, coordinates, {"inference_library": "sae-jax"})
-    if record.log_likelihood is not None:
-        pointwise = {"direct": (["chain", "draw", "observation"], record.log_likelihood(record))}
-        groups["log_likelihood"] = xr.Dataset(pointwise, {**steps, "observation": labels[observed]})
+    pointwise = None if record.log_likelihood is None else record.log_likelihood(record)
+    if pointwise is not None:
+        dimension, names = _observations(record, pointwise.shape[2])
+        groups["log_likelihood"] = xr.Dataset(
+            {"direct": (["chain", "draw", dimension], pointwise)}, {**steps, dimension: names}
+        )
     return groups
+
+
+def _observations(record: Record, count: int) -> tuple[str, np.ndarray]:
+    """The dimension of a pointwise log likelihood with ``count`` entries, and its labels."""
+    observed = record.rows["in_sample"].to_numpy()
+    if count == observed.sum():
+        return "observation", record.row_labels()[observed]
+    areas = record.rows["area"][observed].unique()
+    if count == len(areas):
+        return "observed_area", np.array([str(area) for area in areas], object)
+    return "term", np.arange(count)
+
+
+def to_arviz(record: Record) -> Any:
+    """ArviZ 1 works on xarray's DataTree, and earlier versions on their own InferenceData."""
+    import xarray as xr
+
+    if record.draws is None:
+        raise InputError(f"ArviZ needs draws, and method={record.method!r} makes none: use model.sample().")
+    try:
+        import arviz
+    except ImportError as error:
+        raise ImportError("to_arviz needs ArviZ: pip install 'sae-jax[arviz]'.") from error
+    groups = arviz_groups(record)
+    return (
+        arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(groups)
+    )
 
 
 def save(record: Record, estimates: pd.DataFrame, parameters: pd.DataFrame, path: Any) -> None:

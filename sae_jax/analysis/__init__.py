@@ -1,0 +1,1 @@
+"""Functions of a Fit: checks, comparisons, ranks and benchmarking."""

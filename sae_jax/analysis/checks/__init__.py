@@ -1,0 +1,26 @@
+"""Checks of a Fit. Tables come back indexed by ``area``, or by ``area`` and ``time``."""
+
+from sae_jax.analysis.checks.bias import bias_regression, regional_gaps, share_inside_direct_intervals
+from sae_jax.analysis.checks.ordinates import cpo, cpo_ratios
+from sae_jax.analysis.checks.precision import absolute_relative_error, cv_reduction, publication_flags
+from sae_jax.analysis.checks.predictive import (
+    convergence,
+    laud_ibrahim,
+    posterior_predictive_p_value,
+    standardised_residuals,
+)
+
+__all__ = [
+    "absolute_relative_error",
+    "bias_regression",
+    "convergence",
+    "cpo",
+    "cpo_ratios",
+    "cv_reduction",
+    "laud_ibrahim",
+    "posterior_predictive_p_value",
+    "publication_flags",
+    "regional_gaps",
+    "share_inside_direct_intervals",
+    "standardised_residuals",
+]

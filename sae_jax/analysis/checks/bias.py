@@ -1,0 +1,114 @@
+"""Signs of bias: the estimates beside the direct ones, and beside reliable totals."""
+
+from collections.abc import Mapping
+from numbers import Real
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sae_jax.analysis.alignment import by_id, estimates_of, numeric
+from sae_jax.errors import InputError, listing
+from sae_jax.models.options import one_of
+from sae_jax.results.fit import Fit
+
+
+def with_direct(fit: Fit, *needed: str) -> pd.DataFrame:
+    """The rows in the fit that have a direct estimate, and any other ``needed`` columns."""
+    estimates = estimates_of(fit)
+    usable = estimates["in_sample"] & estimates.reindex(columns=["direct", *needed]).notna().all(axis=1)
+    if not usable.any():
+        raise InputError(f"This check needs {' and '.join(['direct', *needed])}, which the fit lacks.")
+    return estimates[usable]
+
+
+def bias_regression(fit: Fit, *, intercept: bool = True) -> pd.Series:
+    """Least squares of the direct on the model estimates, and the F test of the line y = x.
+
+    With an intercept the test is joint (Ardilly); without, it is of the slope alone (You 2008, §5.3).
+    """
+    from scipy.special import fdtrc
+
+    one_of(intercept, "intercept", (True, False))
+    rows = with_direct(fit)
+    x, y = rows["estimate"].to_numpy(), rows["direct"].to_numpy()
+    x_centre, y_centre = (x.mean(), y.mean()) if intercept else (0.0, 0.0)
+    spread, tested = ((x - x_centre) ** 2).sum(), 1 + intercept
+    degrees = len(x) - tested
+    if degrees < 1 or not spread > 1e-20 * (x @ x):
+        raise InputError(f"The regression needs {tested + 1} or more areas, with model estimates that vary.")
+    slope = (x - x_centre) @ (y - y_centre) / spread
+    line = y_centre + slope * (x - x_centre)
+    variance = ((y - line) ** 2).sum() / degrees
+    result = {"slope": slope, "slope_se": np.sqrt(variance / spread)}
+    if intercept:
+        result["intercept"] = y_centre - slope * x_centre
+        result["intercept_se"] = np.sqrt(variance * (1 / len(x) + x_centre**2 / spread))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        f = ((line - x) ** 2).sum() / tested / variance
+    return pd.Series(result | {"f": f, "df": degrees, "p_value": fdtrc(tested, degrees, f)})
+
+
+def share_inside_direct_intervals(fit: Fit, *, level: float = 0.95) -> float:
+    """The share of model estimates within the normal intervals of the direct estimates (Ardilly)."""
+    if not (isinstance(level, Real) and 0 < level < 1):
+        raise InputError(f"level must be a fraction such as 0.95, not {level!r}.")
+    rows = with_direct(fit, "direct_se")
+    margin = NormalDist().inv_cdf((1 + level) / 2) * rows["direct_se"]
+    rounding = 1e-9 * rows["direct"].abs()  # so that an exact area lies inside its interval of no width
+    return float(((rows["estimate"] - rows["direct"]).abs() <= margin + rounding).mean())
+
+
+class RegionalGaps(NamedTuple):
+    #: ``estimate``, ``target``, ``gap`` and ``relative_gap`` of each region.
+    table: pd.DataFrame
+    absolute_sum: float
+
+
+def _aggregated(fit: Fit, by: Any, weights: Any, average: bool) -> pd.Series:
+    estimate = estimates_of(fit)["estimate"]
+    ids = estimate.index
+    weight = pd.Series(1.0, ids)
+    if weights is not None:
+        weight = numeric(by_id(weights, "weights", fit, ids), "weights")
+    if (bad := ~(weight >= 0)).any():
+        raise InputError(f"weights is missing or negative for area(s) {listing(ids[bad])}.")
+    region = pd.Series("all", ids) if by is None else by_id(by, "by", fit, ids)
+    if region.isna().any():
+        raise InputError(f"by gives no region for area(s) {listing(ids[region.isna()])}.")
+    groups = [pd.Index(region, name="region")]
+    if ids.nlevels > 1:
+        groups = [*([] if by is None else groups), ids.get_level_values("time")]
+    parts = pd.DataFrame({"total": estimate * weight, "weight": weight, "unknown": estimate.isna()})
+    sums = parts.groupby(groups, sort=False, observed=True).sum()
+    return (sums["total"] / (sums["weight"] if average else 1)).where(sums["unknown"] == 0)
+
+
+def regional_gaps(
+    fit: Fit, targets: Any, *, by: Any = None, weights: Any = None, average: bool = False
+) -> RegionalGaps:
+    """How far the aggregated estimates lie from reliable figures (Ardilly, §5.2.2).
+
+    Args:
+        targets: A number, or a mapping from region to number. For a fit over time the keys are
+            (region, time), or periods if there is no ``by``.
+        by: The region of each area, by id.
+        weights: The weight of each area, by id; 1 by default.
+        average: Compare weighted means, as for rates, instead of weighted sums.
+    """
+    estimate = _aggregated(fit, by, weights, one_of(average, "average", (True, False)))
+    if isinstance(targets, Real) and len(estimate) == 1:
+        targets = {estimate.index[0]: targets}
+    if not isinstance(targets, Mapping | pd.Series):
+        raise InputError(f"targets must map each of {listing(estimate.index)} to a number.")
+    target = numeric(pd.Series(targets), "targets")
+    if not target.index.is_unique or set(target.dropna().index) != set(estimate.index):
+        raise InputError(
+            f"targets must have one number for each of {listing(map(repr, estimate.index.tolist()))} "
+            f"and no other, but has them for {listing(map(repr, target.dropna().index.tolist()))}."
+        )
+    table = pd.DataFrame({"estimate": estimate, "target": target.reindex(estimate.index)})
+    table["gap"] = table["estimate"] - table["target"]
+    table["relative_gap"] = table["gap"] / table["target"].abs()
+    return RegionalGaps(table, float(table["gap"].abs().sum(skipna=False)))

@@ -1,0 +1,78 @@
+"""What the checks ask of a model."""
+
+from collections.abc import Iterator, Mapping
+from typing import ClassVar
+
+import numpy as np
+
+from sae_jax.errors import InputError
+from sae_jax.results.record import Record
+
+#: Some consecutive draws of one chain, by name, each (draw, ...) in float64.
+Chunk = Mapping[str, np.ndarray]
+
+_CHUNK_CELLS = 2**20
+
+
+class Likelihood:
+    """The mathematics of one model's checks, from a record alone. A model overrides what it can answer.
+
+    An observation is a row in the fit or, with ``whole_areas``, all such rows of an area, in the order
+    in which the areas first appear among those rows.
+    """
+
+    #: The entries of ``record.arrays`` without which nothing can be computed.
+    arrays: ClassVar[tuple[str, ...]] = ()
+    #: The entries of ``record.draws`` that a chunk holds, where the fit has them.
+    quantities: ClassVar[tuple[str, ...]] = ()
+    whole_areas: bool = False
+
+    def __init__(self, record: Record) -> None:
+        self.record = record
+        self.observed = record.rows["in_sample"].to_numpy(bool)
+
+    def chunks(self) -> Iterator[Chunk]:
+        """All draws, chain after chain, in pieces small enough to broadcast against the rows."""
+        draws = self.record.draws
+        if draws is None:
+            raise InputError(
+                f"This check needs draws, and the fit was made by method={self.record.method!r}: "
+                "use model.sample()."
+            )
+        chains, length = draws["theta"].shape[:2]
+        step = max(1, _CHUNK_CELLS // len(self.observed))
+        names = [name for name in self.quantities if name in draws]
+        for chain in range(chains):
+            for start in range(0, length, step):
+                yield {name: np.asarray(draws[name][chain, start : start + step], float) for name in names}
+
+    def log_density(self, chunk: Chunk) -> np.ndarray:
+        """(draw, observation): of the data in their own units, with the observation's θ integrated out."""
+        raise self._lacks("pointwise likelihood")
+
+    def without_ordinate(self) -> np.ndarray | bool:
+        """Which observations have no finite, positive density given the others."""
+        return False
+
+    def tail_probability(self, chunk: Chunk, random: np.random.Generator) -> np.ndarray:
+        """(draw,): the chance, or an indicator, that a replicate's discrepancy reaches the data's."""
+        raise self._lacks("posterior predictive p-value")
+
+    def replicate(self, chunk: Chunk, random: np.random.Generator) -> np.ndarray:
+        """(draw, row in the fit): new direct estimates given θ, in the units of the data."""
+        raise self._lacks("replicated data")
+
+    def residuals(self) -> np.ndarray:
+        """(row in the fit,): standardised residuals at the estimates of the parameters."""
+        raise self._lacks("standardised residuals")
+
+    def estimate_of(self, name: str) -> np.ndarray:
+        """The estimate of a drawn quantity or, in a fit without draws, of a parameter."""
+        record = self.record
+        if record.draws is not None:
+            return record.draws[name].mean((0, 1), dtype=float)
+        assert record.parameters is not None
+        return record.parameters.loc[record.labels[name], "estimate"].to_numpy()
+
+    def _lacks(self, what: str) -> InputError:
+        return InputError(f"A {self.record.model} fit has no {what}.")

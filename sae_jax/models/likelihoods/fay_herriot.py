@@ -1,0 +1,70 @@
+"""Checks of y ~ N(θ, ψ), θ ~ N(x'β, A), where ψ is known or drawn."""
+
+import jax
+import numpy as np
+
+from sae_jax.errors import InputError
+from sae_jax.models.area_survey import squared_slope
+from sae_jax.models.likelihoods._protocol import Chunk, Likelihood
+from sae_jax.results.record import Record
+from sae_kernels.transforms import back_transform
+
+
+class FayHerriotLikelihood(Likelihood):
+    arrays = ("design", "value", "variance")
+    quantities = ("beta", "area_variance", "sampling_variance")
+
+    def __init__(self, record: Record) -> None:
+        super().__init__(record)
+        self.design, self.value, self.variance = (record.arrays[name][self.observed] for name in self.arrays)
+        self.transform = record.settings.get("transform")
+        slope = squared_slope(record.rows["direct"].to_numpy(float)[self.observed], self.transform)
+        # The arcsine's Jacobian is infinite at 0 and 1, so there the density stays on the model's scale.
+        self.at_bound = slope == 0
+        self.log_jacobian = -np.log(np.where(self.at_bound, 1, slope)) / 2
+
+    def _parts(self, chunk: Chunk) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """y − x'β, A and ψ, which broadcast to (draw, area)."""
+        residual = self.value - chunk["beta"] @ self.design.T
+        return residual, chunk["area_variance"][:, None], chunk.get("sampling_variance", self.variance)
+
+    def log_density(self, chunk: Chunk) -> np.ndarray:
+        residual, area_variance, variance = self._parts(chunk)
+        total = area_variance + variance
+        return self.log_jacobian - (np.log(2 * np.pi * total) + residual**2 / total) / 2
+
+    def without_ordinate(self) -> np.ndarray:
+        """An area of leverage 1 alone determines a coefficient, so the others predict nothing of it."""
+        leverage = (np.linalg.qr(self.design)[0] ** 2).sum(axis=1)
+        return self.at_bound | (leverage > 1 - 1e-9)
+
+    def _errors(self, chunk: Chunk, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """(y − θ)/√ψ and √ψ. θ is drawn again given the rest, since a clipped draw cannot be undone."""
+        residual, area_variance, variance = self._parts(chunk)
+        total, sd = area_variance + variance, np.sqrt(variance)
+        noise = random.standard_normal(residual.shape)
+        return residual * sd / total + np.sqrt(area_variance / total) * noise, sd
+
+    def tail_probability(self, chunk: Chunk, random: np.random.Generator) -> np.ndarray:
+        """A replicate's discrepancy is χ² whatever θ is. Exact areas have no error to count."""
+        from scipy.special import chdtrc
+
+        errors, sd = self._errors(chunk, random)
+        noisy = np.broadcast_to(sd > 0, errors.shape)
+        if not noisy.any():
+            raise InputError("Every direct estimate is exact, so there is no sampling error to check.")
+        return chdtrc(noisy.sum(axis=1), (errors**2 * noisy).sum(axis=1))
+
+    def replicate(self, chunk: Chunk, random: np.random.Generator) -> np.ndarray:
+        errors, sd = self._errors(chunk, random)
+        value = self.value + sd * (random.standard_normal(errors.shape) - errors)
+        with jax.enable_x64(True):
+            return np.asarray(back_transform(self.transform, value))
+
+    def residuals(self) -> np.ndarray:
+        drawn = "sampling_variance" in (self.record.draws or {})
+        variance = self.estimate_of("sampling_variance") if drawn else self.variance
+        area_variance = self.estimate_of("area_variance")
+        if not np.isfinite(area_variance).all():
+            raise InputError("The area variance has no posterior mean: set prior='half-normal'.")
+        return (self.value - self.design @ self.estimate_of("beta")) / np.sqrt(area_variance + variance)
