@@ -12,7 +12,7 @@ from sae_jax.data.tables import as_frame
 from sae_jax.data.whitening import whiten
 from sae_jax.engine.settings import Job, checked_seed, whole_number
 from sae_jax.errors import InputError, listing, warn
-from sae_jax.models import fay_herriot_fits, options, sampling_variances
+from sae_jax.models import fay_herriot_fits, options, sampling_variances, variance_models
 from sae_jax.models.area_survey import area_ids, squared_slope
 from sae_jax.models.base import Model, refuse_reserved_names
 from sae_jax.models.options import one_of
@@ -102,8 +102,6 @@ class FayHerriot(Model):
         self._warnings = list(survey.warnings)
         self._labels = {"beta": list(design.names), "area_variance": ["area_variance"]}
         if sampling_variance in MODELLED:
-            from sae_jax.models import variance_models
-
             sizes: Any = None if survey.size is None else survey.size[survey.observed]
             self._labels |= variance_models.labels(sampling_variance, sizes)
         refuse_reserved_names(self._labels)
@@ -203,8 +201,6 @@ class FayHerriot(Model):
 
     def _job(self, sampler: str, dtype: str) -> Job:
         if (kind := self._settings["sampling_variance"]) in MODELLED:
-            from sae_jax.models import variance_models
-
             given: tuple[Any, ...] = (self._survey.degrees, self._survey.size, self._variance_prior)
             return variance_models.job(kind, sampler, dtype, self._data, *given)
         areas, prior, units = self._data
