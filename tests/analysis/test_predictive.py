@@ -54,6 +54,13 @@ def test_cpo_under_a_transform_is_a_density_of_the_data(logged):
     assert_within_monte_carlo_error(checks.cpo(logged), expected, 16000)
 
 
+@pytest.mark.slow
+def test_cpo_with_modelled_variances_agrees_with_quadrature(milk_model):
+    """With huge samples the modelled variances are as good as known."""
+    fit = milk_model(MILK.assign(n=10**6), n="n", sampling_variance="ycm").sample(seed=1, draws=4000)
+    assert_within_monte_carlo_error(checks.cpo(fit), [refitted(Y, SE**2, i) for i in range(43)], 16000)
+
+
 def test_the_p_value_and_divergence_agree_with_the_papers_recipe(sampled, logged):
     for fit, forward, back, sd in [(sampled, np.array, np.array, SE), (logged, np.log, np.exp, SE / Y)]:
         theta = forward(fit.draws["theta"]).reshape(-1, 43)
@@ -85,7 +92,12 @@ def test_drawn_variances_of_the_areas_in_the_fit_are_used_and_labelled(sampled, 
     density = stats.norm.pdf(Y[1:], fit.draws["beta"] @ X[1:].T, sd)
     fit.save(tmp_path / "fit.nc")
     loaded = sae.load(tmp_path / "fit.nc")
-    assert_allclose(checks.cpo(loaded)["cpo"], stats.hmean(density.reshape(-1, 42)))
+    assert_allclose(np.exp(likelihoods.pointwise(loaded._record)), density)
+    total = (sd**2).reshape(-1, 42)  # area 2 given the 41 others, by weighted least squares at each draw
+    covariance = np.linalg.inv((X[2:].T / total[:, None, 1:]) @ X[2:])
+    mean = (X[1] @ covariance * (Y[2:] / total[:, 1:] @ X[2:])).sum(1)
+    given_others = stats.norm.pdf(Y[1], mean, np.sqrt(total[:, 0] + covariance @ X[1] @ X[1]))
+    assert_allclose(checks.cpo(loaded).loc[2, "cpo"], stats.hmean(given_others))
     assert checks.laud_ibrahim(loaded) == checks.laud_ibrahim(fit)
     pytest.importorskip("arviz")
     assert_array_equal(
@@ -114,11 +126,12 @@ def test_areas_without_an_ordinate(sampled):
 def test_loo_works_from_a_fit_and_from_its_file(sampled, logged, tmp_path):
     az = pytest.importorskip("arviz")
     sampled.save(tmp_path / "fit.nc")
-    table = checks.cpo(sampled)
+    table, weights = checks.cpo(sampled), np.exp(-likelihoods.pointwise(sampled._record))
+    error = np.sqrt((weights.var((0, 1)) / weights.mean((0, 1)) ** 2).sum() / 16000)
     for data in (sampled.to_arviz(), az.from_netcdf(str(tmp_path / "fit.nc"))):
         loo = az.loo(data)
         elpd = loo.elpd_loo if az.__version__.startswith("0.") else loo.elpd
-        assert abs(elpd - table["log_cpo"].sum()) < 4 * np.sqrt((1 / table["ess"]).sum())
+        assert abs(elpd - table["log_cpo"].sum()) < 4 * error
     assert set(az.compare({"plain": data, "log": logged.to_arviz()}).index) == {"plain", "log"}
 
 
@@ -161,6 +174,8 @@ def test_an_observation_can_be_a_whole_area(sampled, monkeypatch, tmp_path):
 
         def log_density(self, chunk):
             return super().log_density(chunk) @ (region[:, None] == [1, 2, 3, 4]) / 20
+
+        log_ordinate = log_density
 
         def without_ordinate(self):
             return False

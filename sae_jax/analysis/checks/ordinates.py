@@ -24,7 +24,7 @@ def cpo(fit: Fit) -> pd.DataFrame:
 
     likelihood = likelihoods.of(record_of(fit))
     count, sums = 0, np.full((2, 1), -np.inf)
-    for block in map(likelihood.log_density, likelihood.chunks()):
+    for block in map(likelihood.log_ordinate, likelihood.chunks()):
         sums = np.logaddexp(sums, [logsumexp(-block, axis=0), logsumexp(-2 * block, axis=0)])
         count += len(block)
     ids = ids_of(likelihood.record.rows[likelihood.observed])
@@ -40,7 +40,7 @@ def cpo(fit: Fit) -> pd.DataFrame:
     if (shaky := ess < _FEW_DRAWS).any():
         warn(
             f"The CPO of area(s) {listing(ids[shaky])} rests on fewer than {_FEW_DRAWS} effective draws, and "
-            "is probably too high. Take more draws, and see whether these areas are outliers."
+            "is unreliable. Take more draws, and see whether these areas are outliers."
         )
     return pd.DataFrame({"cpo": np.exp(log_cpo), "log_cpo": log_cpo, "ess": ess}, ids)
 

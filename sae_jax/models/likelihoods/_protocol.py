@@ -50,6 +50,10 @@ class Likelihood:
         """(draw, observation): of the data in their own units, with the observation's θ integrated out."""
         raise self._lacks("pointwise likelihood")
 
+    def log_ordinate(self, chunk: Chunk) -> np.ndarray:
+        """The terms of the CPO's harmonic mean: ``log_density``, or one with more integrated out."""
+        return self.log_density(chunk)
+
     def without_ordinate(self) -> np.ndarray | bool:
         """Which observations have no finite, positive density given the others."""
         return False

@@ -1,5 +1,7 @@
 """Checks of y ~ N(θ, ψ), θ ~ N(x'β, A), where ψ is known or drawn."""
 
+from functools import cached_property
+
 import jax
 import numpy as np
 
@@ -30,12 +32,32 @@ class FayHerriotLikelihood(Likelihood):
 
     def log_density(self, chunk: Chunk) -> np.ndarray:
         residual, area_variance, variance = self._parts(chunk)
-        total = area_variance + variance
-        return self.log_jacobian - (np.log(2 * np.pi * total) + residual**2 / total) / 2
+        return self._log_normal(residual, area_variance + variance)
+
+    def _log_normal(self, residual: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        return self.log_jacobian - (np.log(2 * np.pi * variance) + residual**2 / variance) / 2
+
+    @cached_property
+    def _basis(self) -> np.ndarray:
+        return np.linalg.qr(self.design)[0]
+
+    def log_ordinate(self, chunk: Chunk) -> np.ndarray:
+        """Of each area given the others and the variances. Integrating out β too steadies the outliers.
+
+        With leverage h, the residual from the weighted fit to the other areas is the full fit's over
+        1 − h, and so is its variance.
+        """
+        residual, area_variance, variance = self._parts(chunk)
+        basis, weight = self._basis, 1 / (area_variance + variance)
+        covariance = np.linalg.inv(np.stack([(weight * column) @ basis for column in basis.T], axis=1))
+        residual -= np.einsum("sjk,sk->sj", covariance, (weight * residual) @ basis) @ basis.T
+        spread = sum(column * (covariance[:, j] @ basis.T) for j, column in enumerate(basis.T))
+        spare = np.maximum(1 - weight * spread, np.finfo(float).eps)
+        return self._log_normal(residual / spare, 1 / (weight * spare))
 
     def without_ordinate(self) -> np.ndarray:
         """An area of leverage 1 alone determines a coefficient, so the others predict nothing of it."""
-        leverage = (np.linalg.qr(self.design)[0] ** 2).sum(axis=1)
+        leverage = (self._basis**2).sum(axis=1)
         return self.at_bound | (leverage > 1 - 1e-9)
 
     def _errors(self, chunk: Chunk, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
