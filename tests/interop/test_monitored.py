@@ -62,6 +62,7 @@ def test_the_fit_prints_saves_and_loads(fit, tmp_path):
     np.testing.assert_array_equal(loaded.draws["fixed.matrix"], fit.draws["fixed.matrix"])
 
 
+@pytest.mark.slow
 def test_divergences_are_counted_and_stuck_chains_do_not_converge():
     reckless = HMC(conjugate, step_size=1e3, num_steps=2, trajectory_length=None, adapt_step_size=False)
     with pytest.warns(sae.ConvergenceWarning) as caught:
