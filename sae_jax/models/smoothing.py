@@ -94,7 +94,7 @@ def smooth_variances(
     if cv is not None and direct is None:
         raise InputError("cv needs direct, the column of direct estimates.")
     values = np.ones(len(frame)) if direct is None else columns.numbers(frame, direct, "direct", labels)
-    errors = {"variance": variance, "se": se, "moe": moe, "cv": cv}
+    errors: dict[str, Any] = {"variance": variance, "se": se, "moe": moe, "cv": cv}
     if _COLUMN in errors.values():
         raise InputError(f"The result goes in a column {_COLUMN!r}, which is also the input: rename that.")
     if method == "ardilly":

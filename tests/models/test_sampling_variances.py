@@ -56,7 +56,7 @@ def test_direct_predicts_a_sample_of_one():
 @pytest.mark.parametrize("name", ["milk-ycm", "simulated-ycm", "simulated-yllm", "simulated-stkm"])
 def test_reference(shared, name, sampler):
     model, case = reference_case(shared, name)
-    assert not reference_faults(shared, case, model.sample(sampler=sampler, min_ess=4000))
+    assert not reference_faults(shared, case, model.sample(sampler=sampler, min_ess=4000, max_draws=128_000))
 
 
 def test_what_a_fit_holds(sampled):
