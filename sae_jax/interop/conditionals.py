@@ -90,7 +90,7 @@ def beta_update(
         # The prior enters as further rows. QR keeps the digits that X'X would lose on raw covariates.
         weight = jnp.concatenate([read_variance(sites, rows), read_spread(sites, columns)]) ** -0.5
         target = weight * jnp.concatenate([read_values(sites, rows), read_mean(sites, columns)])
-        basis, factor = jnp.linalg.qr(weight[:, None] * jnp.vstack([matrix, jnp.eye(*columns)]))
+        basis, factor = jnp.linalg.qr(weight[:, None] * jnp.vstack([matrix, jnp.eye(columns[0])]))
         rotated = (basis.T * target).sum(-1) + _source(key).normal(columns)
         return {site: solve_triangular(factor, rotated).reshape(shape)}, None
 

@@ -35,6 +35,7 @@ def run_chains(algorithm, position, steps=2300, transform=lambda state, info: (s
     return jax.tree.map(lambda x: np.asarray(x)[:, 300:], history)
 
 
+@pytest.mark.slow
 def test_numpyro_runs_a_kernel_in_single_precision(capsys):
     mcmc = run_mcmc(interop.numpyro_kernel(milk_model()), "vectorized")
     draws = mcmc.get_samples(group_by_chain=True)
@@ -123,8 +124,12 @@ def test_bad_input_is_refused():
         interop.numpyro_kernel(milk_model()).init(jax.random.key(0), 0, None, (MILK,), {})
 
 
-def test_every_name_is_there_and_blackjax_use_does_not_load_numpyro():
+def test_every_name_is_there():
     assert all(callable(getattr(interop, name)) for name in interop.__all__)
+
+
+@pytest.mark.slow
+def test_blackjax_use_does_not_load_numpyro():
     script = (
         "import sys; from sae_jax.interop import blackjax_algorithm, theta_update;"
         "assert 'numpyro' not in sys.modules"

@@ -45,6 +45,7 @@ def run(position, *updates, steps=20_000):
     return states.position, info
 
 
+@pytest.mark.slow
 def test_the_three_updates_make_fay_herriot():
     draws, info = run(START, theta(), beta(), interop.variance_update("area_variance", residuals=residuals))
     assert draws["theta"].dtype == np.float32 and info == {}
