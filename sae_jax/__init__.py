@@ -15,18 +15,24 @@ from sae_jax.errors import ConvergenceWarning, InputError, InputWarning
 from sae_jax.version import __version__
 
 if TYPE_CHECKING:
-    from sae_jax import datasets
+    from sae_jax import datasets, interop
+    from sae_jax.analysis import checks
+    from sae_jax.analysis.comparison import compare
     from sae_jax.data.tables import read_table
     from sae_jax.models.fay_herriot import FayHerriot
+    from sae_jax.models.smoothing import smooth_variances
     from sae_jax.results.fit import Fit, load
 
 # Each name is imported on first use, so that `sae-jax --help` loads neither JAX nor pandas.
 _HOMES = {
     "FayHerriot": "models.fay_herriot",
     "Fit": "results.fit",
+    "compare": "analysis.comparison",
     "load": "results.fit",
     "read_table": "data.tables",
+    "smooth_variances": "models.smoothing",
 }
+_NAMESPACES = {"checks": "analysis.checks", "datasets": "datasets", "interop": "interop"}
 
 __all__ = [
     "ConvergenceWarning",
@@ -35,15 +41,19 @@ __all__ = [
     "InputError",
     "InputWarning",
     "__version__",
+    "checks",
+    "compare",
     "datasets",
+    "interop",
     "load",
     "read_table",
+    "smooth_variances",
 ]
 
 
 def __getattr__(name: str) -> Any:
-    if name == "datasets":
-        return import_module("sae_jax.datasets")
+    if name in _NAMESPACES:
+        return import_module(f"sae_jax.{_NAMESPACES[name]}")
     if name not in _HOMES:
         raise AttributeError(f"module 'sae_jax' has no attribute {name!r}")
     globals()[name] = getattr(import_module(f"sae_jax.{_HOMES[name]}"), name)

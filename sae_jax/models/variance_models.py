@@ -46,7 +46,7 @@ def job(
     size: np.ndarray | None,
     prior: VariancePrior,
 ) -> Job:
-    """``data`` holds the standardised s² as its variances; ``prior`` is that of ``ycm``, in the user's units."""
+    """The variances in ``data`` are the standardised s². ``prior`` is for ``ycm``, in the user's units."""
     observed = np.asarray(data.areas.observed)
     areas = fay_herriot.Areas(*(values[observed] for values in data.areas))
     degrees = np.asarray(degrees, float)[observed]
