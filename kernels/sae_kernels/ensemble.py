@@ -8,7 +8,7 @@ from jax import Array
 
 from sae_kernels.random import Shape, Source
 
-WINDOW = 8
+WINDOW = 16
 
 
 def pick(log_weights: Array, uniforms: Array) -> Array:
@@ -32,7 +32,7 @@ class Window(NamedTuple):
 
 def draw_window(source: Source, spread: Array, shape: Shape) -> Window:
     """A lattice about as fine as ``spread``, with the current point at a uniformly random place in it."""
-    spacing = spread * (0.6 + 0.9 * source.uniform((*shape, 1)))
+    spacing = spread * (0.7 + 0.8 * source.uniform((*shape, 1)))
     above = WINDOW * source.uniform((*shape, 1))
     places = jnp.arange(WINDOW, dtype=spacing.dtype)
     return Window(spacing * jnp.where(places <= above, places, places - WINDOW), source.uniform((*shape, 2)))

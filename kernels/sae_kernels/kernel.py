@@ -5,11 +5,38 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array, lax
+
+_FEW = 32
 
 
 def _unchanged(value: Any) -> Any:
     return value
+
+
+def _scan(body: Callable, state: Any, variates: Any) -> tuple[Any, Any]:
+    """``lax.scan``, but large variates are fetched a step ahead.
+
+    XLA's CPU backend does not vectorise arithmetic that it has fused with a slice at a changing index.
+    """
+    leaves, structure = jax.tree.flatten(variates)
+    large = {i: leaf for i, leaf in enumerate(leaves) if leaf[0].size > _FEW}
+    if not large:
+        return lax.scan(body, state, variates)
+
+    def fetch(step: Array | int) -> dict[int, Array]:
+        return {i: lax.dynamic_index_in_dim(leaf, step, keepdims=False) for i, leaf in large.items()}
+
+    def ahead(carry: tuple, inputs: tuple) -> tuple:
+        (state, fetched), (following, small) = carry, inputs
+        state, output = body(state, structure.unflatten([(fetched | small)[i] for i in range(len(leaves))]))
+        return (state, fetch(following)), output
+
+    following = np.roll(np.arange(len(leaves[0]), dtype=np.uint32), -1)
+    small = {i: leaf for i, leaf in enumerate(leaves) if i not in large}
+    (state, _), outputs = lax.scan(ahead, (state, fetch(0)), (following, small))
+    return state, outputs
 
 
 @dataclass(frozen=True)
@@ -45,7 +72,7 @@ class Kernel:
             return state, (self.keep(state), info)
 
         step_key, completion_key = jax.random.split(key)
-        state, (kept, info) = lax.scan(body, state, self.variates(step_key, data, draws * thin))
+        state, (kept, info) = _scan(body, state, self.variates(step_key, data, draws * thin))
         kept = jax.tree.map(lambda x: x[thin - 1 :: thin], kept)
         info = jax.tree.map(lambda x: x.reshape(draws, -1).mean(-1), info)
         return state, self.complete(completion_key, kept, data), info

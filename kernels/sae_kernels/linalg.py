@@ -67,5 +67,5 @@ def combine(design: Array, coefficients: Array) -> Array:
 
 
 def total(terms: Array) -> Array:
-    """The sum over the last axis."""
-    return terms.sum(-1)
+    """The sum over the last axis, as a product with ones: on a CPU that vectorises, and a sum does not."""
+    return jnp.matmul(terms, jnp.ones(terms.shape[-1], terms.dtype), precision="highest")

@@ -41,7 +41,7 @@ class Sampling:
     chains: Annotated[int | None, _mcmc(help="Chains (4).")] = None
     draws: Annotated[int | None, _mcmc(help="Draws in each chain; until they agree if unset.")] = None
     warmup: Annotated[int | None, _mcmc(help="Steps to discard first.")] = None
-    sampler: Annotated[str | None, _mcmc(help="auto, or gibbs for the paper's own.")] = None
+    sampler: Annotated[str | None, _mcmc(help="auto, gibbs (the paper's own) or nuts.")] = None
     thin: Annotated[int | None, _mcmc(help="Steps for each draw (1).")] = None
     max_rhat: Annotated[float | None, _mcmc(help="The largest R-hat that passes (1.01).")] = None
     min_ess: Annotated[float | None, _mcmc(help="The smallest ESS that passes (1000).")] = None

@@ -15,6 +15,7 @@ from sae_jax.engine import devices
 from sae_jax.engine.compiled import compiled
 from sae_jax.engine.settings import Job, Settings
 from sae_jax.engine.store import NARROW
+from sae_kernels.elementary import log
 from sae_kernels.kernel import Kernel
 
 _BLOCK_VALUES = 2**17  # a chain's variates for one block stay about the size of a core's cache
@@ -42,17 +43,8 @@ def _start(kernel: Kernel, seed: Array, paths: Array, data: Any) -> tuple[Any, A
 def _sums(values: Array) -> Array:
     """The sum and sum of squares (2, columns) of draws about the first, taken while they are in the cache."""
     flat = values.reshape(len(values), -1)
-    fold = math.gcd(len(flat), 8)  # rows added one by one fuse into a vector loop, and a reduction does not
-
-    def add(step: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-        total, squares = sums
-        for row in lax.dynamic_slice_in_dim(flat, step * fold, fold):
-            gap = (row - flat[0]).astype(total.dtype)
-            total, squares = total + gap, squares + gap * gap
-        return total, squares
-
-    zeros = jnp.zeros(flat.shape[1], jnp.float64)
-    return jnp.stack(lax.fori_loop(0, len(flat) // fold, add, (zeros, zeros)))
+    gaps = (flat - flat[0]).astype(jnp.float64)
+    return jnp.stack([gaps.sum(0), (gaps**2).sum(0)])
 
 
 def _block(
@@ -67,7 +59,7 @@ def _block(
 ) -> Any:
     def one_chain(path: Array, state: Any) -> Any:
         state, drawn, info = kernel.run(derive_key(seed, path), state, data, draws, thin)
-        wide = {name: x for name, x in drawn.items() if x[0].size > NARROW and name not in positive}
+        wide = {name: log(x) if name in positive else x for name, x in drawn.items() if x[0].size > NARROW}
         return state, drawn, info, {name: _sums(x) for name, x in wide.items()}
 
     return jax.vmap(one_chain)(paths, states)

@@ -32,23 +32,31 @@ class Moments:
             fresh[free] = offset + block * ((fresh[free] - offset + block // 2) // block)
         self.edges = np.concatenate([self.edges[: 2 * half : 2], fresh])
 
-    def add(self, rows: slice, position: int, values: np.ndarray, sums: np.ndarray | None = None) -> None:
-        """Take in values (chains, draws, columns) that start at a position.
+    def add(
+        self,
+        rows: slice,
+        position: int,
+        values: np.ndarray,
+        sums: np.ndarray | None = None,
+        logarithm: bool = False,
+    ) -> None:
+        """Take in values (chains, draws, columns) that start at a position, or their logarithms.
 
         ``sums`` (2, chains, columns), the sums and sums of squares about the first of them, saves a pass.
         """
+        scaled = np.log if logarithm else np.asarray
         if position == 0:
-            self.origin[rows] = values[:, :1]
+            self.origin[rows] = scaled(values[:, :1])
         cuts = (self.edges - position).clip(0, values.shape[1]).tolist()
         for segment in range(SEGMENTS):
             count = cuts[segment + 1] - cuts[segment]
             if count == values.shape[1] and sums is not None:
-                shift = values[:, 0] - self.origin[rows, 0]
+                shift = scaled(values[:, 0]) - self.origin[rows, 0]
                 total = sums[0] + count * shift
                 self.sums[0, rows, segment] += total
                 self.sums[1, rows, segment] += sums[1] + shift * (sums[0] + total)
             elif count:
-                part = values[:, cuts[segment] : cuts[segment + 1]] - self.origin[rows]
+                part = scaled(values[:, cuts[segment] : cuts[segment + 1]]) - self.origin[rows]
                 self.sums[0, rows, segment] += part.sum(1)
                 self.sums[1, rows, segment] += np.einsum("cdk,cdk->ck", part, part)
 

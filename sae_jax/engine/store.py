@@ -65,6 +65,4 @@ class Store:
     ) -> None:
         flat = values.reshape(*values.shape[:2], -1)
         with np.errstate(all="ignore"):
-            if name in self.positive:
-                flat = np.log(flat)
-            self.moments[name].add(rows, position, flat, sums)
+            self.moments[name].add(rows, position, flat, sums, logarithm=name in self.positive)

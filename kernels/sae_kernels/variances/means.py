@@ -77,14 +77,29 @@ def variates(source: Source, guess: Guess, steps: int) -> tuple:
     return ensemble.draw_window(source, guess.spread, (steps,)), source.normal((steps, len(guess.beta)))
 
 
+def _deviance(area_variances: Array, variance: Array, squares: Array) -> Array:
+    """Σ log(A + σ²) + r²/(A + σ²) at each of several A. Areas share a logarithm and a division in fours."""
+    group = 4 if variance.dtype == jnp.float64 else 1
+    spare = -len(variance) % (8 * group)
+    variance = jnp.pad(variance, (0, spare), constant_values=1).reshape(group, -1)
+    squares = jnp.pad(squares, (0, spare)).reshape(group, -1)
+    numerator, product = squares[0], area_variances[:, None] + variance[0]
+    for k in range(1, group):
+        more = area_variances[:, None] + variance[k]
+        numerator, product = numerator * more + squares[k] * product, product * more
+    return total(log(product) + numerator / product) - spare * log(area_variances + 1)
+
+
 def update(variates: tuple, state: State, data: Data, products: Array | None) -> tuple[Array, Array]:
     """log A given β and σ², then β given A and σ², under y ~ N(x'β, A + σ²)."""
     (window, normals), areas, prior = variates, data.areas, data.base.prior
     squares, p = (areas.direct - combine(areas.design, state.beta)) ** 2, len(state.beta)
 
     def log_density(points: Array) -> Array:
-        variance = jnp.exp(points)[:, None] + state.sampling_variance
-        return prior.variance.log_density(points) - total(log(variance) + squares / variance) / 2
+        return (
+            prior.variance.log_density(points)
+            - _deviance(jnp.exp(points), state.sampling_variance, squares) / 2
+        )
 
     point = ensemble.slide(window, state.log_area_variance, log_density)
     weights = 1 / (jnp.exp(point) + state.sampling_variance)
