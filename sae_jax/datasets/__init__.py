@@ -1,4 +1,4 @@
-"""Published tables, small enough to ship with the package."""
+"""Published and simulated tables, small enough to ship with the package."""
 
 from __future__ import annotations
 
@@ -8,7 +8,14 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["milk"]
+__all__ = ["milk", "simulated_labour_force"]
+
+
+def _read(name: str) -> pd.DataFrame:
+    import pandas as pd
+
+    with (files(__name__) / f"{name}.csv").open("rb") as file:
+        return pd.read_csv(file)
 
 
 def milk() -> pd.DataFrame:
@@ -22,7 +29,20 @@ def milk() -> pd.DataFrame:
         groups of You and Chapman), `n` (sample size), `direct` (the survey's estimate of mean
         expenditure) and `se` (its standard error).
     """
-    import pandas as pd
+    return _read("milk")
 
-    with (files(__name__) / "milk.csv").open("rb") as file:
-        return pd.read_csv(file)
+
+def simulated_labour_force() -> pd.DataFrame:
+    """Simulated unemployment rates of 71 areas in 6 months. No figure comes from a real survey.
+
+    They were drawn once from the model of You (2008): log θ = a + 0.6 x + u + w. The area levels a are
+    N(log 0.07, 0.15²), u is a random walk from 0 with steps N(0, 0.04²), and w is N(0, 0.03²). Sampling
+    errors are normal with variance 1.3 θ(1 − θ) over the area's usual sample size, which lies between 90
+    and 6,000. Their lag correlations are 0.48, 0.31, 0.21, 0.16, 0.11 and 0.10.
+
+    Returns:
+        A new frame with a row per area and month and the columns `area` (1 to 71), `month` ("2005-01"
+        to "2005-06"), `direct` (the simulated survey estimate), `variance` (its estimated variance,
+        1.3 direct (1 − direct) / n), `n` (sample size), `x` (a covariate) and `truth` (θ).
+    """
+    return _read("simulated_labour_force")
