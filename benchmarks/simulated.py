@@ -2,6 +2,11 @@
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import toeplitz
+from scipy.special import expit
+
+#: Of the sampling errors in the Canadian Labour Force Survey (You 2008).
+LAG_CORRELATIONS = (0.48, 0.31, 0.21, 0.16, 0.11, 0.10)
 
 
 def cross_section(areas: int, seed: int = 0) -> pd.DataFrame:
@@ -26,3 +31,53 @@ def cross_section(areas: int, seed: int = 0) -> pd.DataFrame:
             "truth": truth,
         }
     )
+
+
+def error_correlation(periods: int) -> np.ndarray:
+    """The correlation matrix of one area's sampling errors."""
+    return toeplitz(np.r_[1, LAG_CORRELATIONS, np.zeros(periods)][:periods])
+
+
+def _walks(rng: np.random.Generator, variance: float, areas: int, periods: int) -> np.ndarray:
+    return rng.normal(0, np.sqrt(variance), (areas, periods)).cumsum(axis=1)
+
+
+def _survey(rng: np.random.Generator, truth: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Direct rates with correlated errors. None is below 0.005, so that every preset can take them."""
+    errors = rng.normal(size=truth.shape) @ np.linalg.cholesky(error_correlation(truth.shape[1])).T
+    return np.maximum(truth + np.sqrt(variance) * errors, 0.005)
+
+
+def _panel(**grids: np.ndarray) -> pd.DataFrame:
+    """Arrays of shape (area, month) as a table, sorted by area and then month."""
+    area, month = np.indices(grids["direct"].shape).reshape(2, -1)
+    labels = {"area": [f"A{i:05d}" for i in area], "month": month + 1}
+    return pd.DataFrame(labels | {name: grid.ravel() for name, grid in grids.items()})
+
+
+def short_panel(areas: int = 71, seed: int = 0) -> pd.DataFrame:
+    """Six months of unemployment rates from the model of You (2008), with CVs from about 8% to 40%.
+
+    The trend variance is 0.005 and the irregular variance 0.0012. `variance` is a noisy estimate.
+    """
+    rng, periods = np.random.default_rng(seed), 6
+    x = np.exp(rng.normal(-2.8, 0.33, (areas, 1)) + _walks(rng, 0.006, areas, periods))
+    irregular = rng.normal(0, np.sqrt(0.0012), x.shape)
+    truth = np.exp(rng.normal(-2.95, 0.12, (areas, 1)) + 6 * x + _walks(rng, 0.005, *x.shape) + irregular)
+    tau = np.exp(rng.uniform(np.log(0.0005), np.log(0.011), (areas, 1)))
+    direct = _survey(rng, truth, tau * truth * (1 - truth))
+    variance = tau * direct * (1 - direct) * rng.chisquare(20, x.shape) / 20
+    return _panel(direct=direct, variance=variance, x=x, truth=truth)
+
+
+def long_panel(periods: int, seed: int = 0) -> pd.DataFrame:
+    """Monthly unemployment rates of 51 states from the model of Bonnéry, Cheng and Lahiri.
+
+    CVs are from about 5% to 17%, `x` follows a business cycle, and the trend variance is 0.00025.
+    """
+    rng, areas = np.random.default_rng(seed), 51
+    cycle = 0.5 * np.sin(np.arange(periods) / 18)
+    x = rng.normal(2.45, 0.35, (areas, 1)) + cycle + _walks(rng, 0.0004, areas, periods)
+    truth = expit(rng.normal(-3.6, 0.18, (areas, 1)) + 0.3 * x + _walks(rng, 0.00025, areas, periods))
+    variance = np.exp(rng.uniform(np.log(0.00017), np.log(0.0017), (areas, 1))) * truth * (1 - truth)
+    return _panel(direct=_survey(rng, truth, variance), variance=variance, x=x, truth=truth)
