@@ -17,17 +17,23 @@ from sae_jax.version import __version__
 if TYPE_CHECKING:
     from sae_jax import datasets, interop
     from sae_jax.analysis import checks
+    from sae_jax.analysis.changes import change
     from sae_jax.analysis.comparison import compare
     from sae_jax.data.tables import read_table
     from sae_jax.models.fay_herriot import FayHerriot
+    from sae_jax.models.replicates import lag_correlations
     from sae_jax.models.smoothing import smooth_variances
+    from sae_jax.models.time_series import TimeSeries
     from sae_jax.results.fit import Fit, load
 
 # Each name is imported on first use, so that `sae-jax --help` loads neither JAX nor pandas.
 _HOMES = {
     "FayHerriot": "models.fay_herriot",
     "Fit": "results.fit",
+    "TimeSeries": "models.time_series",
+    "change": "analysis.changes",
     "compare": "analysis.comparison",
+    "lag_correlations": "models.replicates",
     "load": "results.fit",
     "read_table": "data.tables",
     "smooth_variances": "models.smoothing",
@@ -40,11 +46,14 @@ __all__ = [
     "Fit",
     "InputError",
     "InputWarning",
+    "TimeSeries",
     "__version__",
+    "change",
     "checks",
     "compare",
     "datasets",
     "interop",
+    "lag_correlations",
     "load",
     "read_table",
     "smooth_variances",

@@ -1,0 +1,170 @@
+"""Find the Gaussian approximation of the posterior.
+
+The likelihood's slope is averaged over the approximation itself, as in variational Bayes. At the mode alone
+it would be a little off in every area, and over many areas those errors would add up.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sae_kernels.linalg import cholesky, solve_lower, solve_upper
+from sae_kernels.random import Source
+from sae_kernels.time_series import likelihood
+from sae_kernels.time_series.data import Data
+from sae_kernels.time_series.gaussian import Gaussian, diagonalise
+
+_PAIRS = 8  # of antithetic points that the averages are taken over
+_STEPS = 8  # between two diagonalisations
+_MOST_ROUNDS = 6
+
+
+class Approximation(NamedTuple):
+    point: Array  # (d,): the unconstrained parameters
+    mean: Array  # (T, m): of η
+    deviations: Array  # (2·_PAIRS, T, m): typical departures of η from it
+    basis: Array  # (m, T, D)
+    gaussian: Gaussian
+    roughness: Array  # (m,): the standard deviation of the error in each area's log likelihood
+
+
+def first_mean(data: Data) -> Array:
+    """η from a moving average of the direct estimates, kept where θ is possible."""
+    survey, form = data.survey, data.form
+    seen = survey.observed.astype(survey.direct.dtype)
+    bounded = form.link != "identity" or survey.variance is None
+    direct = jnp.maximum(survey.direct, 0) if bounded else survey.direct
+    level = direct.sum(0) / jnp.maximum(seen.sum(0), 1)
+    level = jnp.where(level != 0, level, direct.sum() / seen.sum())
+    times = jnp.arange(len(seen), dtype=seen.dtype)
+    weights = jnp.exp(-jnp.abs(times[:, None] - times) / 3)
+    theta = (weights @ direct + 0.1 * level) / (weights @ seen + 0.1)
+    theta = jnp.where(likelihood.possible(theta, survey), theta, 0.9)
+    return form.to_eta(jnp.minimum(theta, 0.999) if form.link == "logit" else theta)
+
+
+def _as_matrices(precision: Array) -> Array:
+    return precision if precision.ndim == 2 else jnp.moveaxis(precision, 2, 0)
+
+
+class _Derivatives(NamedTuple):
+    """Of the log likelihood in η, at several points: the first axis."""
+
+    value: Array  # (n, m)
+    slope: Array  # (n, T, m)
+    steepness: Array  # (n, T, m): of the standardised errors
+    curvature: Array  # (n, T, m): what the second derivative has beyond their outer product
+
+
+def _derivatives(mean: Array, deviations: Array, data: Data) -> _Derivatives:
+    """Points where θ is not possible are moved to the mean."""
+    survey, ones = data.survey, jnp.ones_like(deviations)
+    points = jnp.where(
+        likelihood.possible(data.form.to_theta(mean + deviations), survey), mean + deviations, mean
+    )
+
+    def first(eta: Array) -> tuple:
+        return jax.jvp(lambda x: likelihood.errors(data.form.to_theta(x), survey), (eta,), (ones,))
+
+    ((error, log_variance), (steepness, growth)), (_, (bend, growth_bend)) = jax.jvp(
+        first, (points,), (ones,)
+    )
+    pull = jnp.einsum(
+        "st,ntm->nsm" if survey.precision.ndim == 2 else "stm,ntm->nsm", survey.precision, error
+    )
+    value = -(pull * error + log_variance).sum(1) / 2
+    return _Derivatives(value, -pull * steepness - growth / 2, steepness, pull * bend + growth_bend / 2)
+
+
+def _precision(found: _Derivatives, data: Data) -> Array:
+    """The likelihood's precision (m, T, T), by Gauss and Newton, so that it cannot be negative."""
+    seen = data.survey.observed
+    steepness = jnp.sqrt((found.steepness**2).mean(0)).T
+    extra = jnp.maximum(found.curvature.mean(0).sum(0), 0) / jnp.maximum(seen.sum(0), 1)
+    # A trace of precision everywhere settles the basis in the periods that have no data.
+    trace = 1e-6 * jnp.where(seen.T, steepness**2, jnp.inf).min()
+    diagonal = (extra.astype(steepness.dtype) * seen).T + trace + jnp.finfo(steepness.dtype).tiny ** 0.5
+    outer = steepness[:, :, None] * _as_matrices(data.survey.precision) * steepness[:, None, :]
+    return outer + diagonal[:, :, None] * jnp.eye(len(seen), dtype=outer.dtype)
+
+
+def _round(start: Approximation, data: Data) -> Approximation:
+    """Diagonalise afresh, then improve the mean and the parameters in that basis."""
+    form, prior = data.form, data.prior
+    precision = _precision(_derivatives(start.mean, start.deviations, data), data)
+    basis, spectrum = diagonalise(precision, start.point, form)
+    weighted = jnp.einsum("mst,ptm->psm", precision, data.design)
+    loadings, gram = (
+        jnp.einsum("mtk,ptm->pkm", basis, weighted),
+        jnp.einsum("ptm,qtm->pq", weighted, data.design),
+    )
+    normals = Source(jax.random.key(0), basis.dtype).normal((_PAIRS, *spectrum.precision.shape))
+    normals /= jnp.sqrt((normals**2).mean(0))
+
+    def step(_: int, now: Approximation) -> Approximation:
+        offsets = jnp.sqrt(spectrum.posterior_variance(now.point, form)) * normals
+        deviations = jnp.einsum("mtk,nkm->ntm", basis, offsets)
+        deviations = jnp.concatenate([deviations, -deviations])
+        found = _derivatives(now.mean, deviations, data)
+        slope = found.slope.mean(0)
+        shift = slope + jnp.einsum("mst,tm->sm", precision, now.mean - data.offset)
+        moment = (data.design * shift).sum((1, 2))
+        gaussian = Gaussian(spectrum, jnp.einsum("mtk,tm->km", basis, shift), loadings, gram, moment)
+        point, beta = now.point, gaussian.regression(now.point, form, prior)[1]
+        if form.parameters:
+            score, information = gaussian.score(point, beta, form, prior)
+            factor = cholesky(information)
+            move = solve_upper(factor, solve_lower(factor, score))
+            point += move / jnp.maximum(1, jnp.abs(move).max())
+        centre = spectrum.posterior_variance(point, form) * (
+            gaussian.shift - jnp.tensordot(beta, loadings, 1)
+        )
+        change = data.offset + jnp.tensordot(beta, data.design, 1) + jnp.einsum("mtk,km->tm", basis, centre)
+        change = 0.7 * (change - now.mean)
+        mean = now.mean + (change if form.link == "identity" else jnp.clip(change, -0.5, 0.5))
+        mean = jnp.where(likelihood.possible(form.to_theta(mean), data.survey), mean, now.mean)
+        quadratic = jnp.tile((spectrum.precision * offsets**2).sum(1), (2, 1))
+        roughness = (found.value - (slope * deviations).sum(1) + quadratic / 2).std(0)
+        return Approximation(point, mean, deviations, basis, gaussian, roughness)
+
+    blank = Gaussian(spectrum, spectrum.precision, loadings, gram, jnp.diag(gram))
+    return lax.fori_loop(0, _STEPS, step, start._replace(basis=basis, gaussian=blank))
+
+
+def _first_point(mean: Array, data: Data) -> Array:
+    """Variances that are small beside the sampling variance, but for that between areas."""
+    seen = data.survey.observed
+    steepness = jax.jvp(
+        lambda x: likelihood.errors(data.form.to_theta(x), data.survey)[0], (mean,), (mean**0,)
+    )[1]
+    noise = -2 * jnp.log(jnp.abs(steepness) + 1e-30).mean(where=seen)
+    between = jnp.log(((mean - data.offset) ** 2).mean(where=seen) + jnp.exp(noise - 2))
+    values = {"area_variance": between, "autocorrelation": 0.7 + 0 * noise}
+    return jnp.array([values.get(name, noise - 2) for name in data.form.parameters], mean.dtype)
+
+
+def approximate(data: Data, mean: Array) -> Approximation:
+    """Work in rounds from a first mean, until one changes little."""
+    point = _first_point(mean, data)
+    deviations = jnp.zeros((2 * _PAIRS, *mean.shape), mean.dtype)
+    start = Approximation(point, mean, deviations, mean, None, jnp.zeros_like(mean[0]))  # type: ignore[arg-type]
+    shapes = jax.eval_shape(_round, start, data)
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+
+    def again(carry: tuple) -> tuple:
+        rounds, _, before = carry
+        after = _round(before, data)
+        spread = jnp.sqrt((after.deviations**2).mean(0))
+        moved = ((after.mean - before.mean) ** 2 / spread**2).mean(0).max() > 0.5
+        if len(point) > 1:  # only then does the basis depend on the parameters
+            moved |= jnp.abs(after.point - before.point).max() > 0.3
+        return rounds + 1, moved | (rounds == 0), after
+
+    carry = (
+        jnp.zeros((), jnp.int32),
+        jnp.array(True),
+        start._replace(basis=blank.basis, gaussian=blank.gaussian),
+    )
+    return lax.while_loop(lambda carry: carry[1] & (carry[0] < _MOST_ROUNDS), again, carry)[2]

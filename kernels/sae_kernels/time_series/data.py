@@ -1,0 +1,91 @@
+"""What the time-series kernels are given. Arrays run over (periods, areas): T by m, with no gaps in time."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sae_kernels.linalg import combine
+from sae_kernels.priors import Prior
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Form:
+    """The options that change the compiled program."""
+
+    link: str  # "identity", "log" or "logit"
+    area_effect: str  # "random" or "fixed"
+    trend: str | None  # "random-walk" or "ar1"; the latter's autocorrelation is uniform on (−1, 1)
+    irregular: bool
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The names of the parameters of the effects."""
+        present = {
+            "irregular_variance": self.irregular,
+            "autocorrelation": self.trend == "ar1",
+            "trend_variance": self.trend is not None,
+            "area_variance": self.area_effect == "random",
+        }
+        return tuple(name for name, there in present.items() if there)
+
+    def to_theta(self, eta: Array) -> Array:
+        if self.link == "identity":
+            return eta
+        return jnp.exp(eta) if self.link == "log" else 1 / (1 + jnp.exp(-eta))
+
+    def to_eta(self, theta: Array) -> Array:
+        if self.link == "identity":
+            return theta
+        return jnp.log(theta if self.link == "log" else theta / (1 - theta))
+
+
+class Survey(NamedTuple):
+    """y ~ N(θ, Σ) in each area, with Σ = diag(σ)·C·diag(σ) over its observed periods.
+
+    σ² is ``variance``; or, where that is None, linear·θ + quadratic·θ², and then the density is zero unless
+    θ and σ² are positive in every observed period.
+    """
+
+    direct: Array  # (T, m); 0 where not observed
+    observed: Array  # (T, m) bool
+    #: C⁻¹ with zeros in the rows and columns not observed: (T, T, m), or (T, T) for all areas that have data.
+    precision: Array
+    variance: Array | None  # (T, m); 1 where not observed
+    linear: Array | None = None  # (m,): τ for a constant design effect, else 0
+    quadratic: Array | None = None  # (m,): −τ, or cv² for a constant CV
+
+
+class Units(NamedTuple):
+    """The way back to the user's rows and units."""
+
+    cells: Array  # (rows,): each row's place in a flattened (T, m) array
+    scale: Array  # of θ; 1 under the logit link or a constant design effect
+    to_coefficients: Array  # (p, p)
+    coefficient_origin: Array  # (p,)
+
+
+class Data(NamedTuple):
+    """η = link(θ) = offset + x'β + a + u + w. One prior serves every variance."""
+
+    form: Form
+    survey: Survey
+    #: (p, T, m), with X'X = (observed cells)·I over the observed cells, and any finite value in a cell that
+    #: has no row. Under fixed effects each column sums to 0 over an area's observed periods; p may be 0.
+    design: Array
+    offset: Array  # (T, m): a rough fit of η by the covariates, which keeps β small
+    prior: Prior
+    units: Units
+
+    def restore(self, eta: Array, beta: Array, parameters: dict[str, Array]) -> dict[str, Array]:
+        """Named draws in the user's units, from η (draws, T, m), β (draws, p) and ``form.parameters``."""
+        units = self.units
+        theta = self.form.to_theta(eta.reshape(len(eta), -1).at[:, units.cells].get(mode="promise_in_bounds"))
+        draws = {"theta": units.scale * theta}
+        if len(self.design):
+            draws["beta"] = units.coefficient_origin + combine(units.to_coefficients, beta)
+        factor = units.scale**2 if self.form.link == "identity" else 1
+        return draws | {k: factor * v if k.endswith("_variance") else v for k, v in parameters.items()}

@@ -1,0 +1,94 @@
+"""The prior of an area's effects taken together, r = a + u + w, with the three parts integrated out."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sae_kernels.priors import Prior
+from sae_kernels.time_series.data import Form
+from sae_kernels.time_series.products import over_periods
+
+Parameters = dict[str, Array]
+
+
+def constrain(point: Array, form: Form) -> Parameters:
+    """The parameters by name, from their logarithms (..., d); the autocorrelation from its artanh."""
+    return {
+        name: jnp.tanh(point[..., j]) if name == "autocorrelation" else jnp.exp(point[..., j])
+        for j, name in enumerate(form.parameters)
+    }
+
+
+def log_prior(point: Array, form: Form, prior: Prior) -> Array:
+    """The log density of an unconstrained point (d,)."""
+    terms = (
+        -2 * jnp.logaddexp(x, -x) if name == "autocorrelation" else prior.variance.log_density(x)
+        for name, x in zip(form.parameters, point, strict=True)
+    )
+    return sum(terms, jnp.zeros((), point.dtype))
+
+
+def rank(form: Form, periods: int) -> int:
+    """The dimension of r: without a trend or an irregular term it is the same in every period."""
+    return periods if form.trend or form.irregular else 1
+
+
+def trend_covariance(autocorrelation: Array | None, times: Array) -> Array:
+    """Of a random walk from 0, or of a stationary AR(1), with steps of variance 1. Times count from 1."""
+    if autocorrelation is None:
+        return jnp.minimum(times[:, None], times)
+    lags = jnp.abs(times[:, None] - times)
+    sign = jnp.where((autocorrelation < 0) & (lags % 2 == 1), -1, 1)
+    return sign * jnp.abs(autocorrelation) ** lags / (1 - autocorrelation**2)
+
+
+def _innovations(effects: Array, parameters: Parameters) -> tuple[Array, Array, Array, Array]:
+    """r'M⁻¹r (m,), r'M⁻¹1 (m,), 1'M⁻¹1 and log det M, where M is the covariance of u + w."""
+    step, noise = parameters.get("trend_variance"), parameters.get("irregular_variance")
+    carried = parameters.get("autocorrelation", 1)
+    periods = len(effects)
+    if step is None:
+        assert noise is not None
+        sums = over_periods(effects**2), over_periods(effects)
+        return sums[0] / noise, sums[1] / noise, periods / noise, periods * jnp.log(noise)
+    first = step / (1 - carried**2) if "autocorrelation" in parameters else step
+    if noise is None:
+        squares, cross, ones = effects[0] ** 2 / first, effects[0] / first, 1 / first
+        if periods > 1:
+            changes = effects[1:] - carried * effects[:-1]
+            squares += over_periods(changes**2) / step
+        if periods > 1 and "autocorrelation" in parameters:
+            cross += over_periods(changes) * (1 - carried) / step
+            ones += (periods - 1) * (1 - carried) ** 2 / step
+        return squares, cross, ones, jnp.log(first) + (periods - 1) * jnp.log(step)
+
+    def kalman(carry: tuple, value: Array) -> tuple[tuple, None]:
+        forecast, forecast_of_one, variance, (squares, cross, ones, log_det) = carry
+        error, error_of_one, total = value - forecast, 1 - forecast_of_one, variance + noise
+        sums = (
+            squares + error**2 / total,
+            cross + error * error_of_one / total,
+            ones + error_of_one**2 / total,
+            log_det + jnp.log(total),
+        )
+        gain = variance / total
+        forecasts = carried * (forecast + gain * error), carried * (forecast_of_one + gain * error_of_one)
+        return (*forecasts, carried**2 * gain * noise + step, sums), None
+
+    zeros, zero = jnp.zeros_like(effects[0]), jnp.zeros_like(step)
+    start = zeros, zero, first, (zeros, zeros, zero, zero)
+    return lax.scan(kalman, start, effects, unroll=periods if periods <= 8 else 1)[0][3]
+
+
+def log_density(effects: Array, parameters: Parameters, form: Form) -> Array:
+    """The log density (m,) of r (T, m), up to a constant. A fixed area effect has a flat prior."""
+    area_variance = parameters.get("area_variance")
+    if not (form.trend or form.irregular):
+        if area_variance is None:
+            return jnp.zeros_like(effects[0])
+        return -(effects[0] ** 2 / area_variance + jnp.log(area_variance)) / 2
+    if area_variance is None:
+        squares, cross, ones, log_det = _innovations(effects - effects[0], parameters)
+        return -(squares - cross**2 / ones + log_det + jnp.log(ones)) / 2
+    squares, cross, ones, log_det = _innovations(effects, parameters)
+    growth = 1 + area_variance * ones
+    return -(squares - area_variance * cross**2 / growth + log_det + jnp.log(growth)) / 2

@@ -1,0 +1,139 @@
+"""A change of variables under which the posterior is close to independent parts.
+
+The parameters become ζ, along the axes of their approximate posterior. β becomes ω and each area's effects
+become ξ, both about standard normal whatever ζ is. Moving ζ with ω and ξ fixed then carries along everything
+that the parameters govern, however strong or weak the data are.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sae_kernels import grid
+from sae_kernels.elementary import log
+from sae_kernels.linalg import cholesky, combine, solve_upper
+from sae_kernels.time_series import effects
+from sae_kernels.time_series.approximation import Approximation, approximate, first_mean
+from sae_kernels.time_series.data import Data
+from sae_kernels.time_series.gaussian import Spectrum
+from sae_kernels.time_series.likelihood import log_likelihood
+from sae_kernels.time_series.products import over_periods, weighted_sum
+
+_NODES = 48
+_REACH = 3.0  # in ζ, up to which the mean and the spread of β follow it
+
+
+class Transport(NamedTuple):
+    data: Data
+    point: Array  # (d,): the unconstrained parameters at ζ = 0
+    axes: Array  # (d, d)
+    grids: grid.Grid  # (d, nodes): the approximate posterior along each axis
+    beta: Array  # (p,) at ζ = 0 and ω = 0
+    beta_axes: Array  # (p, p)
+    beta_drift: Array  # (p, d): of its mean along those axes, with ζ
+    beta_growth: Array  # (p, d): of its log spread
+    spectrum: Spectrum
+    shift: Array  # (D, m)
+    loadings: Array  # (p, D, m)
+    centre: Array  # (D, m): the coordinates c at ζ = 0, ω = 0 and ξ = 0
+    effects: Array  # (T, m): r there
+    #: (D, T, m), in single precision: any matrix will do here, and reading it is the cost.
+    basis: Array
+    roughness: Array  # (m,)
+
+
+class Frame(NamedTuple):
+    """All that follows from ζ and ω."""
+
+    zeta: Array  # (d,)
+    omega: Array  # (p,)
+    point: Array  # (d,)
+    beta: Array  # (p,)
+    mean: Array  # (D, m): of c, less the centre
+    spread: Array  # (D, m)
+    trend: Array  # (T, m): offset + x'β
+    jacobian: Array  # (m,): of c in ξ, as a logarithm
+    log_prior: Array  # of ζ and ω
+
+
+def _axes(found: Approximation, beta: Array, data: Data) -> Array:
+    """A Cholesky factor of the covariance, so that the first parameter is the one taken marginally."""
+    information = found.gaussian.score(found.point, beta, data.form, data.prior)[1]
+    inverse = solve_upper(cholesky(information), jnp.eye(len(found.point), dtype=beta.dtype))
+    return cholesky(inverse.T @ inverse)
+
+
+def _parameter_proposal(found: Approximation, beta: Array, factor: Array, data: Data) -> tuple:
+    """The axes, the grids, and how β's mean and spread change along them."""
+    size, dtype = len(found.point), beta.dtype
+    if size == 0:
+        none = jnp.zeros((len(beta), 0), dtype)
+        return jnp.zeros((0, 0), dtype), grid.Grid(*jnp.zeros((2, 0, _NODES), dtype)), none, none
+    axes = _axes(found, beta, data)
+    nodes = (jnp.arange(_NODES, dtype=dtype) - _NODES // 2) / 4
+    points = found.point + nodes[:, None] * axes.T[:, None]
+    outcome = lax.map(lambda x: found.gaussian.regression(x, data.form, data.prior), points.reshape(-1, size))
+    density, betas, factors = jax.tree.map(lambda x: x.reshape(size, _NODES, *x.shape[1:]), outcome)
+    # A proposal does better too wide than too narrow, and the more so when its parts are not independent.
+    density = (0.95 if size == 1 else 0.8) * (density - density.max(1, keepdims=True))
+    below, above = _NODES // 2 - 4, _NODES // 2 + 4
+    drift = (betas[:, above] - betas[:, below]) @ factor / 2
+    diagonals = jnp.log(jnp.diagonal(factors, axis1=2, axis2=3))
+    growth = (diagonals[:, below] - diagonals[:, above]) / 2
+    grids = grid.Grid(jnp.broadcast_to(nodes, density.shape), density)
+    return axes, grids, jnp.nan_to_num(drift.T), jnp.nan_to_num(growth.T)
+
+
+def _as(tree: Any, dtype: Any) -> Any:
+    return jax.tree.map(lambda x: x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x, tree)
+
+
+def prepare(given: Data) -> Transport:
+    """The approximation is found in the highest precision there is, whatever that of the chain."""
+    dtype = given.offset.dtype
+    data = _as(jax.tree.map(jnp.asarray, given), jax.dtypes.canonicalize_dtype(jnp.float64))
+    mean = first_mean(data)
+    if data.form.area_effect == "fixed":  # a flat prior does not mind where each level is measured from
+        data = data._replace(offset=data.offset + (mean - data.offset).mean(0))
+    with jax.default_matmul_precision("highest"):
+        found = approximate(data, mean)
+        gaussian = found.gaussian
+        _, beta, factor = gaussian.regression(found.point, data.form, data.prior)
+        axes, grids, drift, growth = _parameter_proposal(found, beta, factor, data)
+        shift = gaussian.shift - jnp.tensordot(beta, gaussian.loadings, 1)
+        centre = gaussian.spectrum.posterior_variance(found.point, data.form) * shift
+        middle = jnp.einsum("mtk,km->tm", found.basis, centre)
+    beta_axes = solve_upper(factor, jnp.eye(len(beta), dtype=beta.dtype)).T
+    fields = (found.point, axes, grids, beta, beta_axes, drift, growth, gaussian.spectrum, shift)
+    fields = _as((*fields, gaussian.loadings, centre, middle), dtype)
+    basis = found.basis.transpose(2, 1, 0).astype(jnp.float32)
+    data = given._replace(offset=data.offset.astype(dtype))
+    return Transport(data, *fields, basis, jnp.nan_to_num(found.roughness, nan=10).astype(dtype))
+
+
+def frame(zeta: Array, omega: Array, transport: Transport) -> Frame:
+    data, near = transport.data, jnp.clip(zeta, -_REACH, _REACH)
+    point = transport.point + combine(transport.axes, zeta)
+    growth = combine(transport.beta_growth, near)
+    change = combine(transport.beta_axes, combine(transport.beta_drift, near) + jnp.exp(growth) * omega)
+    beta = transport.beta + change
+    variance = transport.spectrum.posterior_variance(point, data.form)
+    mean = variance * (transport.shift - weighted_sum(transport.loadings, change)) - transport.centre
+    trend = data.offset + weighted_sum(data.design, beta)
+    log_prior = effects.log_prior(point, data.form, data.prior) - (beta**2).sum() * data.prior.precision / 2
+    jacobian = over_periods(log(variance)) / 2
+    return Frame(
+        zeta, omega, point, beta, mean, jnp.sqrt(variance), trend, jacobian, log_prior + growth.sum()
+    )
+
+
+def place(xi: Array, frame: Frame, transport: Transport) -> tuple[Array, Array]:
+    """η (T, m) at ξ (D, m), and each area's exact log density of y and r."""
+    form = transport.data.form
+    effect = transport.effects + weighted_sum(transport.basis, frame.mean + frame.spread * xi)
+    eta = frame.trend + effect
+    density = log_likelihood(form.to_theta(eta), transport.data.survey)
+    density += effects.log_density(effect, effects.constrain(frame.point, form), form)
+    return eta, jnp.where(jnp.isnan(density), -jnp.inf, density)

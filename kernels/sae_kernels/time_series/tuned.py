@@ -1,0 +1,126 @@
+"""The tuned sampler for every form of the model.
+
+In the variables of ``transport``, a step proposes new parameters and coefficients, and then new effects in
+every area. Most proposals are independent draws from the Gaussian approximation. The rest are local, and
+their share grows where the approximation is poor. The exact density judges them all.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sae_kernels import grid
+from sae_kernels.kernel import Kernel
+from sae_kernels.metropolis import decide
+from sae_kernels.random import Source
+from sae_kernels.time_series import effects
+from sae_kernels.time_series.products import over_periods
+from sae_kernels.time_series.transport import Frame, Transport, frame, place, prepare
+
+_FEW_COEFFICIENTS = 8  # up to which all can be proposed afresh at once
+
+
+class State(NamedTuple):
+    frame: Frame
+    xi: Array  # (D, m)
+    eta: Array  # (T, m)
+    density: Array  # (m,)
+
+
+class Info(NamedTuple):
+    acceptance: Array  # of the areas' effects
+    parameter_acceptance: Array
+
+
+class ParameterMove(NamedTuple):
+    local: Array  # whether ζ takes a step, and is not drawn afresh
+    zeta: Array  # (d,): the step or the draw
+    turn: Array  # the sine of the angle by which ω turns towards its normals
+    normals: Array  # (p,)
+    log_uniform: Array
+
+
+class AreaMove(NamedTuple):
+    turn: Array  # (m,)
+    normals: Array  # (D, m)
+    log_uniform: Array  # (m,)
+
+
+def init(key: Array, transport: Transport) -> State:
+    """Parameters and coefficients up to three standard deviations from their approximate mode."""
+    source = Source(key, transport.point.dtype)
+    zeta, omega = (6 * source.uniform(x.shape) - 3 for x in (transport.point, transport.beta))
+    start, xi = frame(zeta, omega, transport), source.normal(transport.centre.shape)
+    return State(start, xi, *place(xi, start, transport))
+
+
+def _parameter_moves(source: Source, transport: Transport, steps: int) -> ParameterMove:
+    size, p = len(transport.point), len(transport.beta)
+    share = jnp.clip(jnp.sqrt((transport.roughness**2).mean()), 0.1 if size < 2 else 0.25, 0.6)
+    local = source.uniform((steps,)) < share
+    length = jnp.exp(0.6 - 2.2 * source.uniform((steps,)) ** 2) / max(size, 1) ** 0.5
+    zeta = length[:, None] * source.normal((steps, size))
+    if size:
+        grids = [grid.Grid(*axis) for axis in zip(*transport.grids, strict=True)]
+        fresh = jnp.stack([grid.propose(source, axis, (steps,))[0] for axis in grids], -1)
+        zeta = jnp.where(local[:, None], zeta, fresh)
+    far = 1 if p <= _FEW_COEFFICIENTS else jnp.minimum(1, 0.1 + 1.5 * source.uniform((steps,)))
+    turn = jnp.where(local, jnp.minimum(0.5 * length, far), far)
+    return ParameterMove(local, zeta, turn, source.normal((steps, p)), source.log_uniform((steps,)))
+
+
+def variates(key: Array, transport: Transport, steps: int) -> tuple[ParameterMove, AreaMove]:
+    source, areas = Source(key, transport.point.dtype), len(transport.roughness)
+    boldness = 0.05 + 1.8 * source.uniform((steps, areas))
+    turn = jnp.minimum(1, boldness / jnp.clip(transport.roughness, 0.1, 3))
+    area_moves = AreaMove(
+        turn, source.normal((steps, *transport.centre.shape)), source.log_uniform(turn.shape)
+    )
+    return _parameter_moves(source, transport, steps), area_moves
+
+
+def _turned(current: Array, turn: Array, normals: Array) -> Array:
+    """A proposal that is reversible under the standard normal (Neal 1998); independent at a turn of 1."""
+    return jnp.sqrt(1 - turn**2) * current + turn * normals
+
+
+def _move_parameters(move: ParameterMove, state: State, transport: Transport) -> tuple[State, Array]:
+    old = state.frame
+    new = frame(move.zeta + move.local * old.zeta, _turned(old.omega, move.turn, move.normals), transport)
+    eta, density = place(state.xi, new, transport)
+    log_ratio = (density - state.density + (new.jacobian - old.jacobian)).sum()
+    log_ratio += new.log_prior - old.log_prior + (new.omega**2 - old.omega**2).sum() / 2
+    if len(old.zeta):
+        proposal = jax.vmap(grid.log_proposal)(transport.grids, jnp.stack([old.zeta, new.zeta], 1)).sum(0)
+        log_ratio += jnp.where(move.local, 0, proposal[0] - proposal[1])
+    return decide(move.log_uniform, log_ratio, State(new, state.xi, eta, density), state)
+
+
+def _move_areas(move: AreaMove, state: State, transport: Transport) -> tuple[State, Array]:
+    xi = _turned(state.xi, move.turn, move.normals)
+    eta, density = place(xi, state.frame, transport)
+    accepted = move.log_uniform < density - state.density + over_periods(xi**2 - state.xi**2) / 2
+    pairs = zip((xi, eta, density), state[1:], strict=True)
+    return State(state.frame, *(jnp.where(accepted, new, old) for new, old in pairs)), accepted
+
+
+def advance(
+    variates: tuple[ParameterMove, AreaMove], state: State, transport: Transport
+) -> tuple[State, Info]:
+    state, moved = _move_parameters(variates[0], state, transport)
+    state, accepted = _move_areas(variates[1], state, transport)
+    return state, Info(accepted.mean(dtype=state.eta.dtype), moved)
+
+
+def keep(state: State) -> tuple[Array, Array, Array]:
+    return state.eta, state.frame.beta, state.frame.point
+
+
+def complete(key: Array, kept: tuple[Array, Array, Array], transport: Transport) -> dict[str, Array]:
+    eta, beta, point = kept
+    return transport.data.restore(eta, beta, effects.constrain(point, transport.data.form))
+
+
+kernel = Kernel(init, variates, advance, complete, keep, prepare)
