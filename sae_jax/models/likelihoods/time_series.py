@@ -1,0 +1,146 @@
+"""Checks of y_i ~ N(θ_i, Σ_i), link(θ_it) = x_it'β + a_i + u_it + w_it.
+
+An observation is one area in one period. Its density is given the parameters and the θ and y of the area's
+other observed periods, with its own θ integrated out. The harmonic mean of that over the posterior is the
+density of y_it given all other direct estimates.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy.special import chdtrc
+
+from sae_jax.errors import InputError
+from sae_jax.models.likelihoods import _cells
+from sae_jax.models.likelihoods._neighbours import Effects, given_the_others
+from sae_jax.models.likelihoods._protocol import Chunk, Likelihood
+from sae_jax.results.record import Record
+
+_BLOCK = 2**13  # cells integrated at once: few enough to stay in the processor's cache
+
+
+class TimeSeriesLikelihood(Likelihood):
+    arrays = ("area_index", "period_index", "design", "value", "correlation")
+    quantities = ("theta", "beta", "area_variance", "trend_variance", "irregular_variance", "autocorrelation")
+
+    def __init__(self, record: Record) -> None:
+        super().__init__(record)
+        arrays = record.arrays
+        if len(arrays["value"]) != len(record.rows):
+            raise InputError(
+                "This check needs the draws of every period, and the fit was made with keep_periods: sample "
+                "again without it. The checks that use only the estimates, such as bias_regression, still work."
+            )
+        self.area, self.period, self.design, self.value = (arrays[k][self.observed] for k in self.arrays[:4])
+        self.link, self.fixed = record.settings["link"], record.settings["area_effect"] == "fixed"
+        if "variance" in arrays:
+            self.scale, self.quadratic = np.sqrt(arrays["variance"][self.observed]), None
+        else:
+            self.scale, self.quadratic = arrays["linear"][self.area], arrays["quadratic"][self.area]
+
+    @cached_property
+    def _groups(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The cells (area, period) of areas that share a correlation matrix, and that matrix."""
+        correlation = self.record.arrays["correlation"]
+        order = np.lexsort((self.period, self.area))
+        found: dict[object, list[np.ndarray]] = {}
+        for cells in np.split(order, np.flatnonzero(np.diff(self.area[order])) + 1):
+            key = self.period[cells].tobytes() if correlation.ndim == 2 else cells[0]
+            found.setdefault(key, []).append(cells)
+        groups = []
+        for members in found.values():
+            area, periods = self.area[members[0][0]], self.period[members[0]]
+            whole = correlation if correlation.ndim == 2 else correlation[area]
+            groups.append((np.stack(members), whole[np.ix_(periods, periods)]))
+        return groups
+
+    @cached_property
+    def _precisions(self) -> list[np.ndarray]:
+        return [np.linalg.inv(matrix) for _, matrix in self._groups]
+
+    @cached_property
+    def _roots(self) -> list[np.ndarray]:
+        return [np.linalg.cholesky(matrix).T for _, matrix in self._groups]
+
+    @cached_property
+    def _spare(self) -> np.ndarray:
+        """The share of each error's variance that the area's other errors leave."""
+        spare = np.empty(len(self.value))
+        for (cells, _), precision in zip(self._groups, self._precisions, strict=True):
+            spare[cells] = 1 / np.diag(precision)
+        return spare
+
+    def _times(self, values: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
+        """Each area's part of ``values`` (draw, cell) times its group's matrix."""
+        product = np.empty(values.shape)
+        for (cells, _), matrix in zip(self._groups, matrices, strict=True):
+            flat = cells.ravel()
+            part = values.take(flat, axis=1).reshape(-1, len(matrix))
+            product[:, flat] = (part @ matrix).reshape(len(values), -1)
+        return product
+
+    def _theta_and_sd(self, chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
+        theta = chunk["theta"].compress(self.observed, axis=1)
+        if self.quadratic is None:
+            return theta, self.scale
+        return theta, np.sqrt(theta * (self.scale + self.quadratic * theta))
+
+    def _effects(self, chunk: Chunk) -> Effects:
+        drawn = {name: chunk[name].reshape(-1, 1) for name in self.quantities[2:] if name in chunk}
+        step, persistence = drawn.get("trend_variance", 0.0), drawn.get("autocorrelation", 1.0)
+        first = step / (1 - persistence**2) if "autocorrelation" in drawn else step
+        level_precision = (
+            1 / drawn["area_variance"] if "area_variance" in drawn else 0 if self.fixed else np.inf
+        )
+        return Effects(level_precision, first, step, persistence, drawn.get("irregular_variance", 0.0))
+
+    def _over_cells(self, chunk: Chunk, *functions: Callable[[_cells.Cells, str], np.ndarray]) -> np.ndarray:
+        """(output, draw, cell): the outputs of functions of each cell's distribution given the others."""
+        theta, sd = self._theta_and_sd(chunk)
+        error, eta = (self.value - theta) / sd, _cells.linked(self.link, theta)
+        pull = error - self._times(error, self._precisions) * self._spare
+        effect = eta - chunk["beta"] @ self.design.T if "beta" in chunk else eta
+        offset, spread = given_the_others(effect, self.area, self.period, self._effects(chunk))
+        parts = self.value, eta - offset, spread, offset, pull, self._spare, self.scale, self.quadratic
+        cells = _cells.Cells._make(p if p is None else np.broadcast_to(p, theta.shape).ravel() for p in parts)
+        blocks = (cells.take(slice(start, start + _BLOCK)) for start in range(0, theta.size, _BLOCK))
+        outputs = [np.vstack([function(block, self.link) for function in functions]) for block in blocks]
+        return np.hstack(outputs).reshape(-1, *theta.shape)
+
+    def log_density(self, chunk: Chunk) -> np.ndarray:
+        return self._over_cells(chunk, _cells.log_density)[0]
+
+    def without_ordinate(self) -> np.ndarray:
+        """A cell of leverage 1 alone determines a coefficient or a fixed effect, so nothing predicts it."""
+        design, leverage = self.design.astype(float), np.zeros(len(self.value))
+        if self.fixed:
+            leverage = 1 / np.bincount(self.area)[self.area]
+            for column in design.T:
+                column -= np.bincount(self.area, column)[self.area] * leverage
+        return leverage + (np.linalg.qr(design)[0] ** 2).sum(axis=1) > 1 - 1e-9
+
+    def tail_probability(self, chunk: Chunk, random: np.random.Generator) -> np.ndarray:
+        """A replicate's discrepancy is χ² whatever θ is, even where Σ depends on it."""
+        theta, sd = self._theta_and_sd(chunk)
+        error = (self.value - theta) / sd
+        return chdtrc(len(self.value), (error * self._times(error, self._precisions)).sum(axis=1))
+
+    def replicate(self, chunk: Chunk, random: np.random.Generator) -> np.ndarray:
+        theta, sd = self._theta_and_sd(chunk)
+        return theta + sd * self._times(random.standard_normal(theta.shape), self._roots)
+
+    def residuals(self) -> np.ndarray:
+        """Deletion residuals: y less its mean given all other direct estimates, over its deviation given them.
+
+        Weighting each draw by the inverse of the cell's density takes the cell out of the posterior.
+        """
+        top, sums = np.full(len(self.value), -np.inf), np.zeros((3, len(self.value)))
+        for chunk in self.chunks():
+            log_density, mean, square = self._over_cells(chunk, _cells.log_density, _cells.error_moments)
+            previous, top = top, np.maximum(top, -log_density.min(axis=0))
+            weight = np.exp(-log_density - top)
+            sums *= np.exp(previous - top)
+            sums += [weight.sum(axis=0), (weight * mean).sum(axis=0), (weight * square).sum(axis=0)]
+        mean, square = sums[1:] / sums[0]
+        return np.where(self.without_ordinate(), np.nan, mean / np.sqrt(square - mean**2))
