@@ -1,0 +1,193 @@
+"""A Gibbs cycle for any form: β, each area's effects r = a + u + w, their three parts, and the parameters.
+
+Under the identity link with known variances β and r are drawn from their normal conditional. Otherwise that
+conditional, with the likelihood linearised once and for all, gives Metropolis-Hastings proposals.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import cho_solve, solve_triangular
+
+from sae_kernels.linalg import cholesky, solve_lower, solve_upper
+from sae_kernels.metropolis import Info
+from sae_kernels.random import Shape, Source
+from sae_kernels.time_series import cycle
+from sae_kernels.time_series.cycle import Line, State
+from sae_kernels.time_series.data import Data, Form
+from sae_kernels.time_series.effects import Parameters, rank
+from sae_kernels.time_series.likelihood import log_likelihood
+from sae_kernels.time_series.products import over_periods, times_symmetric, weighted_sum
+
+_einsum = partial(jnp.einsum, precision="highest")
+
+
+class Prepared(NamedTuple):
+    """Cross products, weighted by the linearised likelihood, of the D effects, X and the response z."""
+
+    data: Data
+    line: Line
+    precision: Array  # (m, D, D): effects with effects
+    cross: Array  # (m, D, p + 1): effects with X and z
+    gram: Array  # (p, p + 1): X with X and z
+
+
+class Move(NamedTuple):
+    turn: Array  # from 0, which stays put, to 1, which draws afresh
+    normals: Array
+    log_uniform: Array
+
+
+class Variates(NamedTuple):
+    beta: Move
+    effects: Move
+    parts: dict[str, Array]  # normals, by the name of their variance
+    variances: dict[str, tuple[Array, Array]]
+    autocorrelation: tuple[Array, Array]  # a step and a log uniform
+
+
+def prepare(data: Data) -> Prepared:
+    line, periods = cycle.linearise(data), len(data.offset)
+    inverse = jnp.atleast_3d(data.survey.precision)
+    precision = jnp.moveaxis(line.slope[:, None] * inverse * line.slope, 2, 0)
+    columns = jnp.concatenate([data.design, (line.response - data.offset)[None]])
+    cross = _einsum("mst,ptm->msp", precision, columns)
+    gram = _einsum("ptm,mtq->pq", data.design, cross)
+    if rank(data.form, periods) == 1:
+        precision, cross = precision.sum((1, 2), keepdims=True), cross.sum(1, keepdims=True)
+    return Prepared(data, line, precision, cross, gram)
+
+
+def init(key: Array, prepared: Prepared) -> State:
+    source = Source(key, prepared.gram.dtype)
+    return cycle.start(source, prepared.line, prepared.data, prepared.precision.shape[1])
+
+
+def _move(source: Source, shape: Shape, normals: Shape, data: Data) -> Move:
+    """Where the conditional is normal, a draw from it. Elsewhere bold and timid proposals at random."""
+    uniform = source.uniform(shape)
+    if data.form.link == "identity" and data.survey.variance is not None:
+        return Move(jnp.ones_like(uniform), source.normal(normals), jnp.full_like(uniform, -jnp.inf))
+    return Move(jnp.minimum(1, 2.5 * uniform**2), source.normal(normals), source.log_uniform(shape))
+
+
+def variates(key: Array, prepared: Prepared, steps: int) -> Variates:
+    data, (areas, size, _) = prepared.data, prepared.cross.shape
+    source = Source(key, prepared.gram.dtype)
+    rows = {n: 1 if n == "area_variance" else size for n in data.form.parameters if n != "autocorrelation"}
+    stride = 3 * source.uniform((steps,)) * source.normal((steps,)) / (areas * size) ** 0.5
+    return Variates(
+        _move(source, (steps,), (steps, len(data.design)), data),
+        _move(source, (steps, areas), (steps, areas, size), data),
+        {name: source.normal((steps, count, areas)) for name, count in rows.items()},
+        cycle.variance_variates(source, {name: count * areas for name, count in rows.items()}, data, steps),
+        (stride, source.log_uniform((steps,))),
+    )
+
+
+def _loadings(parameters: Parameters, size: int, dtype: jnp.dtype) -> dict[str, Array]:
+    """Each part of r is its matrix (D, k) times standard normals."""
+    walk = jnp.tri(size, dtype=dtype)
+    if "autocorrelation" in parameters:
+        rho, times = parameters["autocorrelation"], np.arange(size)
+        powers = jnp.cumprod(jnp.where(times == 0, 1, rho))
+        walk *= powers[np.abs(times[:, None] - times)] / jnp.sqrt(jnp.where(times == 0, 1 - rho**2, 1))
+    shapes = {
+        "area_variance": jnp.ones((size, 1), dtype),
+        "trend_variance": walk,
+        "irregular_variance": jnp.eye(size, dtype=dtype),
+    }
+    return {name: jnp.sqrt(parameters[name]) * shape for name, shape in shapes.items() if name in parameters}
+
+
+def _prior_precision(loadings: dict[str, Array], form: Form, identity: Array) -> Array:
+    """Of r. Under a fixed area effect it is zero along the level."""
+    if not loadings:
+        return 0 * identity
+    joined = jnp.hstack(list(loadings.values()))
+    precision = cho_solve((jnp.linalg.cholesky(_einsum("sk,tk->st", joined, joined)), True), identity)
+    if form.area_effect == "random":
+        return precision
+    level = precision.sum(0)
+    return precision - jnp.outer(level, level) / level.sum()
+
+
+def _excess(eta: Array, prepared: Prepared) -> Array:
+    """Each area's log likelihood less the linearised one: all that is left of the Hastings ratio."""
+    data, line = prepared.data, prepared.line
+    errors = line.slope * (line.response - eta)
+    squares = over_periods(errors * times_symmetric(data.survey.precision, errors))
+    return log_likelihood(data.form.to_theta(eta), data.survey) + squares / 2
+
+
+def _turned(current: Array, mean: Array, deviation: Array, turn: Array) -> Array:
+    """A proposal that is reversible under the normal law of mean + deviation (Neal 1998)."""
+    return mean + jnp.sqrt(1 - turn**2) * (current - mean) + turn * deviation
+
+
+def _move_means(
+    variates: Variates, state: State, prior_precision: Array, prepared: Prepared
+) -> tuple[State, Array]:
+    """β, which takes the effects' conditional means along with it, and then each area's effects."""
+    data, p = prepared.data, len(state.beta)
+    factor = jnp.linalg.cholesky(prepared.precision + prior_precision)
+    whitened = solve_triangular(factor, prepared.cross, lower=True)
+    columns = jnp.concatenate([whitened, variates.effects.normals[..., None]], -1)
+    solved = solve_triangular(factor, columns, lower=True, trans=1).T
+    slopes, mean, deviation = solved[:p], solved[p], solved[p + 1]
+
+    def predictor(beta: Array, effects: Array) -> Array:
+        return data.offset + weighted_sum(data.design, beta) + effects
+
+    beta, effects, excess = state.beta, state.effects, _excess(state.eta, prepared)
+    if p:
+        move, gram = variates.beta, prepared.gram - _einsum("mdp,mdq->pq", whitened[..., :p], whitened)
+        root = cholesky(gram[:, :p] + data.prior.precision * jnp.eye(p, dtype=gram.dtype))
+        centre = solve_upper(root, solve_lower(root, gram[:, p]))
+        new_beta = _turned(beta, centre, solve_upper(root, move.normals), move.turn)
+        carried = effects - weighted_sum(slopes, new_beta - beta)
+        new_excess = _excess(predictor(new_beta, carried), prepared)
+        moved = move.log_uniform < (new_excess - excess).sum()
+        pairs = (new_beta, beta), (carried, effects), (new_excess, excess)
+        beta, effects, excess = (jnp.where(moved, new, old) for new, old in pairs)
+    proposed = _turned(effects, mean - weighted_sum(slopes, beta), deviation, variates.effects.turn)
+    accepted = variates.effects.log_uniform < _excess(predictor(beta, proposed), prepared) - excess
+    effects = jnp.where(accepted, proposed, effects)
+    return State(predictor(beta, effects), beta, effects, state.parameters), accepted
+
+
+def _split(normals: dict[str, Array], effects: Array, loadings: dict[str, Array], precision: Array) -> dict:
+    """The standard normals behind each part, given their sum: a prior draw, corrected by regression."""
+    gap = effects - sum(_einsum("tk,km->tm", loadings[name], normals[name]) for name in loadings)
+    pull = _einsum("st,tm->sm", precision, gap)
+    return {name: normals[name] + _einsum("tk,tm->km", loadings[name], pull) for name in loadings}
+
+
+def _move_autocorrelation(step: Array, log_uniform: Array, trend: Array, parameters: Parameters) -> Array:
+    """A random-walk Metropolis step. Beyond ±1 the density is NaN, which rejects."""
+
+    def log_density(rho: Array) -> Array:
+        squares = (1 - rho**2) * (trend[0] ** 2).sum() + ((trend[1:] - rho * trend[:-1]) ** 2).sum()
+        return (trend.shape[1] * jnp.log(1 - rho**2) - squares / parameters["trend_variance"]) / 2
+
+    rho = parameters["autocorrelation"]
+    return jnp.where(log_uniform < log_density(rho + step) - log_density(rho), rho + step, rho)
+
+
+def advance(variates: Variates, state: State, prepared: Prepared) -> tuple[State, Info]:
+    data, size, dtype = prepared.data, len(state.effects), state.eta.dtype
+    loadings = _loadings(state.parameters, size, dtype)
+    precision = _prior_precision(loadings, data.form, jnp.eye(size, dtype=dtype))
+    state, accepted = _move_means(variates, state, precision, prepared)
+    parts = _split(variates.parts, state.effects, loadings, precision)
+    parameters = dict(state.parameters)
+    for name, normals in parts.items():
+        squares = parameters[name] * (normals**2).sum()
+        parameters[name] = data.prior.variance.update(parameters[name], squares, *variates.variances[name])
+    if data.form.trend == "ar1":
+        trend = _einsum("tk,km->tm", loadings["trend_variance"], parts["trend_variance"])
+        parameters["autocorrelation"] = _move_autocorrelation(*variates.autocorrelation, trend, parameters)
+    return state._replace(parameters=parameters), Info(accepted.mean(dtype=dtype))
