@@ -1,0 +1,1 @@
+"""The parts of TimeSeries: its options, its input, its arrays, its guards and its simulation."""

@@ -1,0 +1,124 @@
+"""Refusing improper posteriors, and warning of what the data cannot determine."""
+
+from typing import Any
+
+import numpy as np
+
+from sae_jax.errors import InputError, listing, warn
+from sae_jax.models.area_survey import refuse
+from sae_jax.models.panel.layout import Layout
+from sae_jax.models.panel.regression import Regression, within_areas
+from sae_jax.models.panel.standardised import typical_variance
+from sae_jax.models.panel.survey import PanelSurvey
+from sae_kernels.priors import VariancePrior
+from sae_kernels.time_series.data import Data, Form
+
+# At z standard errors from the edge, the likelihood levels off at exp(−z²/2) of its peak: about 1e-2 and
+# 3e-7 here. Chains leave the peak at once in the first case, and hardly ever beyond the second.
+_LOST, _DOUBTFUL = 3.0, 5.5
+
+
+def _distance(gap: np.ndarray, se: np.ndarray, data: Data) -> np.ndarray:
+    """Each area's generalised least squares mean of ``gap`` (T, m), in its own standard errors."""
+    weights, precision = np.asarray(data.survey.observed) / se, np.asarray(data.survey.precision)
+    pull = precision @ weights if precision.ndim == 2 else np.einsum("stm,tm->sm", precision, weights)
+    return np.asarray((pull * gap / se).sum(0) / np.sqrt((pull * weights).sum(0)))
+
+
+def check_levels(data: Data, layout: Layout, kind: str) -> list[str]:
+    """A fixed effect runs away where the likelihood stays high as θ goes to the edge of its range."""
+    form, survey = data.form, data.survey
+    if form.area_effect != "fixed" or form.link == "identity" or kind == "constant-deff":
+        return []
+    direct, distance = np.asarray(survey.direct), np.full(len(layout.areas), np.inf)
+    if survey.variance is None:
+        se = np.sqrt(np.asarray(survey.quadratic))  # at θ = 1
+    else:
+        se = np.sqrt(np.asarray(survey.variance))
+        distance = _distance(direct, se, data)
+    if form.link == "logit":
+        distance = np.minimum(distance, _distance(1 - direct, se, data))
+    edge = "0" if form.link == "log" else "0 or 1"
+
+    def fault(limit: float) -> str:
+        return (
+            f"Over all periods, the direct estimates of area(s) {listing(layout.areas[distance < limit])} are "
+            f"within {limit:g} standard errors of {edge}. With fixed area effects and link={form.link!r}"
+        )
+
+    if (distance < _LOST).any():
+        raise InputError(f"{fault(_LOST)} their level is not determined. Set area_effect='random'.")
+    if (distance < _DOUBTFUL).any():
+        message = f"their level is barely determined, and may drift to {edge}. Set area_effect='random'."
+        return [warn(f"{fault(_DOUBTFUL)} {message}")]
+    return []
+
+
+def _degrees(form: Form, layout: Layout, observed: np.ndarray, regression: Regression) -> list[tuple]:
+    """Sets of variances, each with the contrasts that bear on it and what those are made of."""
+    variances = [name for name in form.parameters if name.endswith("_variance")]
+    areas, p = int((layout.counts(observed) > 0).sum()), len(regression.names)
+    sets: list[tuple] = []
+    if form.area_effect == "random":
+        within = within_areas(regression.whitened, layout, observed)[observed]
+        between = p - np.linalg.matrix_rank(within, tol=1e-8 * np.sqrt(len(within)))
+        sets.append((["area_variance"], areas - between, f"{areas} area(s) with data"))
+    if form.trend or form.irregular:
+        spare = observed.sum() - p - (areas if form.area_effect == "fixed" else 0)
+        sets.append((variances, spare, f"{observed.sum()} direct estimate(s) in {areas} area(s)"))
+    return sets
+
+
+def check_degrees(
+    form: Form, layout: Layout, observed: np.ndarray, regression: Regression, prior: VariancePrior
+) -> list[str]:
+    """As k variances grow together, d contrasts leave a tail with the power d/2 + k·shape."""
+    if np.asarray(prior.rate) > 0:
+        return []
+    said = []
+    for names, degrees, source in _degrees(form, layout, observed, regression):
+        power = degrees / 2 + len(names) * float(np.asarray(prior.shape))
+        fault = (
+            f"Too few areas or periods: {source} leave {degrees} degree(s) of freedom for {listing(names)}"
+        )
+        cure = "Add data, drop covariates or effects, or set prior='half-normal'."
+        if power < 0.1:  # a vague inverse gamma on its own is proper in name only
+            raise InputError(f"{fault}, so the posterior is improper under this prior. {cure}")
+        if power <= 1:
+            said.append(warn(f"{fault}, so a variance has no posterior mean: use the intervals. {cure}"))
+    return said
+
+
+def check_separation(form: Form, layout: Layout, observed: np.ndarray) -> list[str]:
+    """Short series have fewer distinct variances and covariances than the model has parameters."""
+    longest = int(layout.counts(observed).max())
+    moments = longest - 1 if form.area_effect == "fixed" else longest
+    if form.area_effect == "random" and form.trend == "random-walk" and layout.periods.count > 1:
+        moments += 1  # the variance grows with time
+    if len(form.parameters) <= moments:
+        return []
+    message = (
+        f"No area has more than {longest} period(s) of data, so {listing(form.parameters)} are not "
+        "identified, and rest on their prior. Set trend='none' or irregular=False, or add periods."
+    )
+    return [warn(message)]
+
+
+def check_variances(
+    survey: PanelSurvey, layout: Layout, form: Form, settings: dict[str, Any], prior: VariancePrior
+) -> list[str]:
+    """What can go wrong only under the identity link."""
+    if form.link != "identity":
+        return []
+    if settings["sampling_variance"] == "constant-cv" and (form.trend or form.irregular):
+        fault = "Under link='identity' and sampling_variance='constant-cv' the posterior is improper, as the "
+        cure = "Use sampling_variance='constant-deff', or blank them."
+        refuse(survey.observed & (survey.value == 0), layout.labels, f"{fault}direct estimate is 0", cure)
+    typical, scale = typical_variance(survey, layout), float(np.asarray(prior.scale))
+    if settings["prior"].strip() != "inverse-gamma" or not form.parameters or scale <= 0.01 * typical:
+        return []
+    message = (
+        f"The inverse-gamma prior's scale, {scale:g}, is not small beside the typical sampling variance, "
+        f"{typical:.3g}, so it is informative. Set prior='flat' or 'inverse-gamma(shape, scale)'."
+    )
+    return [warn(message)]

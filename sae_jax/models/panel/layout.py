@@ -1,0 +1,105 @@
+"""Where each row lies on the grid of periods by areas."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_jax.data.columns import identifiers, quoted
+from sae_jax.data.periods import Periods, read_periods
+from sae_jax.errors import InputError, listing
+
+_MOST_BYTES = 8e9  # for one matrix over the periods in every area
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Areas are numbered in the order of their sorted ids, so that the order of the rows does not matter."""
+
+    keys: pd.DataFrame  # area and any time, as given
+    areas: np.ndarray  # (m,): the distinct ids
+    area_index: np.ndarray  # (rows,)
+    periods: Periods
+    labels: np.ndarray  # (rows,): names for messages
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.periods.count, len(self.areas)
+
+    @property
+    def cells(self) -> np.ndarray:
+        """Each row's place in a flattened (T, m) array."""
+        return self.periods.index * len(self.areas) + self.area_index
+
+    def on_grid(self, values: np.ndarray, fill: Any = 0) -> np.ndarray:
+        """(rows, ...) as (T, m, ...), with ``fill`` where there is no row."""
+        grid = np.full((*self.shape, *values.shape[1:]), fill, values.dtype)
+        grid[self.periods.index, self.area_index] = values
+        return grid
+
+    def counts(self, used: np.ndarray) -> np.ndarray:
+        """How many rows of a mask each area has."""
+        return np.bincount(self.area_index[used], minlength=len(self.areas))
+
+    def means(self, values: np.ndarray, used: np.ndarray) -> np.ndarray:
+        """Each area's mean over the rows of a mask; NaN if it has none."""
+        counts = self.counts(used)
+        sums = np.bincount(self.area_index[used], values[used], len(self.areas))
+        return sums / np.where(counts > 0, counts, np.nan)
+
+    def rows_of(self, keep_periods: Any) -> tuple[np.ndarray, list[Any] | None]:
+        """The rows in some periods, and those periods as plain values in the column's own spelling."""
+        index = self.periods.index
+        if keep_periods is None:
+            return np.arange(len(index)), None
+        several = isinstance(keep_periods, Iterable) and not isinstance(keep_periods, str)
+        wanted = list(keep_periods) if several else [keep_periods]
+        places, times = self.periods.locate(wanted), self.keys["time"]
+        absent = [value for value, there in zip(wanted, np.isin(places, index), strict=True) if not there]
+        if absent or not wanted:
+            raise InputError(
+                f"keep_periods names {quoted(absent) or 'no period'}, but must name periods that have rows. "
+                f"These run from {times.iloc[index.argmin()]} to {times.iloc[index.argmax()]}."
+            )
+        named = times.iloc[[np.argmax(index == place) for place in np.unique(places)]].tolist()
+        plain = [value if isinstance(value, int | float) else str(value) for value in named]
+        return np.flatnonzero(np.isin(index, places)), plain
+
+
+def _texts(values: pd.Series, template: str) -> np.ndarray:
+    codes, distinct = pd.factorize(values)
+    return np.array([template.format(str(v).removesuffix(" 00:00:00")) for v in distinct], object)[codes]
+
+
+def read_layout(frame: pd.DataFrame, area: str | None, time: str | None, time_step: Any) -> Layout:
+    """Without ``time`` there is one period, and then without ``area`` the rows are numbered."""
+    if len(frame) == 0:
+        raise InputError("The data have no rows.")
+    if time is not None and area in (None, time):
+        raise InputError("`time` needs `area`, another column, which says what area each row belongs to.")
+    ids = pd.Series(range(len(frame))) if area is None else identifiers(frame, area, "area")
+    keys, labels = pd.DataFrame({"area": ids}), _texts(ids, "{}")
+    if time is None:
+        periods = Periods(np.zeros(len(frame), int), 1, 1, "number", 0, {})
+    else:
+        keys["time"] = identifiers(frame, time, "time")
+        periods = read_periods(keys["time"], time, time_step)
+        labels = labels + _texts(keys["time"], " ({})")
+    area_index, areas = pd.factorize(ids.to_numpy(), sort=True)
+    layout = Layout(keys, np.asarray(areas), area_index, periods, labels)
+    if (repeated := pd.Index(layout.cells).duplicated()).any():
+        which = listing(dict.fromkeys(labels[repeated]))
+        raise InputError(
+            f"Column {area!r} has more than one row for area(s) {which}. Name the column of periods with `time`."
+            if time is None
+            else f"Columns {area!r} and {time!r} have more than one row for the same area and period: "
+            f"{which}. Keep one row for each pair."
+        )
+    if (size := 8 * periods.count**2 * len(areas)) > _MOST_BYTES:
+        raise InputError(
+            f"{len(areas):,} areas by {periods.count:,} periods need over {size / 1e9:.0f} GB. Fit fewer "
+            f"periods or areas at a time, or set time_step if a period is longer than {periods.spacing}."
+        )
+    return layout
