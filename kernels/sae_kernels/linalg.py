@@ -50,6 +50,11 @@ def solve_upper(factor: Array, vector: Array) -> Array:
     return _substitute(factor, vector, transposed=True)
 
 
+def solve(factor: Array, vector: Array) -> Array:
+    """x with LL'x = vector."""
+    return solve_upper(factor, solve_lower(factor, vector))
+
+
 def log_determinant(factor: Array) -> Array:
     """log det LL'."""
     return 2 * jnp.log(jnp.diagonal(factor, axis1=-2, axis2=-1)).sum(-1)

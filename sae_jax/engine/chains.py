@@ -4,6 +4,7 @@ import math
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -36,8 +37,10 @@ def block_length(width: int, thin: int) -> int:
 
 
 def _start(kernel: Kernel, seed: Array, paths: Array, data: Any) -> tuple[Any, Any]:
+    """The prepared data, and the starting states of each group in ``paths`` (groups, chains, 3)."""
     prepared = kernel.prepare(data)
-    return prepared, jax.vmap(lambda path: kernel.init(derive_key(seed, path), prepared))(paths)
+    states = lax.map(jax.vmap(lambda path: kernel.init(derive_key(seed, path), prepared)), paths)
+    return prepared, [jax.tree.map(itemgetter(group), states) for group in range(len(paths))]
 
 
 def _sums(values: Array) -> Array:
@@ -68,17 +71,13 @@ def _block(
 class _Group:
     """Chains that step together. A short last group is padded, so that all share one executable."""
 
-    def __init__(self, job: Job, settings: Settings, rows: slice, size: int, device: Any) -> None:
-        self.rows = rows
+    def __init__(self, job: Job, settings: Settings, device: Any, arguments: tuple) -> None:
+        self._seed, self._paths, self.states, self._data = arguments
+        first = int(self._paths[0, 1])
+        self.rows = slice(first, min(first + len(self._paths), settings.chains))
         self.length = block_length(job.width, settings.thin)
         self.blocks = 0
         self._latest: Any = None
-        self._paths = np.zeros((size, 3), np.uint32)
-        self._paths[:, 1] = rows.start + np.arange(size)
-        self._seed, data = jax.device_put((np.int64(settings.seed), job.data), device)
-        arguments: tuple = self._seed, self._paths, data
-        self._data, self.states = compiled(_start, (job.kernel,), arguments, device)(*arguments)
-        arguments = self._seed, self._paths, self.states, self._data
         self.run = compiled(_block, (job.kernel, job.positive, self.length, settings.thin), arguments, device)
 
     def output(self, block: int) -> tuple[Arrays, Arrays, Arrays]:
@@ -93,6 +92,15 @@ class _Group:
         return draws, info, {name: values.swapaxes(0, 1) for name, values in sums.items()}
 
 
+def _groups_on(device: Any, firsts: list[int], size: int, job: Job, settings: Settings) -> list[_Group]:
+    """Start the groups of one device, which share the prepared data."""
+    paths = np.zeros((len(firsts), size, 3), np.uint32)
+    paths[..., 1] = np.add.outer(firsts, np.arange(size))
+    seed, data = jax.device_put((np.int64(settings.seed), job.data), device)
+    data, states = compiled(_start, (job.kernel,), (seed, paths, data), device, once=True)(seed, paths, data)
+    return [_Group(job, settings, device, (seed, *own, data)) for own in zip(paths, states, strict=True)]
+
+
 class Chains:
     """All the chains of a run. A position counts a chain's draws, and is negative during warm-up."""
 
@@ -104,10 +112,12 @@ class Chains:
         self._discarded = math.ceil(self.warmup / settings.thin)
         self.position = -self._discarded
         self._stop = threading.Event()
+        firsts: dict[Any, list[int]] = {}
+        for first, device in zip(range(0, settings.chains, size), lanes, strict=False):
+            firsts.setdefault(device, []).append(first)
         with jax.enable_x64(True):
             self._groups = [
-                _Group(job, settings, slice(first, min(first + size, settings.chains)), size, device)
-                for first, device in zip(range(0, settings.chains, size), lanes, strict=False)
+                group for pair in firsts.items() for group in _groups_on(*pair, size, job, settings)
             ]
         self.block = self._groups[0].length
         #: The shape of one draw of each quantity.

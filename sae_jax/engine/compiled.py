@@ -17,24 +17,33 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
+_QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}
 
 
 @functools.lru_cache(maxsize=128)
-def _compile(function: Callable, static: tuple, structure: Any, shapes: tuple, device: Any) -> Any:
+def _compile(
+    function: Callable, static: tuple, structure: Any, shapes: tuple, device: Any, once: bool
+) -> Any:
     sharding = SingleDeviceSharding(device)
     leaves = [jax.ShapeDtypeStruct(shape, dtype, sharding=sharding) for shape, dtype in shapes]
     jitted = jax.jit(function, static_argnums=tuple(range(len(static))))
     with jax.enable_x64(True):
         lowered = jitted.lower(*static, *jax.tree.unflatten(structure, leaves))
     if device.platform == "cpu":
-        with contextlib.suppress(jax.errors.JaxRuntimeError):  # a later XLA may drop an option
-            return lowered.compile(_CPU_OPTIONS)
+        for options in [_CPU_OPTIONS | _QUICK_TO_COMPILE] * once + [_CPU_OPTIONS]:
+            with contextlib.suppress(jax.errors.JaxRuntimeError):  # a later XLA may drop an option
+                return lowered.compile(options)
     return lowered.compile()
 
 
-def compiled(function: Callable, static: tuple[Hashable, ...], arguments: tuple, device: Any) -> Any:
-    """The executable of ``function(*static, *arguments)``, to be called with the arguments alone."""
+def compiled(
+    function: Callable, static: tuple[Hashable, ...], arguments: tuple, device: Any, once: bool = False
+) -> Any:
+    """The executable of ``function(*static, *arguments)``, to be called with the arguments alone.
+
+    ``once`` is for a program that runs once in a fit, so that compiling it costs more than running it.
+    """
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
     with _lock:
-        return _compile(function, static, structure, shapes, device)
+        return _compile(function, static, structure, shapes, device, once)

@@ -29,8 +29,9 @@ def without_the_log_normal_kernel(monkeypatch):
     renewed(monkeypatch, gibbs, variates=always)
 
 
-def without_the_proposal_density(monkeypatch):
-    monkeypatch.setattr(log_linear.grid, "log_proposal", lambda _, points: 0 * points)
+def without_the_degrees_of_freedom(monkeypatch):
+    density = log_linear._density
+    monkeypatch.setattr(log_linear, "_density", lambda *a: density(*a[:-1], a[-1]._replace(degrees=0)))
     renewed(monkeypatch, log_linear)
 
 
@@ -44,7 +45,7 @@ def without_the_residuals(monkeypatch):
     ("kind", "sampler", "damage"),
     [
         ("yllm", "gibbs", without_the_log_normal_kernel),
-        ("yllm", "auto", without_the_proposal_density),
+        ("yllm", "auto", without_the_degrees_of_freedom),
         ("stkm", "auto", without_the_residuals),
     ],
 )

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sae_kernels.linalg import cholesky, solve_lower, solve_upper
+from sae_kernels.linalg import cholesky, solve
 from sae_kernels.random import Source
 from sae_kernels.time_series import likelihood
 from sae_kernels.time_series.data import Data
@@ -112,11 +112,10 @@ def _round(start: Approximation, data: Data) -> Approximation:
         shift = slope + jnp.einsum("mst,tm->sm", precision, now.mean - data.offset)
         moment = (data.design * shift).sum((1, 2))
         gaussian = Gaussian(spectrum, jnp.einsum("mtk,tm->km", basis, shift), loadings, gram, moment)
-        point, beta = now.point, gaussian.regression(now.point, form, prior)[1]
+        point, beta = now.point, gaussian.coefficients(now.point, form, prior)[0]
         if form.parameters:
-            score, information = gaussian.score(point, beta, form, prior)
-            factor = cholesky(information)
-            move = solve_upper(factor, solve_lower(factor, score))
+            factor = cholesky(gaussian.information(point, form, prior))
+            move = solve(factor, gaussian.score(point, beta, form, prior))
             point += move / jnp.maximum(1, jnp.abs(move).max())
         centre = spectrum.posterior_variance(point, form) * (
             gaussian.shift - jnp.tensordot(beta, loadings, 1)

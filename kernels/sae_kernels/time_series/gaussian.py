@@ -1,45 +1,66 @@
 """The model with its likelihood replaced by a Gaussian one, in coordinates that make it diagonal.
 
 In each area r = Bc, where B turns both the data's precision and the prior covariance at some reference
-parameters into diagonal matrices. At other parameters the prior is taken as diagonal too, which is true when
-there is one variance. Everything here only shapes proposals: none of it has to be exact.
+parameters into diagonal matrices. With one variance the prior stays diagonal at other parameters. With more,
+its off-diagonal part is taken to first order. All this only shapes proposals: none of it has to be exact.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from sae_kernels.elementary import log
-from sae_kernels.linalg import cholesky, log_determinant, solve_lower, solve_upper
+from sae_kernels.linalg import cholesky, log_determinant, solve
 from sae_kernels.priors import Prior
 from sae_kernels.time_series import effects
 from sae_kernels.time_series.data import Form
+from sae_kernels.time_series.products import weighted_sum
 
 
 class Spectrum(NamedTuple):
     """The variance (D, m) of each coordinate under the data and under each part of the prior."""
 
+    reference: Array  # (d,): the unconstrained parameters at which the prior is diagonal
     precision: Array  # the data's
     parts: dict[str, Array]  # by the name of the variance that multiplies it; "level" stands alone
-    #: For an AR(1): the reference artanh ρ, and the slope and curvature in it of the trend part's logarithm.
-    bend: tuple[Array, Array, Array] | None
+    bend: tuple[Array, Array] | None  # the slope and curvature in artanh ρ of the trend part's logarithm
+    #: (d, D, D, m): for each parameter, the off-diagonal covariances that come with a change in it.
+    coupling: Array | None
+
+    def _gap(self, point: Array, form: Form) -> Array:
+        return (point - self.reference)[form.parameters.index("autocorrelation")]
 
     def prior_variance(self, point: Array, form: Form) -> Array:
         parameters, parts = effects.constrain(point, form), dict(self.parts)
         if self.bend is not None:
-            reference, slope, curvature = self.bend
-            gap = point[form.parameters.index("autocorrelation")] - reference
+            (slope, curvature), gap = self.bend, self._gap(point, form)
             parts["trend_variance"] *= jnp.exp(gap * (slope + curvature * jnp.clip(gap, -2, 2)))
-        return sum(
-            (parameters.get(name, 1) * part for name, part in parts.items()), jnp.zeros((), point.dtype)
+        zero = jnp.zeros((), point.dtype)
+        return sum((parameters.get(name, 1) * part for name, part in parts.items()), zero)
+
+    def changes(self, point: Array, form: Form) -> Array:
+        """The multiples (d,) of the couplings that make up the prior's off-diagonal part."""
+        changes = jnp.exp(point) - jnp.exp(self.reference)
+        if self.bend is None:
+            return changes
+        turn = jnp.exp(point[form.parameters.index("trend_variance")]) * jnp.clip(
+            self._gap(point, form), -1, 1
         )
+        return jnp.where(np.array(form.parameters) == "autocorrelation", turn, changes)
 
     def posterior_variance(self, point: Array, form: Form) -> Array:
         variance = self.prior_variance(point, form)
         return variance / (1 + variance * self.precision)
+
+
+def coupled(matrices: Array, changes: Array, vector: Array) -> Array:
+    """Σⱼ changes[j]·matrices[j] (D, D, m), times each area's vector (D, m)."""
+    weights = changes[:, None, None] * vector
+    return weighted_sum(matrices.reshape(-1, *vector.shape), weights.reshape(-1, vector.shape[1]))
 
 
 class Gaussian(NamedTuple):
@@ -51,33 +72,47 @@ class Gaussian(NamedTuple):
     gram: Array  # G (p, p)
     moment: Array  # (p,)
 
-    def regression(self, point: Array, form: Form, prior: Prior) -> tuple[Array, Array, Array]:
-        """At unconstrained parameters: their log posterior, β's mean, and a factor of its precision."""
-        variance = self.spectrum.prior_variance(point, form)
-        growth = 1 + variance * self.spectrum.precision
-        weighted = self.loadings * (variance / growth)
-        gram = self.gram - jnp.einsum("pkm,qkm->pq", weighted, self.loadings, precision="highest")
+    def _log_likelihood(self, point: Array, beta: Array, form: Form) -> Array:
+        """With c integrated out, and without the terms in β alone."""
+        spectrum, variance = self.spectrum, self.spectrum.prior_variance(point, form)
+        growth = 1 + variance * spectrum.precision
+        residual = (self.shift - jnp.tensordot(beta, self.loadings, 1)) / growth
+        value = (residual**2 * growth * variance - log(growth)).sum()
+        if spectrum.coupling is not None:
+            forms = (spectrum.coupling * (residual[:, None] * residual)).sum((1, 2, 3))
+            value += spectrum.changes(point, form) @ forms
+        return value / 2
+
+    def coefficients(self, point: Array, form: Form, prior: Prior) -> tuple[Array, Array]:
+        """β's mean at unconstrained parameters, and the Cholesky factor of its precision."""
+        weighted = self.loadings * self.spectrum.posterior_variance(point, form)
+        gram = self.gram - jnp.einsum("pkm,qkm->pq", weighted, self.loadings)
         jitter = 100 * jnp.finfo(gram.dtype).eps * jnp.diag(self.gram)
         factor = cholesky(gram + jnp.diag(jitter + prior.precision))
-        rotated = solve_lower(factor, self.moment - (weighted * self.shift).sum((1, 2)))
-        fit = (self.shift**2 * variance / growth - log(growth)).sum() + (rotated**2).sum()
-        density = (fit - log_determinant(factor)) / 2 + effects.log_prior(point, form, prior)
-        return jnp.where(jnp.isfinite(density), density, -jnp.inf), solve_upper(factor, rotated), factor
+        return solve(factor, self.moment - (weighted * self.shift).sum((1, 2))), factor
 
-    def score(self, point: Array, beta: Array, form: Form, prior: Prior) -> tuple[Array, Array]:
-        """The gradient of the log posterior at a given β, and its Fisher information."""
-        variance, slopes = jax.vmap(
-            lambda tangent: jax.jvp(lambda x: self.spectrum.prior_variance(x, form), (point,), (tangent,)),
-            out_axes=(None, 0),
-        )(jnp.eye(len(point), dtype=point.dtype))
-        growth = 1 + variance * self.spectrum.precision
-        weight = self.spectrum.precision / growth
-        residual = (self.shift - jnp.tensordot(beta, self.loadings, 1)) / growth
-        slope, bend = jax.jvp(
-            jax.grad(lambda x: effects.log_prior(x, form, prior)), (point,), (jnp.ones_like(point),)
+    def log_posterior(self, point: Array, form: Form, prior: Prior) -> tuple[Array, Array, Array]:
+        """Of unconstrained parameters, with what ``coefficients`` gives there."""
+        beta, factor = self.coefficients(point, form, prior)
+        density = self._log_likelihood(point, beta, form) + effects.log_prior(point, form, prior)
+        density += beta @ (self.moment - (self.gram @ beta + prior.precision * beta) / 2)
+        density -= log_determinant(factor) / 2
+        return jnp.where(jnp.isfinite(density), density, -jnp.inf), beta, factor
+
+    def score(self, point: Array, beta: Array, form: Form, prior: Prior) -> Array:
+        """The gradient of the log posterior at a given β."""
+        return jax.jacfwd(lambda x: self._log_likelihood(x, beta, form) + effects.log_prior(x, form, prior))(
+            point
         )
-        information = jnp.einsum("ikm,jkm->ij", slopes * weight, slopes * weight) / 2
-        return (slopes * (residual**2 - weight)).sum((1, 2)) / 2 + slope, information + jnp.diag(0.7 - bend)
+
+    def information(self, point: Array, form: Form, prior: Prior) -> Array:
+        """Fisher's, with the prior's curvature, and a little more so that it is never singular."""
+        spectrum = self.spectrum
+        weight = spectrum.precision / (1 + spectrum.prior_variance(point, form) * spectrum.precision)
+        slopes = jax.jacfwd(lambda x: spectrum.prior_variance(x, form) * weight)(point)
+        gradient = jax.grad(lambda x: effects.log_prior(x, form, prior))
+        bend = jax.jvp(gradient, (point,), (jnp.ones_like(point),))[1]
+        return jnp.einsum("kmi,kmj->ij", slopes, slopes) / 2 + jnp.diag(0.7 - bend)
 
 
 def diagonalise(precision: Array, point: Array, form: Form) -> tuple[Array, Spectrum]:
@@ -97,19 +132,23 @@ def diagonalise(precision: Array, point: Array, form: Form) -> tuple[Array, Spec
     spanning = jnp.broadcast_to(factor, (periods, size))
     values, vectors = jnp.linalg.eigh(spanning.T @ precision @ spanning)
 
-    def diagonal(part: Array) -> Array:
+    def rotated(part: Array) -> Array:
         whitened = solve_triangular(factor, solve_triangular(factor, part, lower=True).T, lower=True)
-        return jnp.maximum((vectors * (whitened @ vectors)).sum(1).T, 1e-30)
+        return vectors.mT @ (whitened @ vectors)
 
-    variances, bend = {name: diagonal(part) for name, part in parts.items()}, None
+    def diagonal(matrices: Array) -> Array:
+        return jnp.maximum(jnp.diagonal(matrices, axis1=1, axis2=2).T, 1e-30)
+
+    covariances, bend, coupling = {name: rotated(part) for name, part in parts.items()}, None, None
+    variances = {name: diagonal(matrices) for name, matrices in covariances.items()}
     if form.trend == "ar1":
-        reference = point[form.parameters.index("autocorrelation")]
-        below, above = (
-            jnp.log(
-                diagonal(effects.trend_covariance(jnp.tanh(reference + gap), times))
-                / variances["trend_variance"]
-            )
-            for gap in (-0.5, 0.5)
+        middle = point[form.parameters.index("autocorrelation")]
+        sides = [rotated(effects.trend_covariance(jnp.tanh(middle + gap), times)) for gap in (-0.5, 0.5)]
+        below, above = (jnp.log(diagonal(side) / variances["trend_variance"]) for side in sides)
+        bend, covariances["autocorrelation"] = (above - below, 2 * (above + below)), sides[1] - sides[0]
+    if len(point) > 1:
+        coupling = jnp.stack([covariances[name] for name in form.parameters]) * (
+            1 - jnp.eye(size, dtype=point.dtype)
         )
-        bend = reference, above - below, 2 * (above + below)
-    return spanning @ vectors, Spectrum(jnp.maximum(values.T, 0), variances, bend)
+        coupling = coupling.transpose(0, 2, 3, 1)
+    return spanning @ vectors, Spectrum(point, jnp.maximum(values.T, 0), variances, bend, coupling)

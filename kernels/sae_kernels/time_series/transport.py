@@ -17,7 +17,7 @@ from sae_kernels.linalg import cholesky, combine, solve_upper
 from sae_kernels.time_series import effects
 from sae_kernels.time_series.approximation import Approximation, approximate, first_mean
 from sae_kernels.time_series.data import Data
-from sae_kernels.time_series.gaussian import Spectrum
+from sae_kernels.time_series.gaussian import Spectrum, coupled
 from sae_kernels.time_series.likelihood import log_likelihood
 from sae_kernels.time_series.products import over_periods, weighted_sum
 
@@ -41,6 +41,7 @@ class Transport(NamedTuple):
     effects: Array  # (T, m): r there
     #: (D, T, m), in single precision: any matrix will do here, and reading it is the cost.
     basis: Array
+    triangle: Array | None  # the spectrum's couplings on one side of the diagonal
     roughness: Array  # (m,)
 
 
@@ -53,15 +54,16 @@ class Frame(NamedTuple):
     beta: Array  # (p,)
     mean: Array  # (D, m): of c, less the centre
     spread: Array  # (D, m)
+    shrinkage: Array  # (D, m): c's posterior variance over its prior variance
     trend: Array  # (T, m): offset + x'β
     jacobian: Array  # (m,): of c in ξ, as a logarithm
     log_prior: Array  # of ζ and ω
 
 
-def _axes(found: Approximation, beta: Array, data: Data) -> Array:
+def _axes(found: Approximation, data: Data) -> Array:
     """A Cholesky factor of the covariance, so that the first parameter is the one taken marginally."""
-    information = found.gaussian.score(found.point, beta, data.form, data.prior)[1]
-    inverse = solve_upper(cholesky(information), jnp.eye(len(found.point), dtype=beta.dtype))
+    information = found.gaussian.information(found.point, data.form, data.prior)
+    inverse = solve_upper(cholesky(information), jnp.eye(len(found.point), dtype=information.dtype))
     return cholesky(inverse.T @ inverse)
 
 
@@ -71,10 +73,12 @@ def _parameter_proposal(found: Approximation, beta: Array, factor: Array, data: 
     if size == 0:
         none = jnp.zeros((len(beta), 0), dtype)
         return jnp.zeros((0, 0), dtype), grid.Grid(*jnp.zeros((2, 0, _NODES), dtype)), none, none
-    axes = _axes(found, beta, data)
+    axes = _axes(found, data)
     nodes = (jnp.arange(_NODES, dtype=dtype) - _NODES // 2) / 4
     points = found.point + nodes[:, None] * axes.T[:, None]
-    outcome = lax.map(lambda x: found.gaussian.regression(x, data.form, data.prior), points.reshape(-1, size))
+    outcome = lax.map(
+        lambda x: found.gaussian.log_posterior(x, data.form, data.prior), points.reshape(-1, size)
+    )
     density, betas, factors = jax.tree.map(lambda x: x.reshape(size, _NODES, *x.shape[1:]), outcome)
     # A proposal does better too wide than too narrow, and the more so when its parts are not independent.
     density = (0.95 if size == 1 else 0.8) * (density - density.max(1, keepdims=True))
@@ -100,17 +104,33 @@ def prepare(given: Data) -> Transport:
     with jax.default_matmul_precision("highest"):
         found = approximate(data, mean)
         gaussian = found.gaussian
-        _, beta, factor = gaussian.regression(found.point, data.form, data.prior)
+        beta, factor = gaussian.coefficients(found.point, data.form, data.prior)
         axes, grids, drift, growth = _parameter_proposal(found, beta, factor, data)
         shift = gaussian.shift - jnp.tensordot(beta, gaussian.loadings, 1)
         centre = gaussian.spectrum.posterior_variance(found.point, data.form) * shift
         middle = jnp.einsum("mtk,km->tm", found.basis, centre)
     beta_axes = solve_upper(factor, jnp.eye(len(beta), dtype=beta.dtype)).T
-    fields = (found.point, axes, grids, beta, beta_axes, drift, growth, gaussian.spectrum, shift)
+    fields = (
+        found.point,
+        axes,
+        grids,
+        beta,
+        beta_axes,
+        drift,
+        growth,
+        gaussian.spectrum._replace(coupling=None),
+        shift,
+    )
     fields = _as((*fields, gaussian.loadings, centre, middle), dtype)
     basis = found.basis.transpose(2, 1, 0).astype(jnp.float32)
     data = given._replace(offset=data.offset.astype(dtype))
-    return Transport(data, *fields, basis, jnp.nan_to_num(found.roughness, nan=10).astype(dtype))
+    roughness = jnp.nan_to_num(found.roughness, nan=10).astype(dtype)
+    transport = Transport(data, *fields, basis, None, roughness)
+    if gaussian.spectrum.coupling is None:
+        return transport
+    coupling = gaussian.spectrum.coupling.astype(jnp.float32)
+    triangle = coupling * jnp.tri(len(centre), dtype=jnp.float32)[..., None]
+    return transport._replace(spectrum=transport.spectrum._replace(coupling=coupling), triangle=triangle)
 
 
 def frame(zeta: Array, omega: Array, transport: Transport) -> Frame:
@@ -119,20 +139,40 @@ def frame(zeta: Array, omega: Array, transport: Transport) -> Frame:
     growth = combine(transport.beta_growth, near)
     change = combine(transport.beta_axes, combine(transport.beta_drift, near) + jnp.exp(growth) * omega)
     beta = transport.beta + change
-    variance = transport.spectrum.posterior_variance(point, data.form)
-    mean = variance * (transport.shift - weighted_sum(transport.loadings, change)) - transport.centre
+    spectrum = transport.spectrum
+    variance = spectrum.prior_variance(point, data.form)
+    shrinkage = 1 / (1 + variance * spectrum.precision)
+    residual = shrinkage * (transport.shift - weighted_sum(transport.loadings, change))
+    mean, variance = variance * residual - transport.centre, variance * shrinkage
+    if spectrum.coupling is not None:
+        mean += shrinkage * coupled(spectrum.coupling, spectrum.changes(point, data.form), residual)
     trend = data.offset + weighted_sum(data.design, beta)
     log_prior = effects.log_prior(point, data.form, data.prior) - (beta**2).sum() * data.prior.precision / 2
     jacobian = over_periods(log(variance)) / 2
     return Frame(
-        zeta, omega, point, beta, mean, jnp.sqrt(variance), trend, jacobian, log_prior + growth.sum()
+        zeta,
+        omega,
+        point,
+        beta,
+        mean,
+        jnp.sqrt(variance),
+        shrinkage,
+        trend,
+        jacobian,
+        log_prior + growth.sum(),
     )
 
 
 def place(xi: Array, frame: Frame, transport: Transport) -> tuple[Array, Array]:
     """η (T, m) at ξ (D, m), and each area's exact log density of y and r."""
     form = transport.data.form
-    effect = transport.effects + weighted_sum(transport.basis, frame.mean + frame.spread * xi)
+    coordinates = frame.mean + frame.spread * xi
+    if transport.triangle is not None:  # a shear, which leaves the Jacobian as it is
+        changes = transport.spectrum.changes(frame.point, form)
+        coordinates += frame.shrinkage * coupled(
+            transport.triangle, changes, frame.shrinkage / frame.spread * xi
+        )
+    effect = transport.effects + weighted_sum(transport.basis, coordinates)
     eta = frame.trend + effect
     density = log_likelihood(form.to_theta(eta), transport.data.survey)
     density += effects.log_density(effect, effects.constrain(frame.point, form), form)
