@@ -60,7 +60,8 @@ def summary(record: Record, estimates: pd.DataFrame, parameters: pd.DataFrame, r
     if record.statistics:
         lines.append(", ".join(f"{name} {number(value)}" for name, value in record.statistics.items()))
     shown = estimates if rows is None else estimates.head(rows)
-    shown = shown.assign(area=shown["area"].astype(str), cv=[f"{cv:.1%}" for cv in shown["cv"]])
+    ids = {name: shown[name].astype(str) for name in ("area", "time") if name in shown}
+    shown = shown.assign(**ids, cv=[f"{cv:.1%}" for cv in shown["cv"]])
     lines += ["", shown.to_string(index=False, float_format=number, na_rep="-")]
     if len(shown) < len(estimates):
         lines.append(f"... and {len(estimates) - len(shown):,} more rows")

@@ -91,3 +91,74 @@ def test_help_imports_neither_jax_nor_pandas():
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "typer" in imported and not imported & {"jax", "pandas"}
     assert "formula" in done.stdout
+
+
+PANEL = sae.datasets.simulated_labour_force()
+LAGS = [0.48, 0.31, 0.21, 0.16, 0.11, 0.10]
+OVER_TIME = [
+    "fit",
+    "time-series",
+    "panel.csv",
+    "--formula",
+    "direct ~ x",
+    "--area",
+    "area",
+    "--time",
+    "month",
+]
+
+
+def test_time_series_writes_a_fit_that_can_be_checked(run):
+    PANEL.to_csv("panel.csv", index=False)
+    options = f"--variance variance --preset you-2008 --lag-correlations {','.join(map(str, LAGS))}"
+    code, out, _ = run(*OVER_TIME, *options.split(), "--seed", "1", "--out", "results")
+    assert code == 0 and "71 areas by 6 periods" in out and "2005-06" in out
+    assert pd.read_csv("results/estimates.csv")["time"].tolist() == PANEL["month"].tolist()
+    fit = sae.load("results/fit.nc")
+    assert fit.settings["lag_correlations"] == LAGS
+    # The panel was drawn from this model.
+    assert 0.01 < sae.checks.posterior_predictive_p_value(fit) < 0.99
+    assert abs(sae.checks.standardised_residuals(fit).std() - 1) < 4 / len(PANEL) ** 0.5
+    estimates, change = fit.estimates["estimate"].to_numpy(), sae.change(fit, "2005-01", "2005-06")
+    assert_allclose(change["estimate"], estimates[5::6] - estimates[::6], atol=1e-9)
+
+
+@pytest.fixture
+def unsampled(monkeypatch):
+    """The models that the command builds."""
+    models = []
+    monkeypatch.setattr(sae.TimeSeries, "sample", lambda model, **_: models.append(model))
+    monkeypatch.setattr(cli.time_series, "deliver", lambda *_: None)
+    return models
+
+
+def test_time_series_options_reach_the_model(run, unsampled):
+    months = PANEL["month"].unique()
+    matrices = [
+        (area, month, *(1e-4 * area * 0.5 ** abs(t - s) for s in range(6)))
+        for area in range(1, 72)
+        for t, month in enumerate(months)
+    ]
+    pd.DataFrame(matrices[::-1], columns=["area", "month", *months]).to_csv("covariance.csv", index=False)
+    PANEL.to_csv("panel.csv", index=False)
+    options = (
+        "--covariance covariance.csv --preset you-2008 --no-irregular --trend ar1 --link logit --prior flat "
+        "--area-effect random --sampling-variance known --time-step month --keep-periods 2005-02,2005-06"
+    )
+    assert run(*OVER_TIME, *options.split())[0] == 0
+    (model,) = unsampled
+    expected = {"irregular": False, "trend": "ar1", "link": "logit", "prior": "flat", "area_effect": "random"}
+    assert expected.items() <= model._settings.items()
+    assert set(model._rows["time"]) == {"2005-02", "2005-06"}
+    assert_allclose(model._arrays["variance"], 1e-4 * PANEL["area"])
+    assert_allclose(model._arrays["correlation"][:, 0, 2], 0.25)
+
+
+@pytest.mark.parametrize(
+    ("option", "value"),
+    [("--lag-correlations", "0.4;0.3"), ("--keep-periods", "2006-01"), ("--method", "reml")],
+)
+def test_time_series_refuses_bad_options(run, option, value):
+    PANEL.to_csv("panel.csv", index=False)
+    code, _, error = run(*OVER_TIME, "--variance", "variance", option, value)
+    assert code == 2 and value in error

@@ -35,7 +35,7 @@ def cpo(fit: Fit) -> pd.DataFrame:
     if undefined.any():
         warn(
             f"Area(s) {listing(ids[undefined])} have no CPO: the direct estimate is at a bound of the "
-            "transform, or the area alone determines a coefficient."
+            "transform, or it alone determines a coefficient or a fixed effect."
         )
     if (shaky := ess < _FEW_DRAWS).any():
         warn(

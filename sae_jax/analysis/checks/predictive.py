@@ -31,7 +31,11 @@ def laud_ibrahim(fit: Fit, *, seed: int = 0) -> float:
 
 
 def standardised_residuals(fit: Fit) -> pd.Series:
-    """(y − x'β)/√(A+ψ) on the model's scale, for the rows in the fit (Dick 1995, §3.2)."""
+    """(y − x'β)/√(A+ψ) on the model's scale, for the rows in the fit (Dick 1995, §3.2).
+
+    Over time they are deletion residuals: each direct estimate less its prediction from all the others,
+    in that prediction's standard deviations.
+    """
     likelihood = likelihoods.of(record_of(fit))
     ids = ids_of(likelihood.record.rows[likelihood.observed])
     return pd.Series(likelihood.residuals(), ids, name="residual")

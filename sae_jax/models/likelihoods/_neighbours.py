@@ -6,7 +6,7 @@ import numpy as np
 
 
 class Effects(NamedTuple):
-    """a + u + w, where u_t = persistence·u_(t−1) + N(0, step). Each entry is a number or (draw, 1)."""
+    """a + u + w, where u_t = persistence·u_(t−1) + N(0, step). Each entry is a number or (draw,)."""
 
     #: 1/var(a): 0 for a fixed effect.
     level_precision: np.ndarray | float
@@ -20,7 +20,7 @@ class Effects(NamedTuple):
 def _solve(values: np.ndarray, seen: np.ndarray, effects: Effects) -> tuple[np.ndarray, np.ndarray]:
     """K⁻¹·values and the diagonal of K⁻¹, for K the covariance of u + w over the cells seen.
 
-    This is the Kalman filter and the smoother of de Jong (1989). ``values`` (period, column, draw, area)
+    This is the Kalman filter and the smoother of de Jong (1989). ``values`` (period, column, area, draw)
     is overwritten.
     """
     phi, shape = effects.persistence, (len(values), *values.shape[2:])
@@ -50,18 +50,18 @@ def given_the_others(
     Where that distribution is flat, as for the only cell of an area with a fixed effect, both are 0.
     """
     alone = np.bincount(area)[area] == 1
-    flat = alone & (np.asarray(effects.level_precision) == 0)
+    flat = alone & np.all(effects.level_precision == 0)
     if not np.any(effects.first + effects.irregular):  # one cell of an area determines all the others
         free = alone & ~flat
-        return effect * free, np.broadcast_to(free / np.where(free, effects.level_precision, 1), effect.shape)
-    seen = np.zeros((period.max() + 1, area.max() + 1), bool)
+        return effect * free, free / np.where(free, np.reshape(effects.level_precision, (-1, 1)), 1)
+    seen = np.zeros((period.max() + 1, area.max() + 1, 1), bool)
     seen[period, area] = True
-    values = np.zeros((len(seen), 2, len(effect), seen.shape[1]))
-    values[period, 0, :, area], values[:, 1] = effect.T, 1
+    values = np.zeros((len(seen), 2, seen.shape[1], len(effect)))
+    values[period, 0, area], values[:, 1] = effect.T, 1
     solved, diagonal = _solve(values, seen, effects)
     score, ones = solved[:, 0], solved[:, 1]
     with np.errstate(divide="ignore", invalid="ignore"):  # areas with no cell are never read
         share = ones / (ones.sum(axis=0) + effects.level_precision)
     score, diagonal = score - share * score.sum(axis=0), diagonal - share * ones
-    variance = 1 / np.where(flat, np.inf, diagonal[period, :, area].T)
-    return score[period, :, area].T * variance, variance
+    variance = 1 / np.where(flat, np.inf, diagonal[period, area].T)
+    return score[period, area].T * variance, variance

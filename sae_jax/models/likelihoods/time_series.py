@@ -30,7 +30,7 @@ class TimeSeriesLikelihood(Likelihood):
         if len(arrays["value"]) != len(record.rows):
             raise InputError(
                 "This check needs the draws of every period, and the fit was made with keep_periods: sample "
-                "again without it. The checks that use only the estimates, such as bias_regression, still work."
+                "again without it. Checks of the estimates alone, such as bias_regression, still work."
             )
         self.area, self.period, self.design, self.value = (arrays[k][self.observed] for k in self.arrays[:4])
         self.link, self.fixed = record.settings["link"], record.settings["area_effect"] == "fixed"
@@ -87,7 +87,7 @@ class TimeSeriesLikelihood(Likelihood):
         return theta, np.sqrt(theta * (self.scale + self.quadratic * theta))
 
     def _effects(self, chunk: Chunk) -> Effects:
-        drawn = {name: chunk[name].reshape(-1, 1) for name in self.quantities[2:] if name in chunk}
+        drawn = {name: chunk[name].ravel() for name in self.quantities[2:] if name in chunk}
         step, persistence = drawn.get("trend_variance", 0.0), drawn.get("autocorrelation", 1.0)
         first = step / (1 - persistence**2) if "autocorrelation" in drawn else step
         level_precision = (
@@ -131,7 +131,7 @@ class TimeSeriesLikelihood(Likelihood):
         return theta + sd * self._times(random.standard_normal(theta.shape), self._roots)
 
     def residuals(self) -> np.ndarray:
-        """Deletion residuals: y less its mean given all other direct estimates, over its deviation given them.
+        """Deletion residuals: y less its mean given all other direct estimates, in standard deviations.
 
         Weighting each draw by the inverse of the cell's density takes the cell out of the posterior.
         """
