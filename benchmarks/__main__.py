@@ -12,6 +12,7 @@ from benchmarks.problems import all_problems
 
 LEGEND = """Bulk ESS is ArviZ's, the smallest over θ, β and the variances. Seconds include warm-up and leave
 out compilation, which has its own column, in seconds. Figures are medians of {repeats} timed run(s).
+Peak MB is the resident size of the process through its first run, libraries and compiler included.
 The check compares every posterior mean with that of NUTS, within Monte Carlo error (MCSE)."""
 
 

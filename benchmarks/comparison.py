@@ -61,6 +61,7 @@ def cells(row: Result) -> dict[str, str]:
         "Bulk ESS": f"{row['ess']:,.0f}",
         "Seconds": f"{row['seconds']:.3f}",
         "Compilation": f"{row['compile_seconds']:.1f}",
+        "Peak MB": "" if row["peak_megabytes"] is None else f"{row['peak_megabytes']:,.0f}",
         "ESS/s": f"{row['ess_per_second']:,.0f}",
         "× NUTS": "" if ratio is None else f"{ratio:.1f}" if ratio >= 10 else f"{ratio:.2f}",
         "Check": "; ".join(row["faults"]) or ("" if gap is None else "means agree"),

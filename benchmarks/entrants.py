@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import cache
 from time import perf_counter
 from typing import Any
 
@@ -10,7 +9,7 @@ import jax
 import numpy as np
 import numpyro
 import pandas as pd
-from numpyro.infer import MCMC, NUTS
+from numpyro.infer import MCMC, NUTS, init_to_value
 
 from benchmarks.machine import cores
 from benchmarks.problem import CHAINS, REFERENCE, Entrant, Run
@@ -38,35 +37,49 @@ def nuts(
     model: Callable[[Arrays], None],
     finish: Callable[[jax.Array, Arrays, Arrays], Arrays],
     warmup: int,
+    slow: bool = False,
     **options: Any,
 ) -> Entrant:
     """NUTS in float64 with a chain on each core, up to four; `options` go to `numpyro.infer.NUTS`.
 
     `prepare(data)` gives the arrays that `model` takes. `finish(key, samples, arrays)` turns one chain's
-    samples into the scored quantities, and draws whatever the model integrates out.
+    samples into the scored quantities, and draws whatever the model integrates out. Chains start at
+    `arrays["start"]` if there is one. A `slow` entrant is compiled without being run.
 
     `MCMC.run` with parallel chains compiles again on every call. Here a whole chain, from its start
     to `finish`, is one program that is compiled once.
     """
 
-    @cache
-    def program(draws: int) -> Callable[..., Arrays]:
+    def program(draws: int) -> Any:
         def chain(seed: jax.Array, arrays: Arrays) -> Arrays:
             key = jax.random.fold_in(jax.random.key(seed), jax.lax.axis_index("chain"))
             chain_key, finish_key = jax.random.split(key)
-            mcmc = MCMC(NUTS(model, **options), num_warmup=warmup, num_samples=draws, progress_bar=False)
+            start = {"init_strategy": init_to_value(values=arrays["start"])} if "start" in arrays else {}
+            kernel = NUTS(model, **options, **start)
+            mcmc = MCMC(kernel, num_warmup=warmup, num_samples=draws, progress_bar=False)
             mcmc.run(chain_key, arrays)
             return finish(finish_key, mcmc.get_samples(), arrays)
 
         return jax.pmap(chain, axis_name="chain", in_axes=(0, None))
 
-    def run(data: pd.DataFrame, draws: int, seed: int) -> Run:
+    ready: dict[tuple, Callable[..., Arrays]] = {}
+
+    def chains() -> int:
         numpyro.set_host_device_count(min(cores(), CHAINS))
-        chains = min(jax.local_device_count(), CHAINS)
+        return min(jax.local_device_count(), CHAINS)
+
+    def compiled(data: pd.DataFrame, draws: int) -> Callable[..., Arrays]:
+        if (data.shape, draws) not in ready:
+            with jax.enable_x64(True):
+                lowered = program(math.ceil(draws / chains())).lower(np.full(chains(), 0), prepare(data))
+                ready[data.shape, draws] = lowered.compile()
+        return ready[data.shape, draws]
+
+    def run(data: pd.DataFrame, draws: int, seed: int) -> Run:
+        sample, seeds = compiled(data, draws), np.full(chains(), seed)
         with jax.enable_x64(True):
             start = perf_counter()
-            samples = program(math.ceil(draws / chains))(np.full(chains, seed), prepare(data))
-            kept = {name: np.asarray(values) for name, values in samples.items()}
+            kept = {name: np.asarray(values) for name, values in sample(seeds, prepare(data)).items()}
             return Run(kept, perf_counter() - start)
 
-    return Entrant(REFERENCE, run)
+    return Entrant(REFERENCE, run, compile=compiled if slow else None)

@@ -5,7 +5,7 @@ from statistics import median
 from typing import Any
 
 from benchmarks.compilation import watch_compilation
-from benchmarks.machine import back_memory
+from benchmarks.machine import back_memory, peak_megabytes
 from benchmarks.problem import Entrant, Problem
 from benchmarks.problems import all_problems
 from benchmarks.scores import columns, posterior_means, smallest_bulk_ess
@@ -18,18 +18,26 @@ def measure(problem: Problem, entrant: Entrant, repeats: int, draw_share: float 
     # Entrants get different seeds, because the agreement check takes their errors to be independent.
     seed = zlib.crc32(entrant.name.encode()) % 1_000_000
     with watch_compilation() as first:
-        if entrant.uses_jax:
+        if entrant.compile:
+            entrant.compile(data, draws)
+        elif entrant.uses_jax:
             entrant.run(data, draws, seed)
+    # The peak is read after the first full run, before backing memory or scoring can raise it.
+    peak = peak_megabytes() if entrant.uses_jax else None
 
     seconds, compile_seconds, ess, recompiled = [], [], [], 0
     for repeat in range(1, repeats + 1):
-        back_memory()
+        first_run = entrant.compile is not None and repeat == 1
+        if not first_run:
+            back_memory()
         with watch_compilation() as again:
             run = entrant.run(data, draws, seed + repeat)
+        peak = peak_megabytes() if first_run else peak
         recompiled += again.programs
         values = columns(run.draws, problem.quantities)
         seconds.append(run.seconds)
         compile_seconds.append(first.seconds + run.compile_seconds)
+        del run
         ess.append(smallest_bulk_ess(values))
     return {
         "problem": problem.name,
@@ -40,6 +48,7 @@ def measure(problem: Problem, entrant: Entrant, repeats: int, draw_share: float 
         "seconds": median(seconds),
         "compile_seconds": median(compile_seconds),
         "ess_per_second": median(ess) / median(seconds),
+        "peak_megabytes": peak,
         "recompiled": recompiled,
         "repeats": {"seconds": seconds, "ess": ess},
         "means": posterior_means(values),

@@ -28,6 +28,7 @@ class Entrant:
 
     `program` names an executable that it needs. `draw_share` is its part of the problem's draws, below 1
     only for a sampler that would take too long. `uses_jax` asks for an untimed first run, which compiles.
+    An entrant too slow for that gives `compile(data, draws)`, which is called in its place.
     """
 
     name: str
@@ -35,6 +36,7 @@ class Entrant:
     program: str | None = None
     draw_share: float = 1.0
     uses_jax: bool = True
+    compile: Callable[[pd.DataFrame, int], object] | None = None
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,8 @@ from scipy.special import expit
 
 #: Of the sampling errors in the Canadian Labour Force Survey (You 2008).
 LAG_CORRELATIONS = (0.48, 0.31, 0.21, 0.16, 0.11, 0.10)
+SHORT_PANEL_VARIANCES = {"trend_variance": 0.005, "irregular_variance": 0.0012}
+LONG_PANEL_VARIANCES = {"trend_variance": 0.00025}
 
 
 def cross_section(areas: int, seed: int = 0) -> pd.DataFrame:
@@ -58,12 +60,13 @@ def _panel(**grids: np.ndarray) -> pd.DataFrame:
 def short_panel(areas: int = 71, seed: int = 0) -> pd.DataFrame:
     """Six months of unemployment rates from the model of You (2008), with CVs from about 8% to 40%.
 
-    The trend variance is 0.005 and the irregular variance 0.0012. `variance` is a noisy estimate.
+    `variance` is a noisy estimate, as a survey would publish it.
     """
     rng, periods = np.random.default_rng(seed), 6
     x = np.exp(rng.normal(-2.8, 0.33, (areas, 1)) + _walks(rng, 0.006, areas, periods))
-    irregular = rng.normal(0, np.sqrt(0.0012), x.shape)
-    truth = np.exp(rng.normal(-2.95, 0.12, (areas, 1)) + 6 * x + _walks(rng, 0.005, *x.shape) + irregular)
+    irregular = rng.normal(0, np.sqrt(SHORT_PANEL_VARIANCES["irregular_variance"]), x.shape)
+    level = rng.normal(-2.95, 0.12, (areas, 1))
+    truth = np.exp(level + 6 * x + _walks(rng, SHORT_PANEL_VARIANCES["trend_variance"], *x.shape) + irregular)
     tau = np.exp(rng.uniform(np.log(0.0005), np.log(0.011), (areas, 1)))
     direct = _survey(rng, truth, tau * truth * (1 - truth))
     variance = tau * direct * (1 - direct) * rng.chisquare(20, x.shape) / 20
@@ -73,11 +76,12 @@ def short_panel(areas: int = 71, seed: int = 0) -> pd.DataFrame:
 def long_panel(periods: int, seed: int = 0) -> pd.DataFrame:
     """Monthly unemployment rates of 51 states from the model of Bonnéry, Cheng and Lahiri.
 
-    CVs are from about 5% to 17%, `x` follows a business cycle, and the trend variance is 0.00025.
+    CVs are from about 5% to 17%, and `x` follows a business cycle.
     """
     rng, areas = np.random.default_rng(seed), 51
     cycle = 0.5 * np.sin(np.arange(periods) / 18)
     x = rng.normal(2.45, 0.35, (areas, 1)) + cycle + _walks(rng, 0.0004, areas, periods)
-    truth = expit(rng.normal(-3.6, 0.18, (areas, 1)) + 0.3 * x + _walks(rng, 0.00025, areas, periods))
+    level = rng.normal(-3.6, 0.18, (areas, 1))
+    truth = expit(level + 0.3 * x + _walks(rng, LONG_PANEL_VARIANCES["trend_variance"], areas, periods))
     variance = np.exp(rng.uniform(np.log(0.00017), np.log(0.0017), (areas, 1))) * truth * (1 - truth)
     return _panel(direct=_survey(rng, truth, variance), variance=variance, x=x, truth=truth)

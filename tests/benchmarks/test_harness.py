@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 
+from benchmarks import scaling
 from benchmarks.__main__ import main
 from benchmarks.comparison import beside_nuts, cells, run_entrants
 from benchmarks.compilation import covered_seconds
@@ -90,10 +91,42 @@ def test_bad_options_are_refused(argv, message, capsys):
     assert message in capsys.readouterr().err
 
 
-def test_every_problem_has_fixed_data_and_nuts_with_all_the_draws():
+def test_every_problem_has_fixed_data_and_nuts_with_all_the_draws_it_has_time_for():
     for problem in all_problems().values():
         assert problem.simulate().equals(problem.simulate())
-        assert [entrant.draw_share for entrant in problem.entrants if entrant.name == REFERENCE] == [1.0]
+        (reference,) = (entrant for entrant in problem.entrants if entrant.name == REFERENCE)
+        assert reference.draw_share == 1.0 or problem.name == "bonnery-51x288"
+
+
+def test_a_slow_entrant_is_compiled_in_place_of_a_first_run():
+    calls = []
+
+    def run(data, draws, seed):
+        calls.append(("run", draws))
+        values = np.random.default_rng(seed).normal(size=(2, draws // 2))
+        return Run({"theta": values, "area_variance": values}, 1.0)
+
+    entrant = Entrant(
+        "slow", run, draw_share=0.5, compile=lambda data, draws: calls.append(("compile", draws))
+    )
+    assert measure(toy(), entrant, repeats=1)["peak_megabytes"] > 10
+    assert calls == [("compile", 1000), ("run", 1000)]
+
+
+def test_scoring_in_chunks_changes_nothing(monkeypatch):
+    values = np.random.default_rng(0).normal(size=(2, 200, 5))
+    values[..., -1] = values[..., -1].cumsum(axis=1)
+    whole = smallest_bulk_ess(values), posterior_means(values)["mcse"]
+    monkeypatch.setattr("benchmarks.scores.COLUMNS_AT_ONCE", 2)
+    assert smallest_bulk_ess(values) == whole[0]
+    np.testing.assert_allclose(posterior_means(values)["mcse"], whole[1])
+
+
+def test_scaling_measures_only_the_chosen_models_at_their_stated_sizes():
+    chosen = scaling.cases(["you-2008", "bonnery"], [314])
+    assert [case[2:] for case in chosen] == [(71, 6), (710, 6), (51, 48), (51, 144), (51, 288)]
+    for model, _, *size in chosen:
+        assert scaling.survey(model, *size)[["area", "month"]].nunique().tolist() == size
 
 
 def test_matrices_reach_jags_by_column():
@@ -126,3 +159,17 @@ def test_the_peers_sample_the_fay_herriot_posterior(name, monkeypatch):
     data = problem.simulate()
     values = columns(entrant.run(data, 2000, 0).draws, problem.quantities)
     assert agreement(posterior_means(values), exact_means(data))[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "peer"), [("you-2008-71x6", REFERENCE), ("you-2008-71x6", "JAGS"), ("bonnery-51x48", REFERENCE)]
+)
+def test_the_peers_sample_the_time_series_posteriors(name, peer, monkeypatch):
+    monkeypatch.setattr("numpyro.set_host_device_count", lambda count: None)
+    problem = all_problems()[name]
+    entrants = {entrant.name: entrant for entrant in problem.entrants}
+    if entrants[peer].program and not shutil.which(entrants[peer].program):
+        pytest.skip(f"{entrants[peer].program} is not installed")
+    runs = (entrants[who].run(problem.simulate(), 1000, 0) for who in ("sae-jax", peer))
+    assert agreement(*(posterior_means(columns(run.draws, problem.quantities)) for run in runs))[0]
