@@ -13,9 +13,7 @@ import pandas as pd
 MONTHS_IN = {"month": 1, "quarter": 3, "half-year": 6, "year": 12}
 DAYS_IN = {"day": 1, "week": 7}
 
-_MONTH_NAMES = (
-    "january february march april may june july august september october november december"
-).split()
+_MONTH_NAMES = "january february march april may june july august september october november december"
 _LETTERS = {"m": "month", "q": "quarter", "t": "quarter", "h": "half-year", "s": "half-year", "w": "week"}
 _FREQUENCIES = {"Y": "year", "A": "year", "Q": "quarter", "M": "month", "W": "week"}
 _YEAR, _GAP = r"(?P<year>\d{4})", r"[-/_:., ]*"
@@ -60,7 +58,7 @@ def _from_text(text: str) -> Moment | None:
         if match := pattern.fullmatch(text):
             found = match.groupdict()
             if "name" in found:
-                part = [name.startswith(found["name"]) for name in _MONTH_NAMES].index(True) + 1
+                part = [name.startswith(found["name"]) for name in _MONTH_NAMES.split()].index(True) + 1
             else:
                 part = int(found["part"])
             return _part_of_year(int(found["year"]), _LETTERS[found.get("letter", "m")], part)

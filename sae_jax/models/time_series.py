@@ -19,7 +19,7 @@ from sae_jax.models.panel.regression import read_regression
 from sae_jax.models.panel.survey import bounds, read_survey
 from sae_jax.models.simulated import with_direct
 from sae_jax.results.fit import Fit
-from sae_kernels.time_series import tuned
+from sae_kernels.time_series import gibbs, tuned
 from sae_kernels.time_series.data import Data, Form
 
 
@@ -117,8 +117,8 @@ class TimeSeries(Model):
         self._settings["absorbed"] = regression.absorbed
         if covariates := [name for name in regression.absorbed if name != "Intercept"]:
             self._warn(
-                f"Fixed area effects absorb the intercept and {quoted(covariates)}, which are constant within "
-                "areas, so these are dropped. To estimate them, set area_effect='random'."
+                f"Fixed area effects absorb the intercept and {quoted(covariates)}, which are constant "
+                "within areas, so these are dropped. To estimate them, set area_effect='random'."
             )
         labels = {"beta": regression.names} | {name: [name] for name in reversed(form.parameters)}
         refuse_reserved_names(labels)
@@ -149,11 +149,7 @@ class TimeSeries(Model):
         ]
 
     def _job(self, sampler: str, dtype: str) -> Job:
-        kernel, warmup = tuned.kernel, 100
-        if sampler == "gibbs":
-            from sae_kernels.time_series import gibbs
-
-            kernel, warmup = gibbs.kernel, 1000
+        kernel, warmup = (gibbs.kernel, 1000) if sampler == "gibbs" else (tuned.kernel, 100)
         form, survey, design, offset, prior, units = self._data
         return Job(
             kernel,

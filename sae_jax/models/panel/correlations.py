@@ -73,7 +73,7 @@ def _labelled(matrix: pd.DataFrame, needed: np.ndarray, layout: Layout, subject:
         matches = layout.periods.locate(axis) == needed[:, None]
         if (matches.sum(1) != 1).any():
             raise InputError(
-                f"{subject} is a frame, so its index and its columns must name once each period with a direct "
+                f"{subject} is a frame, so its index and columns must name once each period with a direct "
                 f"estimate. It has {quoted(axis, 5)}. Label it by period, or give an array."
             )
         picks.append(matches.argmax(1))

@@ -42,8 +42,8 @@ def check_levels(data: Data, layout: Layout, kind: str) -> list[str]:
 
     def fault(limit: float) -> str:
         return (
-            f"Over all periods, the direct estimates of area(s) {listing(layout.areas[distance < limit])} are "
-            f"within {limit:g} standard errors of {edge}. With fixed area effects and link={form.link!r}"
+            f"Taken together, the direct estimates of area(s) {listing(layout.areas[distance < limit])} "
+            f"are within {limit:g} standard errors of {edge}. With fixed area effects and link={form.link!r}"
         )
 
     if (distance < _LOST).any():

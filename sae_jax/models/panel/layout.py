@@ -92,7 +92,7 @@ def read_layout(frame: pd.DataFrame, area: str | None, time: str | None, time_st
     if (repeated := pd.Index(layout.cells).duplicated()).any():
         which = listing(dict.fromkeys(labels[repeated]))
         raise InputError(
-            f"Column {area!r} has more than one row for area(s) {which}. Name the column of periods with `time`."
+            f"Column {area!r} has more than one row for area(s) {which}. For a panel, give `time`."
             if time is None
             else f"Columns {area!r} and {time!r} have more than one row for the same area and period: "
             f"{which}. Keep one row for each pair."

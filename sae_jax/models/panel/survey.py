@@ -112,8 +112,8 @@ def read_survey(
         variance = np.where(given == 0, 0, factor[layout.area_index] * direct**2)
     if kind not in FROM_THETA and (zero := observed & ~(variance > 0)).any():
         message = (
-            f"The sampling variance is 0 for {listing(labels[zero])}, which is nearly always an artefact of a "
-            f"small sample. {_PREDICTED} sampling_variance='constant-deff' keeps such rates in the fit."
+            f"The sampling variance is 0 for {listing(labels[zero])}, which is nearly always an artefact of "
+            f"a small sample. {_PREDICTED} sampling_variance='constant-deff' keeps such rates in the fit."
         )
         said.append(warn(message))
         observed &= ~zero
