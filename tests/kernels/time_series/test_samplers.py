@@ -114,23 +114,23 @@ def simulate(case, key):
 
 
 def faults(kernel, name, thin):
-    return beyond_chance(calibration_scores(kernel, partial(simulate, CASES[name]), thin=thin))
+    return beyond_chance(calibration_scores(kernel, partial(simulate, CASES[name]), 500, thin=thin))
 
 
 @pytest.mark.parametrize("name", [name if name == "small-samples" else slow(name) for name in CASES])
 def test_tuned_sampler_is_calibrated(name):
-    assert not faults(tuned.kernel, name, thin=4)
+    assert not faults(tuned.kernel, name, thin=3)
 
 
 @pytest.mark.parametrize("name", [name if name == "you" else slow(name) for name in CASES])
 def test_gibbs_sampler_is_calibrated(name):
-    assert not faults(gibbs.kernel, name, thin=20 if name == "you" else 6)
+    assert not faults(gibbs.kernel, name, thin=20 if name == "you" else 3)
 
 
 @pytest.mark.slow
 def test_calibration_fails_without_the_jacobian_of_the_effects(monkeypatch):
     monkeypatch.setattr(transport, "log", lambda x: 0 * x)
-    assert "trend_variance" in faults(tuned.kernel, "noisy-logit", thin=4)
+    assert "trend_variance" in faults(tuned.kernel, "noisy-logit", thin=3)
 
 
 @pytest.mark.slow
@@ -150,4 +150,4 @@ def test_calibration_fails_without_the_proposal_density_in_the_blocked_step(monk
         return blocked.log_likelihood(prepared.data.form.to_theta(eta), prepared.data.survey)
 
     monkeypatch.setattr(blocked, "_excess", likelihood_alone)
-    assert "theta" in faults(gibbs.kernel, "one-period", thin=6)
+    assert "theta" in faults(gibbs.kernel, "one-period", thin=3)
