@@ -158,7 +158,7 @@ def _unit_of_dates(days: list[datetime.date], name: str) -> str:
 
 def _check_grid(places: np.ndarray, values: Sequence[Any], name: str, spacing: str, stated: bool) -> None:
     whole = np.abs(places - places.round()) < (1e-3 if stated else 1e-9)
-    count, first, last = places.max() + 1, values[places.argmin()], values[places.argmax()]
+    count, first, last = places.max() + 1, values[int(places.argmin())], values[int(places.argmax())]
     if not whole.all():
         raise InputError(
             f"Column {name!r} (`time`) has {quoted(np.array(values, object)[~whole], 5)}, not a whole number "

@@ -141,6 +141,7 @@ class TimeSeries(Model):
 
     def _check_posterior(self) -> list[str]:
         form, layout, observed = self._data.form, self._layout, self._survey.observed
+        guards.check_overall_level(self._survey, form.link)
         return [
             *guards.check_degrees(form, layout, observed, self._regression, self._prior),
             *guards.check_levels(self._data, layout, self._settings["sampling_variance"]),

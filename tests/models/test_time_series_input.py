@@ -168,6 +168,7 @@ def test_whole_matrices_in_each_form(data):
         (np.tril(CORRELATION), "not symmetric"),
         (-np.eye(5), "negative variance"),
         (pd.DataFrame(np.eye(5)), "Label it by period"),
+        (pd.DataFrame(np.eye(6)), "Label it by period"),
     ],
 )
 def test_bad_matrices(data, matrix, said):
@@ -274,6 +275,11 @@ def test_a_zero_under_a_constant_cv_and_the_identity_link_is_improper(data):
     data.loc[0, "direct"] = 0
     with pytest.raises(sae.InputError, match=r"improper.*a0 \(1\)"):
         panel_model(data, sampling_variance="constant-cv").sample()
+
+
+def test_nothing_but_zeros_is_improper(data):
+    with pytest.raises(sae.InputError, match="Every direct estimate in the fit is 0"):
+        panel_model(data.assign(direct=0.0), link="log").sample()
 
 
 def test_there_is_no_classical_fit(data):

@@ -70,8 +70,10 @@ def _by_area(covariance: Any, layout: Layout) -> dict[str, Any]:
 def _labelled(matrix: pd.DataFrame, needed: np.ndarray, layout: Layout, subject: str) -> pd.DataFrame:
     picks = []
     for axis in (matrix.index, matrix.columns):
-        matches = layout.periods.locate(axis) == needed[:, None]
-        if (matches.sum(1) != 1).any():
+        places = layout.periods.locate(axis)
+        matches = places == needed[:, None]
+        unlabelled = axis.equals(pd.RangeIndex(len(axis))) and (places[:1] < 0).any()
+        if unlabelled or (matches.sum(1) != 1).any():
             raise InputError(
                 f"{subject} is a frame, so its index and columns must name once each period with a direct "
                 f"estimate. It has {quoted(axis, 5)}. Label it by period, or give an array."

@@ -25,6 +25,17 @@ def _distance(gap: np.ndarray, se: np.ndarray, data: Data) -> np.ndarray:
     return np.asarray((pull * gap / se).sum(0) / np.sqrt((pull * weights).sum(0)))
 
 
+def check_overall_level(survey: PanelSurvey, link: str) -> None:
+    """Estimates that all lie on an edge send the intercept to infinity."""
+    values = survey.value[survey.observed]
+    for edge in {"identity": (), "log": (0,), "logit": (0, 1)}[link]:
+        if (values == edge).all():
+            raise InputError(
+                f"Every direct estimate in the fit is {edge}, so under link={link!r} the posterior is "
+                "improper. Check the left side of the formula."
+            )
+
+
 def check_levels(data: Data, layout: Layout, kind: str) -> list[str]:
     """A fixed effect runs away where the likelihood stays high as θ goes to the edge of its range."""
     form, survey = data.form, data.survey

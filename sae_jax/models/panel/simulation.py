@@ -43,7 +43,7 @@ def _effects(
 ) -> np.ndarray:
     """u + w (T, m), and a where it is random."""
     trend = np.sqrt(values.get("trend_variance", 0)) * rng.normal(size=shape)
-    carried = values.get("autocorrelation", 1)
+    carried = float(values.get("autocorrelation", 1))
     if form.trend == "ar1":
         if not abs(carried) < 1:
             raise InputError("autocorrelation must be strictly between −1 and 1.")
