@@ -18,7 +18,7 @@ from sae_kernels.time_series.gaussian import Gaussian, diagonalise
 
 _PAIRS = 8  # of antithetic points that the averages are taken over
 _STEPS = 8  # between two diagonalisations
-_MOST_ROUNDS = 6
+_MOST_ROUNDS = 14
 
 
 class Approximation(NamedTuple):
@@ -60,6 +60,7 @@ class _Derivatives(NamedTuple):
 
 def _derivatives(mean: Array, deviations: Array, data: Data) -> _Derivatives:
     """Points where θ is not possible are moved to the mean."""
+    deviations = jnp.concatenate([jnp.zeros_like(mean)[None], deviations])
     survey, ones = data.survey, jnp.ones_like(deviations)
     points = jnp.where(
         likelihood.possible(data.form.to_theta(mean + deviations), survey), mean + deviations, mean
@@ -75,22 +76,31 @@ def _derivatives(mean: Array, deviations: Array, data: Data) -> _Derivatives:
         "st,ntm->nsm" if survey.precision.ndim == 2 else "stm,ntm->nsm", survey.precision, error
     )
     value = -(pull * error + log_variance).sum(1) / 2
-    return _Derivatives(value, -pull * steepness - growth / 2, steepness, pull * bend + growth_bend / 2)
+    parts = -pull * steepness - growth / 2, steepness, pull * bend + growth_bend / 2
+    # A point close to the edge of the possible values would swamp the averages.
+    usual = jnp.abs(steepness[0])
+    limits = 8 * usual + 2 * jnp.abs(parts[0][0]), 3 * usual, 8 * usual**2 + 2 * jnp.abs(parts[2][0])
+    return _Derivatives(
+        value[1:], *(jnp.clip(x[1:], -most, most) for x, most in zip(parts, limits, strict=True))
+    )
 
 
 def _precision(found: _Derivatives, data: Data) -> Array:
     """The likelihood's precision (m, T, T), by Gauss and Newton, so that it cannot be negative."""
     seen = data.survey.observed
     steepness = jnp.sqrt((found.steepness**2).mean(0)).T
-    extra = jnp.maximum(found.curvature.mean(0).sum(0), 0) / jnp.maximum(seen.sum(0), 1)
+    # The rest of the curvature counts where it is positive, scaled to keep its sum in each area.
+    curvature = found.curvature.mean(0)
+    extra = jnp.maximum(curvature, 0)
+    extra *= jnp.maximum(curvature.sum(0), 0) / jnp.maximum(extra.sum(0), 1e-30)
     # A trace of precision everywhere settles the basis in the periods that have no data.
     trace = 1e-6 * jnp.where(seen.T, steepness**2, jnp.inf).min()
-    diagonal = (extra.astype(steepness.dtype) * seen).T + trace + jnp.finfo(steepness.dtype).tiny ** 0.5
+    diagonal = extra.T + trace + jnp.finfo(steepness.dtype).tiny ** 0.5
     outer = steepness[:, :, None] * _as_matrices(data.survey.precision) * steepness[:, None, :]
     return outer + diagonal[:, :, None] * jnp.eye(len(seen), dtype=outer.dtype)
 
 
-def _round(start: Approximation, data: Data) -> Approximation:
+def _round(start: Approximation, radius: Array, data: Data) -> Approximation:
     """Diagonalise afresh, then improve the mean and the parameters in that basis."""
     form, prior = data.form, data.prior
     precision = _precision(_derivatives(start.mean, start.deviations, data), data)
@@ -116,7 +126,8 @@ def _round(start: Approximation, data: Data) -> Approximation:
         if form.parameters:
             factor = cholesky(gaussian.information(point, form, prior))
             move = solve(factor, gaussian.score(point, beta, form, prior))
-            point += move / jnp.maximum(1, jnp.abs(move).max())
+            point += 0.7 * move / jnp.maximum(1, jnp.abs(move).max())
+            point = jnp.clip(point, start.point - radius, start.point + radius)
         centre = spectrum.posterior_variance(point, form) * (
             gaussian.shift - jnp.tensordot(beta, loadings, 1)
         )
@@ -144,26 +155,32 @@ def _first_point(mean: Array, data: Data) -> Array:
     return jnp.array([values.get(name, noise - 2) for name in data.form.parameters], mean.dtype)
 
 
+class _Search(NamedTuple):
+    found: Approximation
+    rounds: Array
+    moving: Array
+    move: Array  # (d,): of the parameters in the last round
+    radius: Array  # (d,): how far they may go in the next; it shrinks when they turn back
+
+
 def approximate(data: Data, mean: Array) -> Approximation:
     """Work in rounds from a first mean, until one changes little."""
     point = _first_point(mean, data)
     deviations = jnp.zeros((2 * _PAIRS, *mean.shape), mean.dtype)
     start = Approximation(point, mean, deviations, mean, None, jnp.zeros_like(mean[0]))  # type: ignore[arg-type]
-    shapes = jax.eval_shape(_round, start, data)
+    radius = jnp.full_like(point, 1 if len(point) > 1 else _STEPS)
+    shapes = jax.eval_shape(_round, start, radius, data)
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
 
-    def again(carry: tuple) -> tuple:
-        rounds, _, before = carry
-        after = _round(before, data)
-        spread = jnp.sqrt((after.deviations**2).mean(0))
-        moved = ((after.mean - before.mean) ** 2 / spread**2).mean(0).max() > 0.5
+    def again(search: _Search) -> _Search:
+        before, after = search.found, _round(search.found, search.radius, data)
+        move = after.point - before.point
+        moved = ((after.mean - before.mean) ** 2 / (after.deviations**2).mean(0)).mean(0).max() > 0.5
         if len(point) > 1:  # only then does the basis depend on the parameters
-            moved |= jnp.abs(after.point - before.point).max() > 0.3
-        return rounds + 1, moved | (rounds == 0), after
+            moved |= jnp.abs(move).max() > 0.2
+        radius = jnp.where(move * search.move < 0, jnp.minimum(search.radius / 2, 0.5), search.radius)
+        return _Search(after, search.rounds + 1, moved | (search.rounds == 0), move, radius)
 
-    carry = (
-        jnp.zeros((), jnp.int32),
-        jnp.array(True),
-        start._replace(basis=blank.basis, gaussian=blank.gaussian),
-    )
-    return lax.while_loop(lambda carry: carry[1] & (carry[0] < _MOST_ROUNDS), again, carry)[2]
+    start = start._replace(basis=blank.basis, gaussian=blank.gaussian)
+    search = _Search(start, jnp.zeros((), jnp.int32), jnp.array(True), jnp.zeros_like(point), radius)
+    return lax.while_loop(lambda search: search.moving & (search.rounds < _MOST_ROUNDS), again, search).found
