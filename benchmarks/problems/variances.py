@@ -65,7 +65,7 @@ def model(name: str, arrays: Arrays) -> None:
     elif name == "stkm":
         prior, hyper = -2 * log_variance - jnp.exp(sites["h"]) / n / variance, (2 * len(n) + 1) * sites["h"]
     else:
-        prior, hyper = -VAGUE * (log_variance + 1 / variance), 0.0
+        prior, hyper = -VAGUE * (log_variance + 1 / variance), jnp.zeros(())
     total = jnp.exp(log_area_variance) + variance
     residual = arrays["y"] - fay_herriot.regression(z, arrays)
     deviance = jnp.log(total) + residual**2 / total + (n - 1) * log_variance + arrays["squares"] / variance

@@ -30,13 +30,14 @@ def _scan(body: Callable, state: Any, variates: Any) -> tuple[Any, Any]:
 
     def ahead(carry: tuple, inputs: tuple) -> tuple:
         (state, fetched), (following, small) = carry, inputs
-        state, output = body(state, structure.unflatten([(fetched | small)[i] for i in range(len(leaves))]))
+        own = [(fetched | small)[i] for i in range(len(leaves))]
+        state, output = body(state, jax.tree.unflatten(structure, own))
         return (state, fetch(following)), output
 
     following = np.roll(np.arange(len(leaves[0]), dtype=np.uint32), -1)
     small = {i: leaf for i, leaf in enumerate(leaves) if i not in large}
-    (state, _), outputs = lax.scan(ahead, (state, fetch(0)), (following, small))
-    return state, outputs
+    result: tuple = lax.scan(ahead, (state, fetch(0)), (following, small))
+    return result[0][0], result[1]
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ def _log_linear(size: np.ndarray) -> LogLinear:
     return LogLinear(design, to_coefficients, Prior())
 
 
-def _first_guess(variance: np.ndarray, degrees: np.ndarray, size: np.ndarray) -> np.ndarray:
+def _first_guess(variance: np.ndarray, degrees: np.ndarray, size: np.ndarray) -> Any:
     """Each s², drawn towards a typical variance for its sample size by the weight of two more respondents."""
     typical = np.median((variance * size)[degrees > 0]) / size
     return (degrees * variance + 2 * typical) / (degrees + 2)

@@ -125,7 +125,7 @@ def prepare(given: Data) -> Transport:
     basis = found.basis.transpose(2, 1, 0).astype(jnp.float32)
     data = given._replace(offset=data.offset.astype(dtype))
     roughness = jnp.nan_to_num(found.roughness, nan=10).astype(dtype)
-    transport = Transport(data, *fields, basis, None, roughness)
+    transport = Transport._make((data, *fields, basis, None, roughness))
     if gaussian.spectrum.coupling is None:
         return transport
     coupling = gaussian.spectrum.coupling.astype(jnp.float32)

@@ -39,7 +39,7 @@ class InverseGamma:
     def variates(self, source: Source, degrees: Array, shape: Shape, lazy: bool = False) -> tuple:
         """With ``lazy``, a few gamma variates are 0, and those areas miss a turn."""
         draw = source.gamma_attempt if lazy and not self.fractional else source.gamma
-        gamma = draw(self.shape + (degrees + 1) / 2, (*shape, len(degrees)))
+        gamma = draw((degrees + 1) / 2 + self.shape, (*shape, len(degrees)))
         if self.factor_prior is None:
             return gamma, None
         return gamma, draw(jnp.asarray(len(degrees) * self.shape + self.factor_prior[0]), shape)
