@@ -179,4 +179,4 @@ def bonnery(periods: int, warmup: int, draw_share: float) -> Problem:
     return Problem(f"bonnery-51x{periods}", partial(simulated.long_panel, periods), 4_000, scored, entrants)
 
 
-PROBLEMS = [you_2008(), bonnery(48, warmup=300, draw_share=1.0), bonnery(288, warmup=150, draw_share=0.15)]
+PROBLEMS = [you_2008(), bonnery(48, warmup=300, draw_share=1.0), bonnery(288, warmup=200, draw_share=0.3)]
