@@ -18,7 +18,6 @@ from sae_kernels.linalg import cholesky, log_determinant, solve
 from sae_kernels.priors import Prior
 from sae_kernels.time_series import effects
 from sae_kernels.time_series.data import Form
-from sae_kernels.time_series.products import weighted_sum
 
 
 class Spectrum(NamedTuple):
@@ -55,12 +54,6 @@ class Spectrum(NamedTuple):
     def posterior_variance(self, point: Array, form: Form) -> Array:
         variance = self.prior_variance(point, form)
         return variance / (1 + variance * self.precision)
-
-
-def coupled(matrices: Array, changes: Array, vector: Array) -> Array:
-    """Σⱼ changes[j]·matrices[j] (D, D, m), times each area's vector (D, m)."""
-    weights = changes[:, None, None] * vector
-    return weighted_sum(matrices.reshape(-1, *vector.shape), weights.reshape(-1, vector.shape[1]))
 
 
 class Gaussian(NamedTuple):
@@ -139,7 +132,15 @@ def diagonalise(precision: Array, point: Array, form: Form) -> tuple[Array, Spec
     def diagonal(matrices: Array) -> Array:
         return jnp.maximum(jnp.diagonal(matrices, axis1=1, axis2=2).T, 1e-30)
 
-    covariances, bend, coupling = {name: rotated(part) for name, part in parts.items()}, None, None
+    # The first part has rank one, and all add up to the identity, so at most one takes matrix products.
+    first, *others = sorted(parts, key=lambda name: name not in ("level", "area_variance"))
+    level = solve_triangular(factor, jnp.sqrt(parts[first][0]), lower=True) @ vectors
+    covariances = {first: level[:, :, None] * level[:, None]}
+    covariances |= {name: rotated(parts[name]) for name in others[:-1]}
+    if others:
+        taken = sum(parameters.get(name, 1) * part for name, part in covariances.items())
+        covariances[others[-1]] = (jnp.eye(size, dtype=point.dtype) - taken) / parameters[others[-1]]
+    bend, coupling = None, None
     variances = {name: diagonal(matrices) for name, matrices in covariances.items()}
     if form.trend == "ar1":
         middle = point[form.parameters.index("autocorrelation")]

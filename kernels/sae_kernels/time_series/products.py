@@ -1,30 +1,55 @@
-"""Sums of many scaled arrays, written so that they run along the areas in vector instructions."""
+"""Products with a matrix for every area, in the forms that were measured to be fastest on a CPU."""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 
-_FUSED = 16
+_FUSED = 24  # terms, up to which a sum is written out, and runs along the areas in vector instructions
+_CACHED = 2**20  # entries, up to which the matrices can be read again for each chain
 
 
-def weighted_sum(arrays: Array, weights: Array) -> Array:
+class Packed(NamedTuple):
+    """Arrays (k, T, m), stored as (m, T, k)."""
+
+    matrices: Array
+
+
+def pack(arrays: Array) -> Array | Packed:
+    """The layout in which ``weighted_sum`` reads these arrays (k, T, m) fastest."""
+    return arrays if len(arrays) <= _FUSED else Packed(arrays.transpose(2, 1, 0))
+
+
+def _products(matrices: Array, vectors: Array) -> Array:
+    return jnp.einsum("mtk,km->tm", matrices, vectors, precision="highest")
+
+
+def weighted_sum(arrays: Array | Packed, weights: Array) -> Array:
     """Σₖ arrays[k]·weights[k], for arrays (k, T, m) and weights (k, m) or (k,).
 
-    With weights (k, m) it is a matrix-vector product in every area.
+    With weights (k, m) it is a matrix-vector product in every area. A large one is taken in the precision of
+    the arrays.
     """
-    weights = weights.reshape(len(weights), 1, -1) if len(weights) else weights
-    total = jnp.zeros(arrays.shape[1:], weights.dtype)
-    rounds = len(arrays) // _FUSED if len(arrays) > _FUSED else 0
-    if rounds:
-        left, right = (x[: rounds * _FUSED].reshape(rounds, _FUSED, *x.shape[1:]) for x in (arrays, weights))
-        total = sum((left[:, k] * right[:, k] for k in range(1, _FUSED)), left[:, 0] * right[:, 0]).sum(0)
-    return sum((arrays[k] * weights[k] for k in range(rounds * _FUSED, len(arrays))), total)
+    if not isinstance(arrays, Packed):
+        if len(arrays) <= _FUSED:
+            zeros = jnp.zeros(arrays.shape[1:], weights.dtype)
+            return sum((array * weight for array, weight in zip(arrays, weights, strict=True)), zeros)
+        if weights.ndim == 1:
+            return jnp.tensordot(weights, arrays, 1, precision="highest")
+        arrays = Packed(arrays.transpose(2, 1, 0))
+    on_cpu = sequential_vmap(_products) if arrays.matrices.size <= _CACHED else _products
+    operands = arrays.matrices, weights.astype(arrays.matrices.dtype)
+    return lax.platform_dependent(*operands, cpu=on_cpu, default=_products).astype(weights.dtype)
 
 
-def times_symmetric(matrix: Array, vectors: Array) -> Array:
+def times_symmetric(matrix: Array | Packed, vectors: Array) -> Array:
     """Each area's vector (T, m) times its own matrix (T, T, m), or times one for all (T, T)."""
-    if matrix.ndim == 2 and len(matrix) > _FUSED:
+    if isinstance(matrix, Packed) or matrix.ndim == 3:
+        return weighted_sum(matrix, vectors)
+    if len(matrix) > _FUSED:
         return jnp.matmul(matrix, vectors, precision="highest")
-    return weighted_sum(matrix if matrix.ndim == 3 else matrix[..., None], vectors)
+    return weighted_sum(matrix[..., None], vectors)
 
 
 def over_periods(terms: Array) -> Array:

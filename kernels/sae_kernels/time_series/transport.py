@@ -17,9 +17,9 @@ from sae_kernels.linalg import cholesky, combine, solve_upper
 from sae_kernels.time_series import effects
 from sae_kernels.time_series.approximation import Approximation, approximate, first_mean
 from sae_kernels.time_series.data import Data
-from sae_kernels.time_series.gaussian import Spectrum, coupled
+from sae_kernels.time_series.gaussian import Spectrum
 from sae_kernels.time_series.likelihood import log_likelihood
-from sae_kernels.time_series.products import over_periods, weighted_sum
+from sae_kernels.time_series.products import Packed, over_periods, pack, weighted_sum
 
 _NODES = 48
 _REACH = 3.0  # in ζ, up to which the mean and the spread of β follow it
@@ -39,9 +39,11 @@ class Transport(NamedTuple):
     loadings: Array  # (p, D, m)
     centre: Array  # (D, m): the coordinates c at ζ = 0, ω = 0 and ξ = 0
     effects: Array  # (T, m): r there
-    #: (D, T, m), in single precision: any matrix will do here, and reading it is the cost.
-    basis: Array
-    triangle: Array | None  # the spectrum's couplings on one side of the diagonal
+    #: (D, T, m), in single precision, since reading it is the cost. It gives only the departures from the
+    #: centre, so rounding is about 1e-7 of a posterior standard deviation.
+    basis: Array | Packed
+    #: The spectrum's couplings (d·D, D, m), whole and on one side of the diagonal.
+    coupling: tuple[Array | Packed, Array | Packed] | None
     roughness: Array  # (m,)
 
 
@@ -122,15 +124,23 @@ def prepare(given: Data) -> Transport:
         shift,
     )
     fields = _as((*fields, gaussian.loadings, centre, middle), dtype)
-    basis = found.basis.transpose(2, 1, 0).astype(jnp.float32)
-    data = given._replace(offset=data.offset.astype(dtype))
+    basis, coupling = pack(found.basis.transpose(2, 1, 0).astype(jnp.float32)), None
+    if gaussian.spectrum.coupling is not None:
+        whole = gaussian.spectrum.coupling.astype(jnp.float32)
+        triangle = whole * jnp.tri(len(centre), dtype=jnp.float32)[..., None]
+        coupling = tuple(pack(x.reshape(-1, *centre.shape)) for x in (whole, triangle))
+    precision: Any = given.survey.precision
+    precision = pack(precision) if precision.ndim == 3 else precision
+    survey = given.survey._replace(precision=precision)
+    data = given._replace(survey=survey, offset=data.offset.astype(dtype))
     roughness = jnp.nan_to_num(found.roughness, nan=10).astype(dtype)
-    transport = Transport._make((data, *fields, basis, None, roughness))
-    if gaussian.spectrum.coupling is None:
-        return transport
-    coupling = gaussian.spectrum.coupling.astype(jnp.float32)
-    triangle = coupling * jnp.tri(len(centre), dtype=jnp.float32)[..., None]
-    return transport._replace(spectrum=transport.spectrum._replace(coupling=coupling), triangle=triangle)
+    return Transport._make((data, *fields, basis, coupling, roughness))
+
+
+def _coupled(matrices: Array | Packed, point: Array, vector: Array, transport: Transport) -> Array:
+    """The prior's off-diagonal part, or its triangle, times each area's vector (D, m)."""
+    changes = transport.spectrum.changes(point, transport.data.form)
+    return weighted_sum(matrices, (changes[:, None, None] * vector).reshape(-1, vector.shape[1]))
 
 
 def frame(zeta: Array, omega: Array, transport: Transport) -> Frame:
@@ -144,8 +154,8 @@ def frame(zeta: Array, omega: Array, transport: Transport) -> Frame:
     shrinkage = 1 / (1 + variance * spectrum.precision)
     residual = shrinkage * (transport.shift - weighted_sum(transport.loadings, change))
     mean, variance = variance * residual - transport.centre, variance * shrinkage
-    if spectrum.coupling is not None:
-        mean += shrinkage * coupled(spectrum.coupling, spectrum.changes(point, data.form), residual)
+    if transport.coupling is not None:
+        mean += shrinkage * _coupled(transport.coupling[0], point, residual, transport)
     trend = data.offset + weighted_sum(data.design, beta)
     log_prior = effects.log_prior(point, data.form, data.prior) - (beta**2).sum() * data.prior.precision / 2
     jacobian = over_periods(log(variance)) / 2
@@ -167,11 +177,9 @@ def place(xi: Array, frame: Frame, transport: Transport) -> tuple[Array, Array]:
     """η (T, m) at ξ (D, m), and each area's exact log density of y and r."""
     form = transport.data.form
     coordinates = frame.mean + frame.spread * xi
-    if transport.triangle is not None:  # a shear, which leaves the Jacobian as it is
-        changes = transport.spectrum.changes(frame.point, form)
-        coordinates += frame.shrinkage * coupled(
-            transport.triangle, changes, frame.shrinkage / frame.spread * xi
-        )
+    if transport.coupling is not None:  # a shear, which leaves the Jacobian as it is
+        scaled = frame.shrinkage / frame.spread * xi
+        coordinates += frame.shrinkage * _coupled(transport.coupling[1], frame.point, scaled, transport)
     effect = transport.effects + weighted_sum(transport.basis, coordinates)
     eta = frame.trend + effect
     density = log_likelihood(form.to_theta(eta), transport.data.survey)
