@@ -146,6 +146,7 @@ class TimeSeries(Model):
             *guards.check_degrees(form, layout, observed, self._regression, self._prior),
             *guards.check_levels(self._data, layout, self._settings["sampling_variance"]),
             *guards.check_variances(self._survey, layout, form, self._settings, self._prior),
+            *guards.check_zeros(self._survey, layout, form, self._settings["sampling_variance"]),
             *guards.check_separation(form, layout, observed),
         ]
 

@@ -285,3 +285,10 @@ def test_nothing_but_zeros_is_improper(data):
 def test_there_is_no_classical_fit(data):
     with pytest.raises(sae.InputError, match="sample"):
         panel_model(data).fit("reml")
+
+
+def test_many_zero_rates_get_a_warning(data):
+    data.loc[::5, ["direct", "variance"]] = 0
+    model = panel_model(data, preset="you-2008", area_effect="random")
+    with pytest.warns(sae.InputWarning, match="20% of the direct estimates are 0"):
+        model._check_posterior()

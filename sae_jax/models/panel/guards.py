@@ -115,6 +115,20 @@ def check_separation(form: Form, layout: Layout, observed: np.ndarray) -> list[s
     return [warn(message)]
 
 
+def check_zeros(survey: PanelSurvey, layout: Layout, form: Form, sampling_variance: str) -> list[str]:
+    """Where σ vanishes with θ, a rate of 0 rewards θ → 0 without bound, which inflates the variances."""
+    zero = survey.observed & (survey.value == 0)
+    share = zero.sum() / survey.observed.sum()
+    if form.link == "identity" or not sampling_variance.startswith("constant") or share <= 0.1:
+        return []
+    message = (
+        f"{share:.0%} of the direct estimates are 0 ({listing(layout.labels[zero])}). With "
+        f"sampling_variance={sampling_variance!r} so many zeros inflate the model's variances, and can make "
+        "the chains run away. Pool periods or areas, or give smoothed variances as 'known'."
+    )
+    return [warn(message)]
+
+
 def check_variances(
     survey: PanelSurvey, layout: Layout, form: Form, settings: dict[str, Any], prior: VariancePrior
 ) -> list[str]:
