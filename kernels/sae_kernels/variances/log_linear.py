@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sae_kernels import ensemble, grid
+from sae_kernels import grid, multiple_try
 from sae_kernels.elementary import log
 from sae_kernels.fay_herriot import marginal
 from sae_kernels.fay_herriot.data import Areas
@@ -166,7 +166,7 @@ def _move_line(
     # The Jacobian √variance, and the prior's 1/τ.
     deviance += log(divisor * lines.scatter_variance[:, None] / variance)
     weights = jnp.concatenate([_line_weight(line, prepared)[None], weights])
-    chosen = ensemble.pick(weights - total(deviance) / 2, uniforms)
+    chosen = multiple_try.pick(weights - total(deviance) / 2, uniforms)
     return carried[chosen], jax.tree.map(lambda x: x[chosen], lines), chosen > 0
 
 

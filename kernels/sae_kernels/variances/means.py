@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sae_kernels import ensemble
+from sae_kernels import multiple_try
 from sae_kernels.elementary import log
 from sae_kernels.fay_herriot import marginal
 from sae_kernels.fay_herriot.conditionals import draw_theta
@@ -74,7 +74,7 @@ def tabulate(areas: Areas) -> Array | None:
 
 
 def variates(source: Source, guess: Guess, steps: int) -> tuple:
-    return ensemble.draw_window(source, guess.spread, (steps,)), source.normal((steps, len(guess.beta)))
+    return multiple_try.draw_window(source, guess.spread, (steps,)), source.normal((steps, len(guess.beta)))
 
 
 def _deviance(area_variances: Array, variance: Array, squares: Array) -> Array:
@@ -101,7 +101,7 @@ def update(variates: tuple, state: State, data: Data, products: Array | None) ->
             - _deviance(jnp.exp(points), state.sampling_variance, squares) / 2
         )
 
-    point = ensemble.slide(window, state.log_area_variance, log_density)
+    point = multiple_try.slide(window, state.log_area_variance, log_density)
     weights = 1 / (jnp.exp(point) + state.sampling_variance)
     if products is None:
         gram, moment = (
