@@ -1,0 +1,125 @@
+"""Ranks, triple-goal and constrained Bayes estimates, and their losses (Bonnéry, Cheng and Lahiri, §1 and §2).
+
+Areas lie along the last axis, and ``draws`` are (draw, area). JAX arrays give JAX arrays, under ``jit`` and
+``vmap`` too. NumPy arrays stay in NumPy, whose sort is much the faster on a CPU.
+"""
+
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+Values = TypeVar("Values", np.ndarray, Array)
+
+
+class TripleGoal(NamedTuple, Generic[Values]):
+    estimate: Values
+    expected_rank: Values
+    rank: Values
+
+
+class Losses(NamedTuple, Generic[Values]):
+    rasd: Values
+    rrasd: Values
+    vr: Values
+    risel: Values
+
+
+def _namespace(*arrays: Any) -> Any:
+    return np if all(isinstance(array, np.ndarray | np.generic) for array in arrays) else jnp
+
+
+def _running_maximum(values: Any) -> Any:
+    if _namespace(values) is np:
+        return np.maximum.accumulate(values, axis=-1)
+    return lax.cummax(values, axis=values.ndim - 1)
+
+
+def _unsort(ordered: Any, order: Any) -> Any:
+    if _namespace(ordered) is jnp:
+        return jnp.put_along_axis(jnp.empty_like(ordered), order, ordered, axis=-1, inplace=False)
+    values = np.empty(ordered.shape, ordered.dtype)
+    np.put_along_axis(values, order, ordered, axis=-1)
+    return values
+
+
+def _run_starts(ordered: Any) -> Any:
+    """For each sorted value, the position at which its run of equal values begins."""
+    xp = _namespace(ordered)
+    changed = ordered != xp.roll(ordered, 1, axis=-1)
+    return _running_maximum(changed * xp.arange(ordered.shape[-1], dtype="int32"))
+
+
+def places(values: Values) -> tuple[Values, Values]:
+    """The first and last place, from 1, that each value shares with its equals.
+
+    The last is the rank of equation (4): the number of values at or below this one.
+    """
+    xp = _namespace(values)
+    order = xp.argsort(values, axis=-1, stable=False)
+    ordered = xp.take_along_axis(values, order, axis=-1)
+    first = 1 + _run_starts(ordered)
+    last = values.shape[-1] - _run_starts(ordered[..., ::-1])[..., ::-1]
+    return _unsort(first, order), _unsort(last, order)
+
+
+def among_smallest(values: Values, k: int) -> Values:
+    """1 for the ``k`` smallest values and 0 for the rest. Those tied at the edge share the places left."""
+    edge = _namespace(values).sort(values, axis=-1)[..., k - 1, None]
+    inside, tied = values < edge, values == edge
+    return inside + tied * (k - inside.sum(-1, keepdims=True)) / tied.sum(-1, keepdims=True)
+
+
+def assign_quantiles(expected_rank: Values, mean: Values, pooled: Values) -> TripleGoal[Values]:
+    """Equations (7) and (8), given all draws ``pooled`` and sorted.
+
+    Equal expected ranks are ordered by ``mean``, then by position.
+    """
+    xp = _namespace(expected_rank)
+    areas = len(mean)
+    rank = _unsort(xp.arange(1, areas + 1), xp.lexsort((mean, expected_rank)))
+    # The quantile at (2 rank - 1) / (2 areas) is the lower median of one of `areas` equal slices.
+    slices = pooled.reshape(areas, -1)
+    return TripleGoal(slices[rank - 1, (slices.shape[1] - 1) // 2], expected_rank, rank)
+
+
+def triple_goal(draws: Values) -> TripleGoal[Values]:
+    """Shen and Louis's (1998) estimates and ranks, each (area,)."""
+    expected_rank = places(draws)[1].astype(float).mean(0)
+    return assign_quantiles(expected_rank, draws.mean(0), _namespace(draws).sort(draws.ravel()))
+
+
+def stretch(mean: Values, variance: Any) -> Values:
+    """Move values from their average until they have this variance. Values that are all equal stay."""
+    xp = _namespace(mean)
+    varied = mean.max() > mean.min()
+    factor = xp.where(varied, xp.sqrt(variance / xp.where(varied, mean.var(), 1)), 1)
+    return mean + (factor - 1) * (mean - mean.mean())
+
+
+def constrained_bayes(draws: Values) -> Values:
+    """Posterior means (area,) with the posterior expected variance between areas (Louis 1984, Ghosh 1992)."""
+    return stretch(draws.mean(0), draws.var(1).mean())
+
+
+def _integrated_squared_error(estimate: Any, truth: Any) -> Any:
+    """Exact, since the two distribution functions differ by a constant between neighbouring values."""
+    xp, areas = _namespace(estimate, truth), len(truth)
+    both = xp.concatenate([estimate, truth])
+    order = xp.argsort(both)
+    gap = xp.cumsum(xp.where(order < areas, 1.0, -1.0))[:-1] / areas
+    return (gap**2 * xp.diff(both[order])).sum()
+
+
+def losses(estimate: Values, truth: Values) -> Losses[Values]:
+    """The four measures of §2 for values (area,). A missing value makes all four NaN."""
+    xp = _namespace(estimate, truth)
+    rasd = xp.sqrt(((estimate - truth) ** 2).mean())
+    rrasd = xp.sqrt(((places(estimate)[1] - places(truth)[1]).astype(float) ** 2).mean())
+    return Losses(
+        rasd=rasd,
+        rrasd=xp.where(xp.isnan(rasd), xp.nan, rrasd),
+        vr=estimate.var() / xp.where(truth.max() > truth.min(), truth.var(), xp.nan),
+        risel=xp.sqrt(_integrated_squared_error(estimate, truth)),
+    )

@@ -1,0 +1,17 @@
+"""The areas taken together: their ranks, their spread and their distribution.
+
+Each function treats the periods of a fit over time one by one; ``time`` picks one of them.
+"""
+
+from sae_jax.analysis.ensemble.estimators import constrained_bayes, triple_goal
+from sae_jax.analysis.ensemble.probabilities import distribution, probability_above, probability_top
+from sae_jax.analysis.ensemble.scoring import losses
+
+__all__ = [
+    "constrained_bayes",
+    "distribution",
+    "losses",
+    "probability_above",
+    "probability_top",
+    "triple_goal",
+]
