@@ -1,4 +1,4 @@
-"""Ranks, triple-goal and constrained Bayes estimates, and their losses (Bonnéry, Cheng and Lahiri, §1 and §2).
+"""Ranks, triple-goal and constrained Bayes estimates, and their losses (Bonnéry, Cheng and Lahiri, §1-2).
 
 Areas lie along the last axis, and ``draws`` are (draw, area). JAX arrays give JAX arrays, under ``jit`` and
 ``vmap`` too. NumPy arrays stay in NumPy, whose sort is much the faster on a CPU.

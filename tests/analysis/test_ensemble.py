@@ -7,11 +7,11 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
-from panels import panel_fit
 
 import sae_jax as sae
 from sae_jax import ensemble
 from sae_kernels import ensembles
+from tests.analysis.panels import panel_fit
 
 MONTHS = ["2005-01", "2005-02"]
 THETA = np.random.default_rng(0).normal(np.arange(8) / 3, 1, (2, 100, 8))

@@ -46,8 +46,8 @@ def triple_goal_columns(section: Section, level: float = 0.95) -> dict[str, np.n
     estimate, _, rank = ensembles.assign_quantiles(expected, mean, section.pooled())
     if (twins := pd.DataFrame({"rank": expected, "mean": mean}).duplicated(keep=False).to_numpy()).any():
         warn(
-            f"Area(s) {listing(section.ids[twins])} tie in expected rank and in mean, so the order of the rows "
-            "decides their ranks and triple-goal estimates. Publish their rank intervals."
+            f"Area(s) {listing(section.ids[twins])} tie in expected rank and in mean, so the order of the "
+            "rows decides their ranks and triple-goal estimates. Publish their rank intervals."
         )
     return {
         "estimate": estimate.astype(float),
@@ -77,7 +77,7 @@ def stretched_means(section: Section) -> np.ndarray:
     rounding = 1e-10 * max(abs(low), abs(high))
     if (outside := (estimate < low - rounding) | (estimate > high + rounding)).any():
         warn(
-            f"Constrained Bayes puts area(s) {listing(section.ids[outside])} outside the range of all the draws, "
-            f"{low:.4g} to {high:.4g}, perhaps at an impossible value. Triple-goal estimates stay inside it."
+            f"Constrained Bayes puts area(s) {listing(section.ids[outside])} outside the range of all "
+            f"draws, {low:.4g} to {high:.4g}, perhaps at an impossible value. Consider sae.triple_goal."
         )
     return estimate
