@@ -4,7 +4,8 @@ import math
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from operator import itemgetter
+from functools import reduce
+from operator import add, itemgetter
 from typing import Any
 
 import jax
@@ -43,11 +44,12 @@ def _start(kernel: Kernel, seed: Array, paths: Array, data: Any) -> tuple[Any, A
     return prepared, [jax.tree.map(itemgetter(group), states) for group in range(len(paths))]
 
 
-def _sums(values: Array) -> Array:
-    """The sum and sum of squares (2, columns) of draws about the first, taken while they are in the cache."""
+def _sums(values: Array) -> tuple[Array, Array]:
+    """The sum and sum of squares (columns,) of draws about the first, taken while they are in the cache."""
     flat = values.reshape(len(values), -1)
-    gaps = (flat - flat[0]).astype(jnp.float64)
-    return jnp.stack([gaps.sum(0), (gaps**2).sum(0)])
+    # Rows added one by one fuse into a vector loop, and a long reduction does not.
+    gaps = [(part - flat[0]).astype(jnp.float64) for part in jnp.split(flat, math.gcd(len(flat), 16))]
+    return reduce(add, gaps).sum(0), reduce(add, [gap**2 for gap in gaps]).sum(0)
 
 
 def _block(
@@ -88,8 +90,7 @@ class _Group:
             self.states, draws, info, sums = self.run(self._seed, paths, self.states, self._data)
             self._latest = draws, info._asdict(), sums
         real = self.rows.stop - self.rows.start
-        draws, info, sums = ({k: np.asarray(v)[:real] for k, v in part.items()} for part in self._latest)
-        return draws, info, {name: values.swapaxes(0, 1) for name, values in sums.items()}
+        return jax.tree.map(lambda values: np.asarray(values)[:real], self._latest)
 
 
 def _groups_on(device: Any, firsts: list[int], size: int, job: Job, settings: Settings) -> list[_Group]:

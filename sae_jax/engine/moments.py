@@ -37,12 +37,12 @@ class Moments:
         rows: slice,
         position: int,
         values: np.ndarray,
-        sums: np.ndarray | None = None,
+        sums: tuple[np.ndarray, np.ndarray] | None = None,
         logarithm: bool = False,
     ) -> None:
         """Take in values (chains, draws, columns) that start at a position, or their logarithms.
 
-        ``sums`` (2, chains, columns), the sums and sums of squares about the first of them, saves a pass.
+        ``sums``, each (chains, columns), the sums and sums of squares about the first of them, saves a pass.
         """
         scaled = np.log if logarithm else np.asarray
         if position == 0:

@@ -61,7 +61,7 @@ class Store:
         return self.stride == 1 and math.prod(self.draws[name].shape[2:]) <= NARROW
 
     def _add_moments(
-        self, name: str, rows: slice, position: int, values: np.ndarray, sums: np.ndarray | None
+        self, name: str, rows: slice, position: int, values: np.ndarray, sums: tuple | None
     ) -> None:
         flat = values.reshape(*values.shape[:2], -1)
         with np.errstate(all="ignore"):
