@@ -71,6 +71,14 @@ def test_a_sampled_fit_and_its_file(sampled, tmp_path):
     assert_frame_equal(sae.triple_goal(sae.load(tmp_path / "fit.nc")), found)
 
 
+@pytest.mark.slow
+def test_a_benchmarked_fit_is_ranked_by_its_adjusted_draws(sampled):
+    adjusted = sae.benchmark(sampled, 86.0)
+    assert_allclose(ensemble.constrained_bayes(adjusted)["estimate"].sum(), 86)
+    # One positive ratio for each draw changes no rank.
+    assert_allclose(sae.triple_goal(adjusted)["expected_rank"], sae.triple_goal(sampled)["expected_rank"])
+
+
 def test_constrained_bayes_has_the_expected_mean_and_spread(sampled):
     draws, found = sampled.draws["theta"].reshape(-1, 43), ensemble.constrained_bayes(sampled)["estimate"]
     assert_allclose([found.mean(), found.var()], [draws.mean(), draws.var(1, ddof=1).mean()])
@@ -143,9 +151,15 @@ def test_a_fit_without_draws_or_periods_is_refused(classical, sampled):
         sae.triple_goal(sampled, time=2005)
 
 
-@pytest.mark.parametrize("dtype", ["float64", pytest.param("float32", marks=pytest.mark.slow)])
-def test_every_us_county_needs_under_three_times_the_draws(dtype):
-    theta = np.random.default_rng(0).random((4, 1000, 3143), dtype)
+@pytest.mark.parametrize(
+    ("draws", "dtype"),
+    [
+        (250, "float64"),
+        *(pytest.param(1000, dtype, marks=pytest.mark.slow) for dtype in ("float64", "float32")),
+    ],
+)
+def test_every_us_county_needs_under_three_times_the_draws(draws, dtype):
+    theta = np.random.default_rng(0).random((4, draws, 3143), dtype)
     fit = one_period(theta)
     tracemalloc.start()
     try:
