@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,6 +13,7 @@ from sae_jax.engine.settings import Job, Settings
 from sae_jax.errors import InputError, listing, warn
 from sae_jax.models import likelihoods, twins
 from sae_jax.models.options import one_of
+from sae_jax.results import carried
 from sae_jax.results.fit import Fit
 from sae_jax.results.record import Record
 
@@ -30,6 +32,8 @@ class Model(ABC):
     #: What the checks of a fit need; saved with it.
     _arrays: dict[str, np.ndarray]
     _warnings: list[str]
+    #: The input table. If it has a row for each estimate, a Fit carries its columns.
+    _frame: pd.DataFrame
 
     @abstractmethod
     def _job(self, sampler: str, dtype: str) -> Job:
@@ -125,6 +129,7 @@ class Model(ABC):
             labels=self._labels,
             arrays=self._arrays,
             warnings=(*self._warnings, *said),
+            data=partial(carried.aligned, getattr(self, "_frame", None), self._rows, self._settings),
             **parts,
         )
         return Fit(record)

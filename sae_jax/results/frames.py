@@ -35,9 +35,9 @@ def _plain(value: Any) -> Any:
         return None
     if isinstance(value, str | int | float):
         return value
-    for tag, (kind, encode, _) in _TAGGED.items():
+    for tag, (kind, write, _) in _TAGGED.items():
         if isinstance(value, kind):
-            return {tag: encode(value)}
+            return {tag: write(value)}
     raise InputError(f"An id of type {type(value).__name__} ({value!r}) cannot be saved: make the ids text.")
 
 
@@ -48,7 +48,7 @@ def _restored(value: Any) -> Any:
     return _TAGGED[tag][2](content)
 
 
-def _encode(column: pd.Series) -> tuple[np.ndarray, dict[str, Any]]:
+def encode(column: pd.Series) -> tuple[np.ndarray, dict[str, Any]]:
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
         return column.to_numpy(), {}
     about: dict[str, Any] = {"dtype": str(column.dtype)}
@@ -61,7 +61,7 @@ def _encode(column: pd.Series) -> tuple[np.ndarray, dict[str, Any]]:
     return np.array(values, object), {"pandas": json.dumps(about)}
 
 
-def _decode(values: np.ndarray, attributes: dict[str, Any]) -> pd.Series:
+def decode(values: np.ndarray, attributes: dict[str, Any]) -> pd.Series:
     if "pandas" not in attributes:
         return pd.Series(values)
     about = json.loads(attributes["pandas"])
@@ -77,8 +77,8 @@ def _decode(values: np.ndarray, attributes: dict[str, Any]) -> pd.Series:
 
 def to_variables(frame: pd.DataFrame, dimension: str) -> dict[str, tuple]:
     """The columns, in the form that ``xarray.Dataset`` takes."""
-    return {name: (dimension, *_encode(frame[name])) for name in frame}
+    return {name: (dimension, *encode(frame[name])) for name in frame}
 
 
 def from_variables(dataset: Any) -> pd.DataFrame:
-    return pd.DataFrame({name: _decode(v.values, v.attrs) for name, v in dataset.data_vars.items()})
+    return pd.DataFrame({name: decode(v.values, v.attrs) for name, v in dataset.data_vars.items()})

@@ -32,6 +32,8 @@ class Record:
     #: Computes the log likelihood (chain, draw, observation) from this record, or None if it has none.
     #: The observations are the rows in the fit, or their areas in order of first appearance.
     log_likelihood: Callable[["Record"], np.ndarray | None] | None = None
+    #: Makes the columns of the model's data, with a row for each of ``rows``.
+    data: Callable[[], pd.DataFrame] = pd.DataFrame
 
     def row_labels(self) -> np.ndarray:
         """A name for each row, as text."""

@@ -12,6 +12,7 @@ import pandas as pd
 
 from sae_jax.engine.convergence import Convergence
 from sae_jax.errors import InputError
+from sae_jax.results import carried
 from sae_jax.results.files import replacing
 from sae_jax.results.frames import from_variables, to_variables
 from sae_jax.results.record import Record
@@ -111,13 +112,24 @@ def save(record: Record, estimates: pd.DataFrame, parameters: pd.DataFrame, path
     for name, frame in {"parameters": parameters, "tests": record.tests}.items():
         if frame is not None:
             groups[name] = xr.Dataset(to_variables(frame.rename_axis("parameter").reset_index(), "row"))
-    for name, arrays in {"constant_data": record.arrays, "diagnostics": convergence._screen}.items():
+    for name, arrays in _plain_groups(record).items():
         if arrays:
             groups[name] = xr.Dataset(_arrays(arrays))
     tree = xr.DataTree.from_dict(groups)
     checksums = {node.path: _checksums(node.data_vars) for node in tree.subtree}
     with replacing(path) as temporary:
         tree.to_netcdf(temporary, engine="h5netcdf", encoding=checksums)
+
+
+def _plain_groups(record: Record) -> dict[str, Any]:
+    groups = {"constant_data": record.arrays, "diagnostics": record.convergence._screen}
+    if (data := record.data()).shape[1]:
+        groups["input_data"] = {"columns": carried.packed(data)}
+    if record.settings.get("adjustments") and record.draws is not None:
+        # Convergence is a verdict on the run, so it needs the draws as they were sampled.
+        sampled = record.convergence._draws
+        groups["unadjusted"] = {k: v for k, v in sampled.items() if v is not record.draws.get(k)}
+    return groups
 
 
 def _checksums(variables: Any) -> dict[str, dict[str, Any]]:
@@ -170,7 +182,7 @@ def _record(groups: dict[str, Any]) -> Record:
         return found
 
     about = json.loads(groups[""].attrs["sae_jax"])
-    draws, pointwise = arrays("posterior"), arrays("log_likelihood")
+    draws, pointwise, data = arrays("posterior"), arrays("log_likelihood"), arrays("input_data")
     if about["method"] == "mcmc" and not (draws and "diagnostics" in groups):
         raise ValueError("the draws or their diagnostics are missing")
     limits = {f"_{name}": value for name, value in about["convergence"].items()}
@@ -179,7 +191,7 @@ def _record(groups: dict[str, Any]) -> Record:
         method=about["method"],
         settings=about["settings"],
         rows=from_variables(groups["estimates"]),
-        convergence=Convergence(draws, arrays("diagnostics"), **limits),
+        convergence=Convergence(draws | arrays("unadjusted"), arrays("diagnostics"), **limits),
         parameters=from_variables(groups["parameters"]).set_index("parameter"),
         draws=draws or None,
         labels=about["labels"],
@@ -188,4 +200,5 @@ def _record(groups: dict[str, Any]) -> Record:
         warnings=tuple(about["warnings"]),
         arrays=arrays("constant_data"),
         log_likelihood=functools.partial(_stored, pointwise["direct"]) if pointwise else None,
+        data=functools.partial(carried.unpacked, data["columns"]) if data else pd.DataFrame,
     )

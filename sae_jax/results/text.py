@@ -41,7 +41,7 @@ def heading(record: Record) -> list[str]:
     size = f"{rows['area'].nunique():,} areas"
     if "time" in rows:
         size += f" by {rows['time'].nunique():,} periods"
-    if outside := int((~rows["in_sample"]).sum()):
+    if 0 < (outside := int((~rows["in_sample"]).sum())) < len(rows):
         size += f"; {outside:,} of {len(rows):,} rows are predicted from the model alone"
     lines.append(size)
     if "chains" in settings:

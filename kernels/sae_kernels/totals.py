@@ -1,0 +1,87 @@
+"""Making one vector of values agree with totals. Map these functions over draws or replicates with vmap."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+
+class Margins(NamedTuple):
+    """The weighted sums to meet. The groups of all margins are numbered in one sequence."""
+
+    groups: Array  #: (margin, cell): the group of each cell in each margin
+    targets: Array  #: (group,)
+    weights: Array  #: (cell,), none negative
+    scales: Array  #: (group,): what a gap is relative to, usually the size of the target
+
+
+def sums(values: Array, margins: Margins) -> Array:
+    """The weighted sum of every group."""
+    total = jnp.zeros_like(margins.targets)
+    for groups in margins.groups:
+        total = total.at[groups].add(margins.weights * values)
+    return total
+
+
+def gaps(values: Array, margins: Margins) -> Array:
+    """The relative distance of every group from its target."""
+    return jnp.abs(sums(values, margins) - margins.targets) / margins.scales
+
+
+def _sweep_until_met(
+    step: Callable[[Array, Margins], Array],
+    values_at: Callable[[Array], Array],
+    start: Array,
+    margins: Margins,
+    tolerance: ArrayLike,
+    sweeps: ArrayLike,
+) -> Array:
+    """Meet each margin in turn, again and again. A gap that is NaN ends the loop too."""
+
+    def unmet(carry: tuple[Array, Array]) -> Array:
+        state, count = carry
+        return (count == 0) | ((count < sweeps) & (gaps(values_at(state), margins).max() > tolerance))
+
+    def sweep(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        state, count = carry
+        for groups in margins.groups:
+            state = step(state, margins._replace(groups=groups[None]))
+        return state, count + 1
+
+    return jax.lax.while_loop(unmet, sweep, (start, jnp.array(0)))[0]
+
+
+def ratios(values: Array, margins: Margins, tolerance: ArrayLike = 1e-11, sweeps: ArrayLike = 1000) -> Array:
+    """What to multiply each value by: ratio benchmarking for one margin, raking for several.
+
+    The caller must check the ``gaps`` of the product, and that the ratios are positive.
+    """
+
+    def step(ratio: Array, one: Margins) -> Array:
+        return ratio * (one.targets / sums(values * ratio, one))[one.groups[0]]
+
+    return _sweep_until_met(step, lambda r: values * r, jnp.ones_like(values), margins, tolerance, sweeps)
+
+
+def shifts(
+    values: Array, sizes: Array, margins: Margins, tolerance: ArrayLike = 1e-11, sweeps: ArrayLike = 1000
+) -> Array:
+    """What to add to each value so that Σ weight · shift² / size is least, whatever the values' signs.
+
+    Each step shares a group's gap in proportion to ``sizes``. The caller must check the ``gaps``.
+    """
+
+    def step(shift: Array, one: Margins) -> Array:
+        room = sums(sizes, one)
+        rate = jnp.where(room > 0, (one.targets - sums(values + shift, one)) / room, 0)
+        return shift + sizes * rate[one.groups[0]]
+
+    return _sweep_until_met(step, lambda s: values + s, jnp.zeros_like(values), margins, tolerance, sweeps)
+
+
+def pieces(values: Array, parents: Array, shares: Array) -> Array:
+    """Each finer cell's share of its parent's value."""
+    return values[parents] * shares

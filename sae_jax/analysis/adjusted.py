@@ -1,0 +1,69 @@
+"""What benchmarking, raking and splitting share: going through the draws, and making the new Fit."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from sae_jax.results.fit import Fit
+from sae_jax.results.record import Record
+from sae_jax.results.summaries import interval
+
+_CHUNK = 2**19  # numbers in the draws that are adjusted at once
+SUMMARIES = ("estimate", "se", "lower", "upper")
+
+
+def in_chunks(
+    function: Callable, values: np.ndarray, width: int, *shared: Any
+) -> Iterator[tuple[slice, Any]]:
+    """``function(chunk, *shared)`` in float64 for the rows of ``values``. All chunks have one shape."""
+    length = min(len(values), max(1, _CHUNK // width))
+    for start in range(0, len(values), length):
+        chunk = values[start : start + length].astype(np.float64)
+        count = len(chunk)
+        with jax.enable_x64(True):
+            found = function(np.pad(chunk, ((0, length - count), (0, 0)), "edge"), *shared)
+        yield slice(start, start + count), [np.asarray(part)[:count] for part in found]
+
+
+def starting_rows(fit: Fit) -> pd.DataFrame:
+    """The estimates, with the model's own kept as ``unadjusted`` through every adjustment."""
+    rows = fit.estimates.drop(columns="cv")
+    return rows if "unadjusted" in rows else rows.assign(unadjusted=rows["estimate"])
+
+
+def summarised(rows: pd.DataFrame, theta: np.ndarray) -> pd.DataFrame:
+    """The MSE is the variance of the adjusted draws plus the squared shift from the model's estimate."""
+    flat = theta.reshape(-1, theta.shape[2])
+    mean, step = flat.mean(0), max(1, _CHUNK // flat.shape[1])
+    squares = sum(((flat[i : i + step] - mean) ** 2).sum(0) for i in range(0, len(flat), step))
+    se = np.sqrt(squares / (len(flat) - 1) + (mean - rows["unadjusted"].to_numpy()) ** 2)
+    lower, upper = interval(theta)
+    return rows.assign(estimate=mean, se=se, lower=lower, upper=upper)
+
+
+def total_columns(rows: pd.DataFrame) -> dict[str, str]:
+    """Any columns that are a summary times the area's population, each with that summary."""
+    names = {"total": "estimate"} | {f"total_{name}": name for name in SUMMARIES[1:]}
+    return {name: summary for name, summary in names.items() if name in rows and "total" in rows}
+
+
+def adjusted_fit(
+    record: Record, rows: pd.DataFrame, theta: np.ndarray | None, history: str, said: list[str], **parts: Any
+) -> Fit:
+    """The parameters and the verdict on convergence stay those of the original run."""
+    settings = {**record.settings, "adjustments": [*record.settings.get("adjustments", ()), history]}
+    if theta is not None:
+        theta.flags.writeable = False
+        parts["draws"] = {**(record.draws or {}), "theta": theta}
+    warnings = (*record.warnings, *dict.fromkeys(said))
+    return Fit(replace(record, rows=rows, settings=settings, warnings=warnings, log_likelihood=None, **parts))
+
+
+def amount_text(weights: Any, offset: float) -> str:
+    """What was added up, for the history."""
+    value = f"(estimate - {offset:g})" if offset else "estimate"
+    return value if weights is None else f"{weights if isinstance(weights, str) else 'weight'} * {value}"

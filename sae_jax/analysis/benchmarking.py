@@ -1,0 +1,35 @@
+"""Benchmarking to one total, or to one for each group (Ardilly, §4.2)."""
+
+from typing import Any
+
+from sae_jax.analysis.lookup import Lookup
+from sae_jax.analysis.margins import read_margin
+from sae_jax.analysis.reconciling import reconcile
+from sae_jax.results.fit import Fit
+
+
+def benchmark(
+    fit: Fit,
+    targets: Any,
+    *,
+    weights: Any = None,
+    by: Any = None,
+    offset: float = 0.0,
+    method: str = "ratio",
+    data: Any = None,
+) -> Fit:
+    """A new Fit whose sums of ``weights * (estimate - offset)`` meet the targets, in every draw.
+
+    Args:
+        targets: A number; or a mapping, Series or table from group to number. For a fit over time the
+            keys are periods, or (group, period).
+        weights: The name of a column of the model's data or of the estimates, an array in row order, or
+            a Series or mapping by id. 1 by default.
+        by: The group of each row, in the same forms; or a list of several columns.
+        offset: Taken off before adjusting and put back after: 1 for coverage factors.
+        method: ``"ratio"`` multiplies each group by one number. ``"additive"`` shares out each gap in
+            proportion to the size of the estimates, and works whatever their signs.
+        data: Another table, with the ids, in which to look for columns first.
+    """
+    lookup = Lookup(fit, data)
+    return reconcile(lookup, [read_margin(lookup, by, targets)], weights, offset, method, 2, "Benchmarked")

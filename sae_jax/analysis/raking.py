@@ -1,0 +1,46 @@
+"""Raking to several margins (Dick 1995, §4.1)."""
+
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any
+
+from sae_jax.analysis.lookup import Lookup
+from sae_jax.analysis.margins import read_margin
+from sae_jax.analysis.reconciling import reconcile
+from sae_jax.errors import InputError
+from sae_jax.results.fit import Fit
+
+
+def rake(
+    fit: Fit,
+    margins: Any,
+    *,
+    weights: Any = None,
+    offset: float = 0.0,
+    method: str = "ratio",
+    data: Any = None,
+    max_iterations: int = 1000,
+) -> Fit:
+    """A new Fit whose sums of ``weights * (estimate - offset)`` meet every margin, in every draw.
+
+    Dick's missed counts C(F − 1) are raked, and factors given back, by
+    ``rake(fit, {"province": missed_by_province, "age": missed_by_age}, weights="census", offset=1)``.
+
+    Args:
+        margins: A mapping from the name of a column (or a tuple of names) to its targets; or a list of
+            ``(by, targets)`` pairs, or of tables or Series whose keys are named after columns.
+        method: ``"ratio"`` is iterative proportional fitting, and an error if it fails in any draw.
+            ``"additive"`` is the least-squares adjustment, which works whatever the signs.
+        max_iterations: Passes over all the margins before giving up.
+
+    The other arguments, and the forms of ``by`` and ``targets``, are those of ``benchmark``.
+    """
+    lookup = Lookup(fit, data)
+    given = list(margins.items()) if isinstance(margins, Mapping) else margins
+    if not isinstance(given, list | tuple) or not given:
+        raise InputError("margins must map columns to targets, as in {'province': {...}, 'age': {...}}.")
+    if isinstance(max_iterations, bool) or not isinstance(max_iterations, Integral) or max_iterations < 1:
+        raise InputError(f"max_iterations must be a positive whole number, not {max_iterations!r}.")
+    pairs = [each if isinstance(each, tuple | list) and len(each) == 2 else (None, each) for each in given]
+    found = [read_margin(lookup, by, targets) for by, targets in pairs]
+    return reconcile(lookup, found, weights, offset, method, int(max_iterations), "Raked")
