@@ -1,0 +1,1 @@
+"""Scoring all the neighbours of a regression at once."""
