@@ -49,7 +49,7 @@ def _stacked(margins: list[Margin], weights: np.ndarray, sizes: np.ndarray, labe
         )
     # A target that is nearly zero beside its terms can be met only to their rounding error.
     scales = np.maximum(np.abs(targets), 1e-4 * room)
-    return totals.Margins(groups, targets, weights, np.where(scales > 0, scales, 1.0))
+    return totals.Margins._make((groups, targets, weights, np.where(scales > 0, scales, 1.0)))
 
 
 def _failure(labels: np.ndarray, signs: np.ndarray, unmet: np.ndarray, where: str, method: str) -> InputError:
