@@ -16,9 +16,13 @@ from sae_jax.version import __version__
 
 if TYPE_CHECKING:
     from sae_jax import datasets, interop
-    from sae_jax.analysis import checks
+    from sae_jax.analysis import checks, ensemble, selection
+    from sae_jax.analysis.benchmarking import benchmark
     from sae_jax.analysis.changes import change
     from sae_jax.analysis.comparison import compare
+    from sae_jax.analysis.ensemble import triple_goal
+    from sae_jax.analysis.raking import rake
+    from sae_jax.analysis.splitting import split
     from sae_jax.data.tables import read_table
     from sae_jax.models.fay_herriot import FayHerriot
     from sae_jax.models.replicates import lag_correlations
@@ -31,14 +35,24 @@ _HOMES = {
     "FayHerriot": "models.fay_herriot",
     "Fit": "results.fit",
     "TimeSeries": "models.time_series",
+    "benchmark": "analysis.benchmarking",
     "change": "analysis.changes",
     "compare": "analysis.comparison",
     "lag_correlations": "models.replicates",
     "load": "results.fit",
+    "rake": "analysis.raking",
     "read_table": "data.tables",
     "smooth_variances": "models.smoothing",
+    "split": "analysis.splitting",
+    "triple_goal": "analysis.ensemble",
 }
-_NAMESPACES = {"checks": "analysis.checks", "datasets": "datasets", "interop": "interop"}
+_NAMESPACES = {
+    "checks": "analysis.checks",
+    "datasets": "datasets",
+    "ensemble": "analysis.ensemble",
+    "selection": "analysis.selection",
+    "interop": "interop",
+}
 
 __all__ = [
     "ConvergenceWarning",
@@ -48,15 +62,21 @@ __all__ = [
     "InputWarning",
     "TimeSeries",
     "__version__",
+    "benchmark",
     "change",
     "checks",
     "compare",
     "datasets",
+    "ensemble",
     "interop",
     "lag_correlations",
     "load",
+    "rake",
     "read_table",
+    "selection",
     "smooth_variances",
+    "split",
+    "triple_goal",
 ]
 
 
