@@ -63,7 +63,7 @@ def _pairs(record: Record, start: Any, end: Any) -> tuple[pd.Series, np.ndarray,
     areas = record.rows["area"].drop_duplicates()
     rows = np.full((2, len(areas)), -1)
     for found, role, period in zip(rows, ("start", "end"), (start, end), strict=True):
-        chosen = _rows_in(record, period, role)
+        chosen = rows_in(record, period, role)
         found[codes[chosen]] = chosen
     if (rows[0] == rows[1]).all():
         raise InputError(f"start and end are the same period, {start}: name two.")
@@ -76,7 +76,7 @@ def _pairs(record: Record, start: Any, end: Any) -> tuple[pd.Series, np.ndarray,
     return areas[both], rows[0, both], rows[1, both]
 
 
-def _rows_in(record: Record, period: Any, role: str) -> np.ndarray:
+def rows_in(record: Record, period: Any, role: str) -> np.ndarray:
     """Periods are compared one by one, since the few that a fit kept do not show the length of a period."""
     codes, times = pd.factorize(record.rows["time"])
     matches = [code for code, time in enumerate(times) if str(time) == str(period)]

@@ -165,7 +165,7 @@ def test_predictive_draws_correlated_direct_estimates_about_theta():
 
 def assert_agrees_with_the_twin(model):
     twin = model.sample(sampler="nuts", chains=2, draws=1500, warmup=400, seed=1)
-    fit = model.sample(draws=5000, seed=2)
+    fit = model.sample(seed=2)
     assert disagreements(fit.draws, twin.draws) == {}
     assert fit.convergence.converged
 

@@ -119,8 +119,8 @@ def diagonalise(precision: Array, point: Array, form: Form) -> tuple[Array, Spec
     if form.trend:
         parts["trend_variance"] = effects.trend_covariance(parameters.get("autocorrelation"), times)
     if form.area_effect == "fixed":  # a prior a thousand times wider than anything else stands for flat
-        others = sum(parameters[name] * parts[name][-1, -1] for name in parts if name in parameters)
-        parts["level"] = 1e3 * (others + 1 / precision.sum((1, 2)).min()) * parts.pop("area_variance")
+        widest = sum(parameters[name] * parts[name][-1, -1] for name in parts if name in parameters)
+        parts["level"] = 1e3 * (widest + 1 / precision.sum((1, 2)).min()) * parts.pop("area_variance")
     factor = jnp.linalg.cholesky(sum(parameters.get(name, 1) * part for name, part in parts.items()))
     spanning = jnp.broadcast_to(factor, (periods, size))
     values, vectors = jnp.linalg.eigh(spanning.T @ precision @ spanning)

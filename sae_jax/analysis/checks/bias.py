@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sae_jax.analysis.alignment import by_id, estimates_of, numeric
+from sae_jax.analysis.alignment import estimates_of, numeric
+from sae_jax.analysis.lookup import Lookup
 from sae_jax.errors import InputError, listing
 from sae_jax.models.options import one_of
 from sae_jax.results.fit import Fit
@@ -69,12 +70,9 @@ class RegionalGaps(NamedTuple):
 def _aggregated(fit: Fit, by: Any, weights: Any, average: bool) -> pd.Series:
     estimate = estimates_of(fit)["estimate"]
     ids = estimate.index
-    weight = pd.Series(1.0, ids)
-    if weights is not None:
-        weight = numeric(by_id(weights, "weights", fit, ids), "weights")
-    if (bad := ~(weight >= 0)).any():
-        raise InputError(f"weights is missing or negative for area(s) {listing(ids[bad])}.")
-    region = pd.Series("all", ids) if by is None else by_id(by, "by", fit, ids)
+    lookup = Lookup(fit)
+    weight = pd.Series(lookup.weights(weights), ids)
+    region = pd.Series("all", ids) if by is None else lookup.values(by, "by").set_axis(ids)
     if region.isna().any():
         raise InputError(f"by gives no region for area(s) {listing(ids[region.isna()])}.")
     groups = [pd.Index(region, name="region")]
@@ -93,8 +91,8 @@ def regional_gaps(
     Args:
         targets: A number, or a mapping from region to number. For a fit over time the keys are
             (region, time), or periods if there is no ``by``.
-        by: The region of each area, by id.
-        weights: The weight of each area, by id; 1 by default.
+        by: The region of each area: the name of a column, or by id.
+        weights: The weight of each area, in the same forms; 1 by default.
         average: Compare weighted means, as for rates, instead of weighted sums.
     """
     estimate = _aggregated(fit, by, weights, one_of(average, "average", (True, False)))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sae_jax.analysis.alignment import ids_of, record_of
-from sae_jax.analysis.changes import _rows_in
+from sae_jax.analysis.changes import rows_in
 from sae_jax.errors import InputError, listing, warn
 from sae_jax.results.fit import Fit
 from sae_jax.results.record import Record
@@ -88,7 +88,7 @@ def sections(fit: Fit, time: Any, *, compared: bool = True) -> list[Section]:
         codes, periods = pd.factorize(times)
         groups = [np.flatnonzero(codes == code) for code in range(len(periods))]
     else:
-        groups = [_rows_in(record, time, "time")]
+        groups = [rows_in(record, time, "time")]
     every = pd.Index(areas.unique())
     if compared and (short := [rows for rows in groups if len(rows) < len(every)]):
         absent = dict.fromkeys(area for rows in short for area in every[~every.isin(areas.iloc[rows])])
