@@ -1,0 +1,60 @@
+"""What the kernels for counts are given: link(mean) = x'β + v, with v ~ N(0, A) in each area."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sae_kernels.linalg import combine
+from sae_kernels.priors import Prior
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Form:
+    """The options that change the compiled program."""
+
+    family: str  # "poisson", with the log link, or "binomial", with the logit
+    area_effect: bool
+
+    def mean(self, eta: Array) -> Array:
+        """The rate or the probability."""
+        return jnp.exp(eta) if self.family == "poisson" else 1 / (1 + jnp.exp(-eta))
+
+
+class Cells(NamedTuple):
+    """The sample, collapsed to c cells of one area and one row of covariates, and sorted by area.
+
+    A cell's log likelihood is total·η − size·b(η), with b = exp or softplus. Neither need be whole: survey
+    weights multiply both, and a dispersion divides both.
+    """
+
+    total: Array  # (c,): the count, or the successes
+    size: Array  # (c,): the exposure, or the trials; 0 for a cell that counts for nothing
+    design: Array  # (c, p), whitened
+    area: Array  # (c,) int32, among the m areas that get an estimate, sampled or not
+
+
+class Population(NamedTuple):
+    """An area's θ is the sum of weight·mean(η) over its cells, which are sorted by area."""
+
+    weight: Array  # (n,): an exposure, or a share of the area's population
+    design: Array  # (n, p), whitened as the sample's
+    area: Array  # (n,) int32
+
+
+class Data(NamedTuple):
+    form: Form
+    cells: Cells
+    population: Population
+    sampled: Array  # (m,) bool
+    prior: Prior  # of A, and of the whitened β
+    to_coefficients: Array  # (p, p)
+
+    def predict(self, beta: Array, effects: Array) -> Array:
+        """θ (m,) from β (p,) and the area effects (m,)."""
+        weight, design, area = self.population
+        means = self.form.mean(combine(design, beta) + effects[area])
+        return jax.ops.segment_sum(weight * means, area, len(self.sampled), indices_are_sorted=True)
