@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["milk", "simulated_labour_force"]
+__all__ = ["milk", "simulated_labour_force", "simulated_undercoverage"]
 
 
 def _read(name: str) -> pd.DataFrame:
@@ -46,3 +46,23 @@ def simulated_labour_force() -> pd.DataFrame:
         1.3 direct (1 − direct) / n), `n` (sample size), `x` (a covariate) and `truth` (θ).
     """
     return _read("simulated_labour_force")
+
+
+def simulated_undercoverage(*, fine: bool = False) -> pd.DataFrame:
+    """Simulated census adjustment factors of 12 provinces by 8 age-sex groups. No figure is real.
+
+    They were drawn once from a model like that of Dick (1995). The true factor, population over census
+    count, is 1.005 + 0.06 renters + 0.08 language + an age-sex effect + N(0, 0.004²). The effect is 0.055
+    for men aged 20-29, 0.02 for men aged 30-44, 0.025 for women aged 20-29, and otherwise 0. Sampling errors
+    are normal with his variance, exp(−6.133) census^−0.285. Its estimate is that times exp N(0, 0.5²).
+
+    Args:
+        fine: Give instead the census counts by finer ages, in the columns `cell`, `fine_age` and `census`.
+
+    Returns:
+        A new frame with a row per province and group and the columns `cell` (the id), `province` ("A" to
+        "L"), `sex`, `age`, `group` (the two together), `census` (the count), `direct` (the simulated survey's
+        factor), `variance` (its estimated variance), `truth`, and four shares of the population: `renters`,
+        `language` (speaking neither official language), `movers` and `urban`. The last two have no effect.
+    """
+    return _read("simulated_undercoverage_fine" if fine else "simulated_undercoverage")
