@@ -130,9 +130,9 @@ def test_stepwise_finds_the_true_terms_and_reports_their_score(criterion):
 
 @pytest.mark.parametrize("criterion", ["bic", "f"])
 def test_a_proxy_leaves_once_its_parts_are_in(criterion):
-    data = DATA.assign(x2=DATA["x0"] + DATA["x1"] + 0.5 * DATA["x2"])
+    data = DATA.assign(x2=DATA["x0"] + DATA["x1"] + 0.8 * DATA["x2"])
     data["y"] = data["x0"] + data["x1"] + 0.01 * table(seed=1)["x0"]
-    levels = {"enter": 0.001} if criterion == "f" else {}
+    levels = {"enter": 0.01} if criterion == "f" else {}
     found = sae.selection.stepwise(FULL, data.assign(v=1e-4), variance="v", criterion=criterion, **levels)
     assert found.path.loc[found.path["term"] == "x2", "action"].tolist() == ["add", "drop"]
 
