@@ -1,0 +1,62 @@
+"""Finding the areas of a sample among those of a population."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_jax.errors import InputError, listing
+
+_PADDING_ZEROS = re.compile(r"(?<![\d.])0+(?=\d)")
+
+
+def as_text(value: object) -> str:
+    """An id as it would be typed: 7, 7.0 and "7" are one id, and "07" is another."""
+    if isinstance(value, float | np.floating | Decimal) and float(value).is_integer():
+        return str(int(value))
+    return str(value)
+
+
+def match_areas(sampled: Any, population: Any, name: str) -> np.ndarray:
+    """For each id in ``sampled``, its position among the distinct ids in ``population``.
+
+    ``name`` is the column of ids. A sampled area that the population lacks is an error.
+    """
+    known = [as_text(value) for value in np.asarray(population, dtype=object)]
+    index = pd.Index(known, dtype=object)
+    if not index.is_unique:
+        raise InputError(
+            f"Column {name!r} of the population has area(s) {listing(index[index.duplicated()].unique())} "
+            "more than once. Keep one row and one spelling for each area."
+        )
+    codes, distinct = pd.factorize(pd.Series(sampled), use_na_sentinel=False)
+    wanted = [as_text(value) for value in distinct]
+    positions = index.get_indexer(pd.Index(wanted, dtype=object))
+    if absent := [text for text, position in zip(wanted, positions, strict=True) if position < 0]:
+        cure = respelling(absent, known) or (
+            "Add them to the population, correct their ids, or remove their records from the sample."
+        )
+        raise InputError(
+            f"The sampled area(s) {listing(absent)} of column {name!r} are not in the population. {cure}"
+        )
+    return np.asarray(positions[codes])
+
+
+def respelling(absent: Iterable[str], known: Iterable[str]) -> str:
+    """Advice on the absent ids that look like known ones, or nothing if none does."""
+    loose = {_loosely(text): text for text in known}
+    pairs = [f"{text!r} and {loose[_loosely(text)]!r}" for text in absent if _loosely(text) in loose]
+    if not pairs:
+        return ""
+    return (
+        f"Some differ only by leading zeros, case or spaces: {listing(pairs, 3)}. Write them the same way "
+        "in the sample and the population; reading a column as numbers drops its leading zeros."
+    )
+
+
+def _loosely(text: str) -> str:
+    return _PADDING_ZEROS.sub("", "".join(unicodedata.normalize("NFKC", text).casefold().split()))
