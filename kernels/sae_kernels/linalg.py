@@ -6,7 +6,8 @@ call per matrix would cost more than the arithmetic.
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
+
+from sae_kernels import lapack
 
 UNROLLED = 4
 
@@ -14,8 +15,10 @@ UNROLLED = 4
 def cholesky(matrix: Array) -> Array:
     """The lower factor L of (..., p, p) positive definite matrices; NaN where there is none."""
     size = matrix.shape[-1]
-    if size > UNROLLED or size == 0:
-        return jnp.linalg.cholesky(matrix, symmetrize_input=False)
+    if size == 0:
+        return matrix
+    if size > UNROLLED:
+        return lapack.cholesky(matrix)
     rows = [[jnp.zeros_like(matrix[..., 0, 0])] * size for _ in range(size)]
     for i in range(size):
         for j in range(i + 1):
@@ -29,10 +32,10 @@ def _substitute(factor: Array, vector: Array, transposed: bool) -> Array:
     if size == 0:
         return vector
     if size > UNROLLED:
-        batch = jnp.broadcast_shapes(factor.shape[:-2], vector.shape[:-1])
-        factor = jnp.broadcast_to(factor, (*batch, size, size))
-        column = jnp.broadcast_to(vector, (*batch, size))[..., None]
-        return solve_triangular(factor, column, lower=True, trans=int(transposed))[..., 0]
+        if factor.ndim == 2:
+            columns = lapack.solve_triangular(factor, vector.reshape(-1, size).T, transposed=transposed)
+            return columns.T.reshape(vector.shape)
+        return lapack.solve_triangular(factor, vector[..., None], transposed=transposed)[..., 0]
     known: dict[int, Array] = {}
     for i in reversed(range(size)) if transposed else range(size):
         done = sum((factor[..., k, i] if transposed else factor[..., i, k]) * x for k, x in known.items())

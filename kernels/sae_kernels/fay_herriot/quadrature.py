@@ -12,11 +12,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import ndtr
 from jax.typing import ArrayLike
 
-from sae_kernels import grid
+from sae_kernels import grid, lapack
 from sae_kernels.fay_herriot.data import Areas
 from sae_kernels.fay_herriot.marginal import log_posterior, regression
 from sae_kernels.fay_herriot.weighted import dot, shares
@@ -158,7 +157,7 @@ class _Mixture:
         self.beta = fits.beta.reshape(_NODES, p)
         factor = fits.factor.reshape(_NODES, p, p)
         identity = jnp.broadcast_to(jnp.eye(p, dtype=factor.dtype), factor.shape)
-        self.roots = solve_triangular(factor, identity, lower=True)
+        self.roots = lapack.solve_triangular(factor, identity)
 
     def normals(self, node: Array) -> tuple[Array, Array]:
         """Means and variances (n + p,) at one node."""

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
+from sae_kernels import linalg
 from sae_kernels.fay_herriot.data import Areas
 
 # Accelerators otherwise round float32 products to fewer bits.
@@ -44,8 +44,8 @@ def weighted_fit(area_variance: Array, areas: Areas, floor: Array) -> WeightedFi
     weight = jnp.where(areas.observed, 1 / jnp.maximum(area_variance + areas.variance, floor), 0.0)
     direct = jnp.where(areas.observed, areas.direct, 0.0)
     columns = areas.design.T
-    cholesky = jnp.linalg.cholesky(dot(columns * weight, areas.design))
-    root = solve_triangular(cholesky, jnp.eye(len(cholesky), dtype=weight.dtype), lower=True)
+    cholesky = linalg.cholesky(dot(columns * weight, areas.design))
+    root = linalg.solve_lower(cholesky, jnp.eye(len(cholesky), dtype=weight.dtype)).T
     rotated = dot(root, columns)
     beta = dot(dot(rotated, weight * direct), root)
     # One step of iterative refinement recovers the digits that very unequal weights cost.

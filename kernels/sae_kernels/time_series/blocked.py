@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import cho_solve, solve_triangular
 
+from sae_kernels import lapack
 from sae_kernels.linalg import cholesky, solve_lower, solve_upper
 from sae_kernels.metropolis import Info
 from sae_kernels.random import Shape, Source
@@ -108,7 +108,8 @@ def _prior_precision(loadings: dict[str, Array], form: Form, identity: Array) ->
     if not loadings:
         return 0 * identity
     joined = jnp.hstack(list(loadings.values()))
-    precision = cho_solve((jnp.linalg.cholesky(_einsum("sk,tk->st", joined, joined)), True), identity)
+    root = lapack.solve_triangular(lapack.cholesky(_einsum("sk,tk->st", joined, joined)), identity)
+    precision = _einsum("ks,kt->st", root, root)
     if form.area_effect == "random":
         return precision
     level = precision.sum(0)
@@ -133,10 +134,10 @@ def _move_means(
 ) -> tuple[State, Array]:
     """β, which takes the effects' conditional means along with it, and then each area's effects."""
     data, p = prepared.data, len(state.beta)
-    factor = jnp.linalg.cholesky(prepared.precision + prior_precision)
-    whitened = solve_triangular(factor, prepared.cross, lower=True)
+    factor = lapack.cholesky(prepared.precision + prior_precision)
+    whitened = lapack.solve_triangular(factor, prepared.cross)
     columns = jnp.concatenate([whitened, variates.effects.normals[..., None]], -1)
-    solved = solve_triangular(factor, columns, lower=True, trans=1).T
+    solved = lapack.solve_triangular(factor, columns, transposed=True).T
     slopes, mean, deviation = solved[:p], solved[p], solved[p + 1]
 
     def predictor(beta: Array, effects: Array) -> Array:

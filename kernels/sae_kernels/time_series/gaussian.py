@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
+from sae_kernels import lapack
 from sae_kernels.elementary import log
-from sae_kernels.linalg import cholesky, log_determinant, solve
+from sae_kernels.linalg import cholesky, log_determinant, solve, solve_lower
 from sae_kernels.priors import Prior
 from sae_kernels.time_series import effects
 from sae_kernels.time_series.data import Form
@@ -121,12 +121,12 @@ def diagonalise(precision: Array, point: Array, form: Form) -> tuple[Array, Spec
     if form.area_effect == "fixed":  # a prior a thousand times wider than anything else stands for flat
         widest = sum(parameters[name] * parts[name][-1, -1] for name in parts if name in parameters)
         parts["level"] = 1e3 * (widest + 1 / precision.sum((1, 2)).min()) * parts.pop("area_variance")
-    factor = jnp.linalg.cholesky(sum(parameters.get(name, 1) * part for name, part in parts.items()))
+    factor = lapack.cholesky(sum(parameters.get(name, 1) * part for name, part in parts.items()))
     spanning = jnp.broadcast_to(factor, (periods, size))
-    values, vectors = jnp.linalg.eigh(spanning.T @ precision @ spanning)
+    values, vectors = lapack.eigh(spanning.T @ precision @ spanning)
 
     def rotated(part: Array) -> Array:
-        whitened = solve_triangular(factor, solve_triangular(factor, part, lower=True).T, lower=True)
+        whitened = lapack.solve_triangular(factor, lapack.solve_triangular(factor, part).T)
         return vectors.mT @ (whitened @ vectors)
 
     def diagonal(matrices: Array) -> Array:
@@ -134,7 +134,7 @@ def diagonalise(precision: Array, point: Array, form: Form) -> tuple[Array, Spec
 
     # The first part has rank one, and all add up to the identity, so at most one takes matrix products.
     first, *others = sorted(parts, key=lambda name: name not in ("level", "area_variance"))
-    level = solve_triangular(factor, jnp.sqrt(parts[first][0]), lower=True) @ vectors
+    level = solve_lower(factor, jnp.sqrt(parts[first][0])) @ vectors
     covariances = {first: level[:, :, None] * level[:, None]}
     covariances |= {name: rotated(parts[name]) for name in others[:-1]}
     if others:
