@@ -1,0 +1,165 @@
+"""A change of variables under which the posterior of a model for counts is close to independent parts.
+
+β becomes ω and each area's effect becomes ξ, both about standard normal whatever A is. The likelihood is
+taken as a difference from a centre, so that a count of 1e9 loses no digits, in single precision either.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sae_kernels import grid
+from sae_kernels.counts.data import Data, Form, Population
+from sae_kernels.counts.sites import Sites, approximate, to_areas, to_cells
+from sae_kernels.elementary import log
+from sae_kernels.linalg import combine
+from sae_kernels.priors import Prior
+
+_NODES = 48
+_STEEP = 60.0  # a change of η past which softplus is a straight line, and a Poisson likelihood is 0
+
+
+class Centred(NamedTuple):
+    """The cells at the centre. Successes and failures change places where that makes the mean below ½."""
+
+    residual: Array  # (c,): total − size·mean
+    size: Array  # (c,); for Poisson, times the mean
+    mean: Array  # (c,)
+    sign: Array  # (c,): −1 where they changed places
+    within: Array  # (c, p): x − x̄, along the axes
+    area: Array | None
+
+
+class Transport(NamedTuple):
+    form: Form
+    cells: Centred
+    population: Population
+    prior: Prior
+    to_coefficients: Array
+    sites: Sites  # with x̄ along the axes
+    axes: Array  # (p, p): along which β is about uncorrelated, whatever A is
+    grid: grid.Grid  # of log A
+    table: Array  # (nodes, 2, p): the mean and the log spread of β along the axes, at the grid's nodes
+    roughness: Array  # (m,): about the skewness of each effect
+
+
+class Frame(NamedTuple):
+    """All that follows from log A and ω."""
+
+    log_variance: Array
+    omega: Array  # (p,)
+    coordinates: Array  # (p,): of β less the centre, along the axes
+    level: Array  # (m,): the approximate mean of the area's level, less the centre
+    effect: Array  # (m,): that of v/√A
+    narrowing: Array  # (m,): the approximate spread of v/√A
+    log_prior: Array  # of log A and ω
+
+    def effects(self, xi: Array) -> Array:
+        """v/√A."""
+        return self.effect + self.narrowing * xi
+
+    def levels(self, xi: Array) -> Array:
+        return self.level + jnp.exp(self.log_variance / 2) * self.narrowing * xi
+
+
+def _as(tree: Any, dtype: Any) -> Any:
+    return jax.tree.map(lambda x: x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x, tree)
+
+
+def _axes(sites: Sites, variance: Array) -> Array:
+    """They make the precision of β the identity at this A, and its derivative in A diagonal."""
+    inverse = jnp.linalg.inv(jnp.linalg.cholesky(sites.regression(variance)[1]))
+    rates = (sites.means @ inverse.T) * (sites.precision / (1 + variance * sites.precision))[:, None]
+    return inverse.T @ jnp.linalg.eigh(rates.T @ rates)[1]
+
+
+def _proposal(sites: Sites, axes: Array, data: Data) -> tuple[grid.Grid, Array]:
+    if not data.form.area_effect:
+        return grid.Grid(jnp.arange(2.0), jnp.zeros(2)), jnp.zeros((2, 2, len(axes)))
+    # The density is flattened a little, since a proposal does better too wide than too narrow.
+    located = grid.locate(lambda t: 0.8 * sites.tabulate(t, data)[2], axes.dtype, _NODES, 12.0, 4)
+    change, information, _ = sites.tabulate(located.nodes, data)
+    log_spread = -jnp.log(((information @ axes) * axes).sum(1)) / 2
+    table = jnp.stack([change @ jnp.linalg.inv(axes).T, log_spread], 1)
+    return located, jnp.where(jnp.isfinite(table), table, 0)
+
+
+def _centred(sites: Sites, axes: Array, data: Data) -> Centred:
+    total, size, design, area = data.cells
+    eta = design @ sites.beta + to_cells(sites.effects, area)
+    within = (design - to_cells(sites.means, area)) @ axes
+    if data.form.family == "poisson":
+        expected = jnp.where(size > 0, size * jnp.exp(eta), 0)
+        return Centred(total - expected, expected, jnp.zeros(()), jnp.ones(()), within, area)
+    mean, rarer = data.form.mean(-jnp.abs(eta)), jnp.where(eta > 0, size - total, total)
+    return Centred(rarer - size * mean, size, mean, jnp.where(eta > 0, -1.0, 1.0), within, area)
+
+
+def prepare(given: Data) -> Transport:
+    """The chain takes the precision of the population. The approximation takes the highest there is."""
+    data = _as(jax.tree.map(jnp.asarray, given), jax.dtypes.canonicalize_dtype(jnp.float64))
+    with jax.default_matmul_precision("highest"):
+        sites, variance = approximate(data)
+        axes = _axes(sites, variance)
+        cells, proposal = _centred(sites, axes, data), _proposal(sites, axes, data)
+        sites = sites._replace(means=sites.means @ axes)
+    roughness = sites.precision * (variance / (1 + variance * sites.precision)) ** 1.5
+    shared = data.population, data.prior, data.to_coefficients
+    transport = Transport(data.form, cells, *shared, sites, axes, *proposal, roughness)
+    return _as(transport, given.population.weight.dtype)
+
+
+def coefficient_scale(log_variance: Array, transport: Transport) -> Array:
+    """(2, p): the approximate mean and log spread of β along the axes."""
+    nodes = transport.grid.nodes
+    place = jnp.clip((log_variance - nodes[0]) / (nodes[1] - nodes[0]), 0, len(nodes) - 1.001)
+    below = place.astype(jnp.int32)
+    low, high = transport.table[below], transport.table[below + 1]
+    return low + (place - below) * (high - low)
+
+
+def frame(log_variance: Array, omega: Array, transport: Transport) -> Frame:
+    sites, prior = transport.sites, transport.prior
+    mean, log_spread = coefficient_scale(log_variance, transport)
+    coordinates = mean + jnp.exp(log_spread) * omega
+    beta = sites.beta + combine(transport.axes, coordinates)
+    log_prior = log_spread.sum() - prior.precision * (beta**2).sum() / 2
+    gap = combine(sites.means, coordinates) - sites.effects
+    if not transport.form.area_effect:
+        return Frame(log_variance, omega, coordinates, gap, 0 * gap, 0 * gap, log_prior)
+    variance = jnp.exp(log_variance)
+    share = 1 / (1 + variance * sites.precision)
+    level = share * (gap + variance * sites.slope)
+    effect = jnp.sqrt(variance) * share * (sites.slope - sites.precision * gap)
+    log_prior += prior.variance.log_density(log_variance)
+    return Frame(log_variance, omega, coordinates, level, effect, jnp.sqrt(share), log_prior)
+
+
+def _remainder(change: Array, mean: Array, family: str) -> Array:
+    """b(η + change) − b(η) − b'(η)·change; for Poisson, over b(η)."""
+    single, capped = change.dtype != jnp.float64, jnp.minimum(change, _STEEP)
+    growth = jnp.expm1(capped) if single else jnp.exp(capped) - 1
+    if family == "poisson":
+        value, curvature, bend = growth - capped, 1.0, 1.0
+    else:
+        value = jnp.log1p(mean * growth) if single else log(1 + mean * growth)
+        value += change - capped - mean * change
+        curvature = mean * (1 - mean)  # type: ignore[assignment]
+        bend = 1 - 6 * curvature
+    if not single:
+        return value
+    series = curvature * change**2 / 2 * (1 + change * (1 - 2 * mean) / 3 + change**2 * bend / 12)
+    return jnp.where(jnp.abs(change) < 0.03, series, value)
+
+
+def log_likelihood(frame: Frame, xi: Array, transport: Transport) -> Array:
+    """(m,): each area's exact log likelihood, less that at the centre."""
+    cells = transport.cells
+    change = to_cells(frame.levels(xi), cells.area)
+    if cells.area is not None:
+        change += combine(cells.within, frame.coordinates)
+    change *= cells.sign
+    terms = cells.residual * change - cells.size * _remainder(change, cells.mean, transport.form.family)
+    return to_areas(terms, cells.area, len(xi))

@@ -1,0 +1,181 @@
+"""The tuned sampler for Poisson and binomial counts, with or without an area effect.
+
+In the variables of ``transport``, a step proposes A and β together, carrying every effect along; proposes
+each effect anew; and draws A given the effects. Most proposals are independent draws from the Gaussian
+approximation, and the rest are local. The exact density judges them all.
+
+The ``area`` of the cells or of the population may be None, to say that cell i is area i.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sae_kernels import grid
+from sae_kernels.counts.sites import to_areas, to_cells
+from sae_kernels.counts.transport import Frame, Transport, coefficient_scale, frame, log_likelihood, prepare
+from sae_kernels.elementary import log
+from sae_kernels.kernel import Kernel
+from sae_kernels.linalg import combine, total
+from sae_kernels.metropolis import decide
+from sae_kernels.random import Source
+
+_LOGISTIC = 0.6  # the scale at which a logistic variate is a good proposal for a standard normal one
+_FEW_COEFFICIENTS = 8  # up to which all can be proposed afresh at once
+_MANY_CELLS = 2**16  # of the population, past which θ is found for one draw at a time
+
+
+class State(NamedTuple):
+    frame: Frame
+    xi: Array  # (m,)
+    likelihood: Array  # (m,)
+
+
+class Info(NamedTuple):
+    acceptance: Array  # of the areas' effects
+    parameter_acceptance: Array
+
+
+class ParameterMove(NamedTuple):
+    local: Array  # whether this is a random walk
+    log_variance: Array  # the step or the draw
+    kept: Array  # the factor on ω
+    noise: Array  # (p,): added to it
+    log_uniform: Array
+
+
+class AreaMove(NamedTuple):
+    reach: Array  # (m,): negative for an independent draw; else 0 to 1, from a short step to a long one
+    logistic: Array  # (m,)
+    uniform: Array  # (m,)
+
+
+def init(key: Array, transport: Transport) -> State:
+    """log A and β up to three standard deviations from their approximate means."""
+    source, (mean, spread) = Source(key, transport.axes.dtype), transport.grid.moments()
+    log_variance = mean + jnp.minimum(spread, 1) * (6 * source.uniform() - 3)
+    start = frame(log_variance, 6 * source.uniform(transport.sites.beta.shape) - 3, transport)
+    xi = source.normal(transport.roughness.shape)
+    return State(start, xi, log_likelihood(start, xi, transport))
+
+
+def _parameter_moves(source: Source, transport: Transport, steps: int) -> ParameterMove:
+    p = len(transport.axes)
+    local = source.uniform((steps,)) < jnp.clip(transport.roughness.mean(), 0.15, 0.4)
+    length = jnp.exp(1.2 - 2.5 * source.uniform((steps,)) ** 2) / (p + 1) ** 0.5
+    step = length * transport.grid.moments()[1] * source.normal((steps,))
+    log_variance = jnp.where(local, step, grid.propose(source, transport.grid, (steps,))[0])
+    # ω turns towards fresh normals, which is reversible under the standard normal (Neal 1998).
+    turn = jnp.minimum(1, 0.1 + (4 if p <= _FEW_COEFFICIENTS else 1.5) * source.uniform((steps,)))
+    noise = jnp.where(local, length, turn)[:, None] * source.normal((steps, p))
+    kept = jnp.where(local, 1, jnp.sqrt(1 - turn**2))
+    return ParameterMove(local, log_variance, kept, noise, source.log_uniform((steps,)))
+
+
+def variates(key: Array, transport: Transport, steps: int) -> tuple:
+    source, shape = Source(key, transport.axes.dtype), (steps, len(transport.roughness))
+    parameters = _parameter_moves(source, transport, steps)
+    if not transport.form.area_effect:
+        return (parameters,)
+    place = source.uniform(shape)
+    reach = 1 - source.uniform(shape) / jnp.clip(transport.roughness / 2, 0.03, 0.4)
+    areas = AreaMove(reach, log(place / (1 - place)), source.uniform(shape))
+    count = (transport.sites.precision > 0).sum(dtype=place.dtype)
+    gamma = source.gamma(transport.prior.variance.shape + count / 2, (steps,))
+    return parameters, areas, (gamma, source.log_uniform((steps,)))
+
+
+def _effects_ratio(new: Frame, old: Frame, xi: Array) -> Array:
+    """(m,): the log ratio of the effects' prior, with their Jacobian."""
+    return log(new.narrowing / old.narrowing) - (new.effects(xi) ** 2 - old.effects(xi) ** 2) / 2
+
+
+def _move_parameters(move: ParameterMove, state: State, transport: Transport) -> tuple[State, Array]:
+    old, mixed = state.frame, transport.form.area_effect
+    log_variance = move.log_variance + move.local * old.log_variance if mixed else old.log_variance
+    new = frame(log_variance, move.kept * old.omega + move.noise, transport)
+    likelihood = log_likelihood(new, state.xi, transport)
+    terms, proposal = likelihood - state.likelihood, (new.omega**2 - old.omega**2).sum() / 2
+    if mixed:
+        terms += _effects_ratio(new, old, state.xi)
+        densities = grid.log_proposal(transport.grid, jnp.stack([old.log_variance, log_variance]))
+        proposal += densities[0] - densities[1]
+    log_ratio = total(terms) + new.log_prior - old.log_prior + jnp.where(move.local, 0, proposal)
+    return decide(move.log_uniform, log_ratio, State(new, state.xi, likelihood), state)
+
+
+def _logistic_density(point: Array) -> Array:
+    odds = jnp.exp(-jnp.abs(point))
+    return odds / (1 + odds) ** 2
+
+
+def _move_areas(move: AreaMove, state: State, transport: Transport) -> tuple[State, Array]:
+    """The longest local steps are as wide as the prior, which an area of zeros follows on one side."""
+    now, local = state.frame, move.reach > 0
+    step = move.logistic * (1 + move.reach**2 * (1 / now.narrowing - 1))
+    xi = jnp.where(local, state.xi + step, _LOGISTIC * move.logistic)
+    likelihood = log_likelihood(now, xi, transport)
+    ratio = jnp.exp(likelihood - state.likelihood - (now.effects(xi) ** 2 - now.effects(state.xi) ** 2) / 2)
+    proposal = _logistic_density(state.xi / _LOGISTIC) / _logistic_density(move.logistic)
+    accepted = move.uniform < ratio * jnp.where(local, 1, proposal)
+    xi, likelihood = jnp.where(accepted, xi, state.xi), jnp.where(accepted, likelihood, state.likelihood)
+    return State(now, xi, likelihood), accepted
+
+
+def _draw_variance(variates: tuple[Array, Array], state: State, transport: Transport) -> State:
+    """A given β and the sampled areas' effects, which leaves the likelihood as it is."""
+    old, sampled = state.frame, transport.sites.precision > 0
+    variance, effects = jnp.exp(old.log_variance), old.effects(state.xi)
+    squares = variance * total(jnp.where(sampled, effects**2, 0))
+    drawn = log(transport.prior.variance.update(variance, squares, *variates))
+    log_variance = jnp.where(jnp.isfinite(drawn), drawn, old.log_variance)
+    mean, log_spread = coefficient_scale(log_variance, transport)
+    new = frame(log_variance, (old.coordinates - mean) * jnp.exp(-log_spread), transport)
+    # Two forms of one number: the first keeps its digits where the data are weak, the second where strong.
+    by_effect = effects * jnp.exp((old.log_variance - log_variance) / 2) - new.effect
+    by_level = (old.levels(state.xi) - new.level) * jnp.exp(-log_variance / 2)
+    xi = jnp.where(new.narrowing > 0.5, by_effect, by_level) / new.narrowing
+    return State(new, jnp.where(sampled, xi, state.xi), state.likelihood)
+
+
+def advance(variates: tuple, state: State, transport: Transport) -> tuple[State, Info]:
+    state, moved = _move_parameters(variates[0], state, transport)
+    if not transport.form.area_effect:
+        return state, Info(moved, moved)
+    state, accepted = _move_areas(variates[1], state, transport)
+    acceptance = total(accepted.astype(state.xi.dtype)) / len(accepted)
+    return _draw_variance(variates[2], state, transport), Info(acceptance, moved)
+
+
+def keep(state: State) -> tuple[Array, Array, Array]:
+    return state.frame.log_variance, state.frame.coordinates, state.frame.effects(state.xi)
+
+
+def _theta(beta: Array, effects: Array, transport: Transport) -> Array:
+    """(draws, m). With the draws along the last axis, the sums over cells vectorise."""
+    form, (weight, design, area) = transport.form, transport.population
+    if area is None:
+        return weight * form.mean(combine(design, beta) + effects)
+
+    def predict(beta: Array, effects: Array) -> Array:
+        means = form.mean(combine(beta, design) + to_cells(effects.T, area))
+        return to_areas(weight[:, None] * means, area, effects.shape[1]).T
+
+    if len(weight) <= _MANY_CELLS:
+        return predict(beta, effects)
+    return lax.map(lambda pair: predict(*pair)[0], (beta[:, None], effects[:, None]))
+
+
+def complete(key: Array, kept: tuple[Array, Array, Array], transport: Transport) -> dict[str, Array]:
+    log_variance, coordinates, effects = kept
+    beta = transport.sites.beta + combine(transport.axes, coordinates)
+    draws = {
+        "theta": _theta(beta, jnp.exp(log_variance / 2)[:, None] * effects, transport),
+        "beta": combine(transport.to_coefficients, beta),
+    }
+    return draws | ({"area_variance": jnp.exp(log_variance)} if transport.form.area_effect else {})
+
+
+kernel = Kernel(init, variates, advance, complete, keep, prepare)
