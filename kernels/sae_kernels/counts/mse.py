@@ -1,0 +1,97 @@
+"""Errors of the classical fits: Prasad and Rao's MSE in the working linear model, and bootstrap refits."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sae_kernels.counts.data import Cells, Data
+from sae_kernels.counts.estimation import Fitted, estimate, residual_degrees
+from sae_kernels.counts.scoring import Working, by_area, gram, solve, terms, working
+
+
+class Squares(NamedTuple):
+    """For binomial cells with survey weights w: each cell's Σw²y and Σw²."""
+
+    total: Array
+    size: Array
+
+
+class Errors(NamedTuple):
+    """An area's effect is wrong by an error of its own, less ``pull`` times the error of β."""
+
+    covariance: Array  # (p, p), of the whitened β
+    effect_mse: Array  # (m,): g1 + 2·g3, on the scale of the link
+    pull: Array  # (m, p): γx̄
+    components: Array  # (2, 2): the covariance of A and φ
+
+
+def _components(cells: Cells, model: Working, inverse: Array, overdispersion: bool) -> tuple[Array, Array]:
+    """The covariance of λ and log φ, from the REML information, and the bias of λ by maximum likelihood."""
+    precision = model.precision
+    leverage = precision * ((model.centre @ inverse) * model.centre).sum(1)
+    projected = inverse @ gram(model.centre, precision**2)
+    own = (precision**2 * (1 - 2 * leverage)).sum() + (projected * projected.T).sum()
+    bias = -jnp.trace(projected) / (precision**2).sum()
+    if not overdispersion:
+        return jnp.diag(jnp.array([2 / own, 0])), bias
+    cross, degrees = (precision * (1 - leverage)).sum(), residual_degrees(cells)
+    determinant = jnp.maximum(own * degrees - cross**2, 1e-12 * own * degrees)
+    return 2 * jnp.array([[degrees, -cross], [-cross, own]]) / determinant, bias
+
+
+def analytic(
+    method: str, overdispersion: bool, data: Data, fitted: Fitted, squares: Squares | None
+) -> Errors:
+    """The parts of the MSE. With survey weights, the variances are sandwiches."""
+    form, cells, ratio, dispersion = data.form, data.cells, fitted.ratio, fitted.dispersion
+    model = working(form, cells, ratio, fitted.beta, fitted.effects)
+    inverse = solve(model.information, jnp.eye(len(fitted.beta)))
+    covariance, noise = dispersion * inverse, model.terms.weight
+    if squares is not None:
+        eta = cells.design @ fitted.beta + fitted.effects[cells.area]
+        if form.area_effect:
+            noise = terms(form, cells._replace(size=squares.size), eta).weight
+        else:
+            noise = (
+                squares.total * form.mean(-eta) ** 2 + (squares.size - squares.total) * form.mean(eta) ** 2
+            )
+        meat = gram(model.slopes, noise) + gram(model.centre, ratio * model.precision**2)
+        covariance = inverse @ meat @ inverse
+    if not form.area_effect:
+        components = jnp.diag(jnp.array([0, overdispersion * 2 * dispersion**2 / residual_degrees(cells)]))
+        return Errors(covariance, jnp.zeros_like(model.weight), model.centre, components)
+
+    components, bias = _components(cells, model, inverse, overdispersion)
+    kept, noise = 1 / (1 + ratio * model.weight), by_area(noise, cells.area, len(model.weight))
+    g1 = kept**2 * ratio * (1 + ratio * noise)
+    # The variance of a shrinkage factor, which lies in [0, 1], is at most ¼.
+    shrinkage_variance = jnp.minimum((kept * model.precision) ** 2 * components[0, 0], 0.25)
+    g3 = shrinkage_variance * (ratio + noise / jnp.where(model.weight > 0, model.weight, 1) ** 2)
+    effect_mse = dispersion * (g1 + 2 * g3 - (bias * kept**2 if method == "laplace" else 0))
+    jacobian = dispersion * jnp.array([[1, ratio], [0, 1]])
+    pull = (ratio * model.precision)[:, None] * model.centre
+    return Errors(covariance, effect_mse, pull, jacobian @ components @ jacobian.T)
+
+
+def linearised(data: Data, fitted: Fitted, errors: Errors) -> Array:
+    """The MSE (m,) of θ, by the delta method."""
+    (weight, design, area), m = data.population, len(data.sampled)
+    eta = design @ fitted.beta + fitted.effects[area]
+    slope = terms(data.form, Cells(weight, weight, design, area), eta).weight
+    in_effect = by_area(slope, area, m)
+    in_beta = by_area(slope[:, None] * design, area, m) - in_effect[:, None] * errors.pull
+    return in_effect**2 * errors.effect_mse + ((in_beta @ errors.covariance) * in_beta).sum(1)
+
+
+def refits(
+    method: str, overdispersion: bool, data: Data, beta: Array, totals: Array, effects: Array
+) -> tuple[Array, Array, Array]:
+    """θ̂ and the true θ (b, m), and convergence (b,), for totals (b, c) drawn with β and effects (b, m)."""
+
+    def one(total: Array, effect: Array) -> tuple[Array, Array, Array]:
+        fitted = estimate(method, overdispersion, data._replace(cells=data.cells._replace(total=total)))
+        return data.predict(fitted.beta, fitted.effects), data.predict(beta, effect), fitted.converged
+
+    return jax.vmap(one)(totals, effects)

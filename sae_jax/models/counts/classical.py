@@ -1,0 +1,172 @@
+"""The Poisson and logistic models without MCMC: the kernels' results, named and in the user's units."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sae_jax.engine.convergence import Convergence
+from sae_jax.engine.settings import checked_seed, whole_number
+from sae_jax.errors import ConvergenceWarning, InputError, warn
+from sae_jax.models.classical import coefficient_tests, criteria, variance_interval
+from sae_jax.models.counts.bootstrap import bootstrap, inverse_link, link, run
+from sae_jax.models.options import cast, one_of
+from sae_jax.results.summaries import NORMAL_QUANTILE, SUMMARY_COLUMNS, parameter_frame
+from sae_kernels.counts.data import Data
+from sae_kernels.counts.estimation import estimate
+from sae_kernels.counts.mse import Errors, Squares, analytic, linearised
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """For ``model._fit(method, result.columns, result.settings, result.warnings, **result.parts)``."""
+
+    beta: np.ndarray  # whitened
+    effects: np.ndarray
+    dispersion: float
+    errors: Errors
+    columns: dict[str, Any]
+    settings: dict[str, Any]
+    warnings: list[str]
+    parts: dict[str, Any]  # parameters, tests, statistics and convergence
+
+
+def _everything(method: str, overdispersion: bool, data: Data, squares: Squares | None) -> tuple:
+    fitted = estimate(method, overdispersion, data)
+    errors = analytic(method, overdispersion, data, fitted, squares)
+    return fitted, errors, data.predict(fitted.beta, fitted.effects), linearised(data, fitted, errors)
+
+
+def fit(
+    data: Data,
+    method: str,
+    labels: Mapping[str, list[str]],
+    *,
+    overdispersion: bool = False,
+    mse: str = "analytic",
+    replicates: int = 200,
+    seed: int = 0,
+    squares: tuple[np.ndarray, np.ndarray] | None = None,
+    observations: int | None = None,
+) -> Result:
+    """Check the options, fit, and warn of whatever is doubtful.
+
+    ``labels["beta"]`` names the coefficients. With survey weights, ``squares`` must hold each cell's Σw²y and
+    Σw², on the scale of its total and size. ``observations`` is for the BIC: by default the cells or trials.
+    """
+    one_of(method, "method", ("pql", "laplace"))
+    settings: dict[str, Any] = {"mse": one_of(mse, "mse", ("analytic", "bootstrap"))}
+    if mse == "bootstrap":
+        settings |= {"replicates": whole_number(replicates, "replicates", 2), "seed": checked_seed(seed)}
+    mixed, family = data.form.area_effect, data.form.family
+    if overdispersion and mixed and method == "laplace":
+        raise InputError("An overdispersed count has no likelihood to approximate: use method='pql'.")
+    data, weights = cast((data, None if squares is None else Squares._make(squares)), "float64")
+    static, said = (method if mixed else "pql", overdispersion), []
+    fitted, errors, theta, variance = run(_everything, static, data, weights)
+    if overdispersion and mixed and (fitted.at_ceiling or _correlation(errors) < -1 + 1e-9):
+        message = (
+            "The dispersion is held at 1: the data put it at 0, or cannot tell it from the area variance. If "
+            "the counts are weighted estimates the errors are then too small: set area_effect=False."
+        )
+        static, said = (method, False), [warn(message)]
+        fitted, errors, theta, variance = run(_everything, static, data, weights)
+    said += _doubts(fitted, errors, mixed)
+
+    statistics = {}
+    if not overdispersion and weights is None and (method == "laplace" or not mixed):
+        statistics = _criteria(data, float(fitted.objective), observations)
+    if mse == "bootstrap":
+        se, link_se, failed = bootstrap(
+            data, fitted, static, weights, settings["replicates"], settings["seed"]
+        )
+        statistics["failed_replicates"] = float(failed)
+        if failed:
+            message = (
+                f"{failed} of {replicates} bootstrap replicates did not converge and are left out, so the "
+                "errors may be too small. Merge sparse levels, or use mse='analytic'."
+            )
+            said.append(warn(message, ConvergenceWarning))
+    else:
+        se, link_se = _analytic_errors(data, theta, variance, float(fitted.area_variance))
+    limits = inverse_link(family, link(family, theta) + NORMAL_QUANTILE * link_se * np.array([[-1], [1]]))
+    columns = dict(zip(SUMMARY_COLUMNS, (theta, se, *np.where(se == 0, theta, limits)), strict=True))
+    parts = _parameters(data, fitted, errors, labels["beta"], overdispersion)
+    parts |= {"statistics": statistics, "convergence": Convergence(_optimised=bool(fitted.converged))}
+    return Result(
+        fitted.beta, fitted.effects, float(fitted.dispersion), errors, columns, settings, said, parts
+    )
+
+
+def _analytic_errors(data: Data, theta: np.ndarray, mse: np.ndarray, area_variance: float) -> tuple:
+    """The root MSE of θ and of its link. An unsampled count is lognormal, which needs no linearising."""
+    poisson = data.form.family == "poisson"
+    with np.errstate(all="ignore"):
+        link_se = np.sqrt(mse) / (theta if poisson else theta * (1 - theta))
+        if poisson:
+            excess = np.expm1(2 * area_variance) - 2 * np.expm1(area_variance / 2) - area_variance
+            mse = np.where(data.sampled, mse, mse + theta**2 * excess)
+        return np.sqrt(mse), link_se
+
+
+def _correlation(errors: Any) -> float:
+    """Of the estimates of the area variance and the dispersion; 0 unless both are estimated."""
+    product = errors.components[0, 0] * errors.components[1, 1]
+    return float(errors.components[0, 1] / np.sqrt(product)) if product > 0 else 0.0
+
+
+def _doubts(fitted: Any, errors: Errors, mixed: bool) -> list[str]:
+    if not fitted.converged:
+        message = (
+            "The fit did not converge, so do not use it. The usual cause is that the covariates or the areas "
+            "separate the zeros from the other outcomes: merge levels, or drop covariates."
+        )
+        return [warn(message, ConvergenceWarning)]
+    said = []
+    if mixed and fitted.ratio == 0:
+        said.append(
+            "The area variance is estimated as 0, so the estimates are purely synthetic. sample() "
+            "(--method mcmc) allows for a positive value."
+        )
+    if (correlation := _correlation(errors)) < -0.9:
+        said.append(
+            f"The dispersion and the area variance are poorly separated (their estimates have a correlation "
+            f"of {correlation:.2f}), so the shrinkage is uncertain. Compare with area_effect=False."
+        )
+    return [warn(message) for message in said]
+
+
+def _criteria(data: Data, objective: float, observations: int | None) -> dict[str, float]:
+    """The likelihood is that of the counts, or of the unit records behind binomial cells."""
+    from scipy import special
+
+    total, size, design, _ = map(np.asarray, data.cells)
+    count = size.sum()
+    if data.form.family == "poisson":
+        objective += (special.xlogy(total, size) - special.gammaln(total + 1)).sum()
+        count = np.count_nonzero(size)
+    return criteria(objective, design.shape[1] + data.form.area_effect, observations or count)
+
+
+def _parameters(
+    data: Data, fitted: Any, errors: Any, names: list[str], overdispersion: bool
+) -> dict[str, Any]:
+    """Tests are normal, or t where a dispersion is estimated."""
+    rotation, p = np.asarray(data.to_coefficients), len(names)
+    degrees = np.count_nonzero(data.cells.size) - p
+    with np.errstate(all="ignore"):
+        se = np.sqrt(((rotation @ errors.covariance) * rotation).sum(1))
+        variance_se, dispersion_se = np.sqrt(np.diag(errors.components))
+        coefficients, tests = coefficient_tests(
+            names, rotation @ fitted.beta, se, np.full(p, degrees if overdispersion else np.inf)
+        )
+    others = {}
+    if data.form.area_effect:
+        areas = int(np.sum(data.sampled))
+        spare = areas - p if data.form.family == "poisson" else areas - 1
+        others["area_variance"] = variance_interval(fitted.area_variance, variance_se, max(spare, 1))
+    if overdispersion:
+        others["dispersion"] = variance_interval(fitted.dispersion, dispersion_se, degrees)
+    frame = parameter_frame([*names, *others], np.column_stack([coefficients, *others.values()]))
+    return {"parameters": frame, "tests": tests}
