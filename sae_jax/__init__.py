@@ -24,20 +24,33 @@ if TYPE_CHECKING:
     from sae_jax.analysis.raking import rake
     from sae_jax.analysis.splitting import split
     from sae_jax.data.tables import read_table
+    from sae_jax.models.design_based import direct, greg
+    from sae_jax.models.eblup_b import EblupB
     from sae_jax.models.fay_herriot import FayHerriot
+    from sae_jax.models.logistic import Logistic
+    from sae_jax.models.nested_error import NestedError
+    from sae_jax.models.poisson import Poisson
     from sae_jax.models.replicates import lag_correlations
     from sae_jax.models.smoothing import smooth_variances
     from sae_jax.models.time_series import TimeSeries
     from sae_jax.results.fit import Fit, load
+    from sae_jax.results.tabulated import as_fit
 
 # Each name is imported on first use, so that `sae-jax --help` loads neither JAX nor pandas.
 _HOMES = {
+    "EblupB": "models.eblup_b",
     "FayHerriot": "models.fay_herriot",
     "Fit": "results.fit",
+    "Logistic": "models.logistic",
+    "NestedError": "models.nested_error",
+    "Poisson": "models.poisson",
     "TimeSeries": "models.time_series",
+    "as_fit": "results.tabulated",
     "benchmark": "analysis.benchmarking",
     "change": "analysis.changes",
     "compare": "analysis.comparison",
+    "direct": "models.design_based",
+    "greg": "models.design_based",
     "lag_correlations": "models.replicates",
     "load": "results.fit",
     "rake": "analysis.raking",
@@ -56,18 +69,25 @@ _NAMESPACES = {
 
 __all__ = [
     "ConvergenceWarning",
+    "EblupB",
     "FayHerriot",
     "Fit",
     "InputError",
     "InputWarning",
+    "Logistic",
+    "NestedError",
+    "Poisson",
     "TimeSeries",
     "__version__",
+    "as_fit",
     "benchmark",
     "change",
     "checks",
     "compare",
     "datasets",
+    "direct",
     "ensemble",
+    "greg",
     "interop",
     "lag_correlations",
     "load",

@@ -1,0 +1,1 @@
+"""Design-based estimators of area means, in NumPy, since every sample has its own shape."""

@@ -1,0 +1,110 @@
+"""``sae-jax direct`` and ``sae-jax greg``."""
+
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from sae_jax.cli.fit import number_or_column
+from sae_jax.cli.groups import Dialect
+from sae_jax.cli.output import check_destination
+from sae_jax.cli.session import start
+from sae_jax.cli.signatures import given, with_groups
+
+FILE = "estimates.csv"
+_design = partial(Option, rich_help_panel="Sampling design")
+
+
+@dataclass
+class Survey:
+    sample: Annotated[Path, Argument(help="The table of respondents.")]
+    area: Annotated[str, Option(help="The column of area ids.")]
+    weights: Annotated[str | None, _design(help="The column of survey weights.")] = None
+    strata: Annotated[str | None, _design(help="The column of strata.")] = None
+    clusters: Annotated[str | None, _design(help="The column of primary sampling units.")] = None
+    fpc: Annotated[str | None, _design(help="The column of stratum sizes or sampling fractions.")] = None
+    lonely_psu: Annotated[str | None, _design(help="adjust (the default), certainty or fail.")] = None
+    deff: Annotated[str | None, _design(help="A design effect or a column, instead of the design.")] = None
+
+
+Out = Annotated[Path | None, Option(help=f"A folder for {FILE}.")]
+
+
+def _open(
+    survey: Survey, other: Path | None, time: str | None, dialect: Dialect, out: Path | None
+) -> dict[str, Any]:
+    """The keywords that both estimators share, once the destination is known to be safe."""
+    check_destination(out, [survey.sample, *filter(None, [other])], (FILE,))
+    start()
+    keywords = given(survey)
+    keywords["sample"] = _read(survey.sample, dialect, survey.area, time, survey.strata, survey.clusters)
+    if survey.deff is not None:
+        keywords["deff"] = number_or_column(survey.deff)
+    return keywords
+
+
+def _read(path: Path, dialect: Dialect, *ids: str | None) -> Any:
+    from sae_jax.data.tables import read_table
+
+    return read_table(path, text=list(filter(None, ids)), **given(dialect))
+
+
+def _deliver(table: Any, out: Path | None) -> None:
+    from sae_jax.results.files import write_csv
+
+    if out is not None:
+        write_csv(table, out / FILE)
+    shown = table.loc[:, :"upper"].drop(columns=["variance", "estimate"])
+    print(shown.to_string(index=False, max_rows=60, float_format="{:.6g}".format, na_rep="-"))
+    if out is None:
+        print("\nNothing was saved: give --out FOLDER to keep the results.")
+    else:
+        print(f"\nWrote {FILE} to {out}")
+
+
+@with_groups
+def direct(
+    *,
+    survey: Survey,
+    response: Annotated[str, Option(help="A column, or an expression such as 'I(income < 900)'.")],
+    time: Annotated[str | None, Option(help="The column of periods, for a panel.")] = None,
+    covariates: Annotated[Path | None, Option(help="A table of all areas, to join to the result.")] = None,
+    dialect: Dialect,
+    out: Out = None,
+) -> None:
+    """Weighted means by area from unit records, with their design-based errors."""
+    keywords = _open(survey, covariates, time, dialect, out)
+    from sae_jax.data.safe_formula import check_formula_is_safe
+    from sae_jax.models import design_based
+
+    if (formula := design_based.response_formula(response, keywords["sample"])) is not None:
+        check_formula_is_safe(formula)
+    table = None if covariates is None else _read(covariates, dialect, survey.area, time)
+    _deliver(design_based.direct(response, time=time, covariates=table, **keywords), out)
+
+
+@with_groups
+def greg(
+    *,
+    survey: Survey,
+    formula: Annotated[str, Option(help="Such as 'income ~ age + sex'.")],
+    population: Annotated[Path, Option(help="A row of covariate means for each area, or census records.")],
+    population_weights: Annotated[str | None, Option(help="The census's column of counts.")] = None,
+    min_n: Annotated[int | None, Option(help="Smaller samples keep the direct estimate.")] = None,
+    dialect: Dialect,
+    out: Out = None,
+) -> None:
+    """Regression estimates fitted within each area, from unit records and the population's covariates."""
+    keywords = _open(survey, population, None, dialect, out)
+    from sae_jax.data.safe_formula import check_formula_is_safe
+    from sae_jax.models import design_based
+
+    check_formula_is_safe(formula)
+    # A census is streamed from its path, unless it is text that needs the reading options.
+    source = (
+        _read(population, dialect, survey.area) if given(dialect) and population.is_file() else population
+    )
+    keywords |= {"population": source, "population_weights": population_weights, "min_n": min_n}
+    _deliver(design_based.greg(formula, **keywords), out)

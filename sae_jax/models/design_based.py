@@ -1,0 +1,195 @@
+"""Estimators that use an area's own respondents alone: the weighted ratio, and GREG (Ardilly, §3)."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_jax.data import columns
+from sae_jax.data.formulas import Design, build_design
+from sae_jax.data.tables import as_frame
+from sae_jax.errors import InputError, listing, warn
+from sae_jax.models.design_sample import read_respondents, record_areas
+from sae_jax.models.design_tables import Domains, find_domains, tabulate, with_carried
+from sae_jax.models.options import positive_number
+from sae_kernels.design_based import means
+
+_PER_COEFFICIENT = 5  # respondents that GREG asks for by default
+_FIRST_ROWS = 200_000  # of a population, in which to look for a repeated id
+
+
+def direct(
+    response: str,
+    sample: Any,
+    *,
+    area: str,
+    time: str | None = None,
+    weights: str | None = None,
+    strata: str | None = None,
+    clusters: str | None = None,
+    fpc: str | None = None,
+    lonely_psu: str = "adjust",
+    deff: float | str | None = None,
+    covariates: Any = None,
+) -> pd.DataFrame:
+    """The weighted mean Σwy/Σw in each area, with its linearised variance, as FayHerriot takes them.
+
+    Args:
+        response: A column, or an expression such as ``"I(income < 900)"``.
+        sample: A pandas or Polars frame, an Arrow table or a path, with a row for each respondent.
+        area: The column of area ids.
+        time: The column of periods, for a row in each area and period.
+        weights: The column of survey weights; 1 by default.
+        strata, clusters: The columns of strata, and of primary sampling units within them.
+        fpc: The column of each stratum's number of clusters in the population, or its sampling fraction.
+        lonely_psu: For a stratum of one cluster: ``"adjust"`` compares it with the overall mean, and warns;
+            ``"certainty"`` gives it no variance; ``"fail"`` refuses it.
+        deff: A design effect, or a column of them, for the variance deff·s²/n instead.
+        covariates: A table of all areas, sampled or not, whose rows and columns the result then has.
+    """
+    frame = as_frame(sample, ids=(area, time, strata, clusters))
+    values = _response(response, frame, record_areas(frame, area))
+    table = None if covariates is None else as_frame(covariates, ids=(area, time))
+    domains = find_domains(frame, area, time, table)
+    plan = {"strata": strata, "clusters": clusters, "fpc": fpc, "lonely_psu": lonely_psu}
+    units = read_respondents(frame, values, response, domains, weights=weights, deff=deff, **plan)
+    ratio = means.ratio(units.response, units.weights, units.row, len(units.n))
+    result = tabulate(domains, ratio.estimate, units.variance(ratio), units.degrees(), **units.sizes())
+    return with_carried(result, domains, [area, time])
+
+
+def greg(
+    formula: str,
+    sample: Any,
+    *,
+    area: str,
+    population: Any,
+    population_weights: str | None = None,
+    weights: str | None = None,
+    strata: str | None = None,
+    clusters: str | None = None,
+    fpc: str | None = None,
+    lonely_psu: str = "adjust",
+    deff: float | str | None = None,
+    min_n: int | None = None,
+) -> pd.DataFrame:
+    """The regression estimator of each area's mean, fitted within the area. Other keywords are direct's.
+
+    Covariates that are constant or collinear in an area's sample are dropped there.
+
+    Args:
+        formula: The response and the covariates, such as ``"income ~ age + sex"``.
+        population: A row of covariate means for each area; or, if ids repeat, census records or cells.
+        population_weights: The column of the counts or weights of census records.
+        min_n: An area with fewer respondents keeps its direct estimate. By default 5 for each of its
+            coefficients, and never less than one more than it has coefficients.
+    """
+    frame = as_frame(sample, ids=(area, strata, clusters))
+    design = build_design(formula, frame, record_areas(frame, area))
+    if "1" not in design.terms or len(design.names) < 2:
+        raise InputError("GREG needs an intercept and a covariate, as in 'y ~ x'. Without one, use direct.")
+    slopes = [j for j in range(len(design.names)) if j not in design.terms["1"]]
+    needed = _needed(min_n, len(slopes))
+    table, known = _population(population, design, frame, area, population_weights)
+    domains = find_domains(frame, area, None, table)
+    plan = {"strata": strata, "clusters": clusters, "fpc": fpc, "lonely_psu": lonely_psu}
+    units = read_respondents(
+        frame, design.response, design.response_name, domains, weights=weights, deff=deff, **plan
+    )
+    arrays = (units.response, units.weights, units.row)
+    ratio = means.ratio(*arrays, len(units.n))
+    found, how = means.greg(*arrays, design.matrix[units.answered][:, slopes], known[:, slopes], needed)
+    dropped = _report(how, np.array(design.names)[slopes], units.n, domains)
+    _check_range(found.estimate, units.response, domains)
+    result = tabulate(
+        domains,
+        found.estimate,
+        units.variance(found, how.calibrated),
+        np.maximum(np.minimum(units.degrees(), units.n - 1 - how.calibrated * how.usable.sum(axis=1)), 0),
+        **units.sizes(),
+        ratio=ratio.estimate,
+        ratio_se=np.where(units.n > 0, np.sqrt(units.variance(ratio)), np.nan),
+        calibrated=how.calibrated,
+        dropped=dropped,
+    )
+    return with_carried(result, domains, [area])
+
+
+def response_formula(response: Any, frame: pd.DataFrame) -> str | None:
+    """The formula of a response that is an expression; None for the name of a column."""
+    if not isinstance(response, str) or response in frame or not set("(~") & set(response):
+        return None
+    return response if "~" in response else f"{response} ~ 1"
+
+
+def _response(response: str, frame: pd.DataFrame, labels: np.ndarray) -> np.ndarray:
+    if (formula := response_formula(response, frame)) is None:
+        return columns.numbers(frame, response, "response", labels)
+    design = build_design(formula, frame, labels)
+    if design.variables:
+        raise InputError(f"direct takes a response alone, not {response!r}. For covariates, use greg.")
+    return design.response
+
+
+def _needed(min_n: int | None, covariates: int) -> np.ndarray:
+    """The respondents that an area needs, by its number of usable covariates."""
+    coefficients = np.arange(covariates + 1) + 1
+    if min_n is None:
+        return _PER_COEFFICIENT * coefficients
+    return np.maximum(positive_number(min_n, "min_n"), coefficients + 1)
+
+
+def _population(
+    population: Any, design: Design, sample: pd.DataFrame, area: str, weights: str | None
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """The table of areas, and their means of the columns of the design."""
+    from sae_jax.data import area_means, census
+
+    if weights is None and not _holds_records(population, area):
+        given = area_means.read_area_means(population, design, sample, area=area)
+        return given.frame, given.matrix
+    found = census.area_means(population, design, sample, area=area, weights=weights)
+    table = pd.DataFrame(found.means, columns=design.names).drop(columns="Intercept")
+    return table.assign(**{area: found.areas, "population_size": found.size}), found.means
+
+
+def _holds_records(population: Any, area: str) -> bool:
+    from sae_jax.data.batches import batches
+
+    seen: list[Any] = []
+    for batch in batches(population, {area: "area"}, [area], _FIRST_ROWS):
+        seen += batch[area].to_pylist()
+        if len(seen) >= _FIRST_ROWS or len(set(seen)) < len(seen):
+            break
+    return len(set(seen)) < len(seen)
+
+
+def _report(how: means.Calibration, names: np.ndarray, n: np.ndarray, domains: Domains) -> list[str]:
+    """Warn of what was not calibrated, and return the covariates that each calibrated area dropped."""
+    labels, dropped = domains.labels, ~how.usable & how.calibrated[:, None]
+    if dropped.any():
+        each = (
+            f"{names[j]} in {listing(labels[dropped[:, j]])}" for j in np.flatnonzero(dropped.any(axis=0))
+        )
+        warn(
+            "Covariates that are constant or collinear in an area's sample are dropped there: "
+            f"{'; '.join(each)}. The column 'dropped' lists them all."
+        )
+    if (plain := (n > 0) & ~how.calibrated).any():
+        warn(
+            f"Area(s) {listing(labels[plain], 20)} have too few respondents for a regression, or no "
+            "covariate that varies. They keep the direct estimate, with calibrated false. To calibrate "
+            "more areas, drop covariates or lower min_n."
+        )
+    return [", ".join(names[row]) for row in dropped]
+
+
+def _check_range(estimate: np.ndarray, response: np.ndarray, domains: Domains) -> None:
+    low, high = response.min(), response.max()
+    slack = 1e-9 * (high - low)
+    if (outside := (estimate < low - slack) | (estimate > high + slack)).any():
+        warn(
+            f"The GREG estimate of area(s) {listing(domains.labels[outside], 20)} is outside the range of "
+            f"all responses, {low:g} to {high:g}. Check that the population's covariates are means in the "
+            "sample's units; if they are, drop covariates or raise min_n."
+        )

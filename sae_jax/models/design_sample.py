@@ -1,0 +1,100 @@
+"""The respondents of a survey, checked, and the design-based variances of their area means."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_jax.data import columns
+from sae_jax.errors import InputError, listing, warn
+from sae_jax.models.area_survey import positive_column
+from sae_jax.models.design_plan import by_group, positive_values, read_plan
+from sae_jax.models.design_tables import Domains
+from sae_kernels.design_based.means import Means
+from sae_kernels.design_based.variance import Plan, total_variance
+
+
+@dataclass(frozen=True, eq=False)
+class Respondents:
+    """The records with a response. The others still count among the clusters of ``plan``."""
+
+    answered: np.ndarray  # (records,)
+    response: np.ndarray
+    weights: np.ndarray
+    row: np.ndarray  # of the result
+    n: np.ndarray  # (rows,)
+    plan: Plan
+    deff: np.ndarray | None  # (rows,)
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self.row, values, len(self.n))
+
+    def variance(self, means: Means, calibrated: np.ndarray | bool = False) -> np.ndarray:
+        """By linearisation, or deff·s²/n. A ratio's s² is weighted, which gives p(1 − p); GREG's is not."""
+        if self.deff is None:
+            return total_variance(means.shares * means.residuals, self.row, len(self.n), self.plan)
+        squares, n = means.residuals**2, np.maximum(self.n, 1)
+        spread = np.where(calibrated, self.total(squares) / n, self.total(means.shares * squares))
+        return np.asarray(self.deff * spread / n)
+
+    def degrees(self) -> np.ndarray:
+        """The clusters with a respondent in each row, less one."""
+        rows = len(self.n)
+        cells = np.unique(self.plan.cluster.astype(np.int64) * rows + self.row)
+        return np.maximum(np.bincount(cells % rows, minlength=rows) - 1, 0)
+
+    def sizes(self) -> dict[str, np.ndarray]:
+        return {"n": self.n, "weight_sum": self.total(self.weights)}
+
+
+def read_respondents(
+    frame: pd.DataFrame,
+    response: np.ndarray,
+    name: str,
+    domains: Domains,
+    *,
+    weights: str | None,
+    deff: Any,
+    **design: Any,
+) -> Respondents:
+    """``design`` holds the keywords of ``read_plan``."""
+    labels, answered = domains.labels[domains.row], ~np.isnan(response)
+    if deff is not None and (both := [k for k in ("strata", "clusters", "fpc") if design[k] is not None]):
+        raise InputError(f"deff stands in for the design, so drop either it or {listing(both)}.")
+    weight = np.ones(len(frame)) if weights is None else positive_values(frame, weights, "weights", labels)
+    plan = read_plan(frame, labels, **design)
+    if not answered.any():
+        raise InputError(f"The response {name!r} is missing in every record.")
+    if not answered.all():
+        warn(
+            f"The response {name!r} is missing in {(~answered).sum():,} record(s), of area(s) "
+            f"{listing(pd.unique(labels[~answered]), 20)}. They are left out of the estimates and of n."
+        )
+    row = domains.row[answered]
+    n = np.bincount(row, minlength=len(domains.keys))
+    return Respondents(
+        answered,
+        response[answered],
+        weight[answered],
+        row,
+        n,
+        plan._replace(cluster=plan.cluster[answered]),
+        None if deff is None else _design_effects(frame, deff, domains, n > 0),
+    )
+
+
+def _design_effects(frame: pd.DataFrame, deff: Any, domains: Domains, sampled: np.ndarray) -> np.ndarray:
+    """A number, a column of the table of areas, or a column of the sample."""
+    labels = domains.labels
+    if not isinstance(deff, str) or (deff in domains.carried and deff not in frame):
+        return np.asarray(positive_column(domains.carried, deff, "deff", labels, sampled))
+    values = positive_values(frame, deff, "deff", labels[domains.row])
+    return by_group(values, domains.row, labels, f"Column {deff!r} (`deff`)", "area(s)")
+
+
+def record_areas(frame: pd.DataFrame, area: str) -> np.ndarray:
+    """Each record's area, for messages."""
+    if len(frame) == 0:
+        raise InputError("The sample has no rows.")
+    return np.asarray(columns.identifiers(frame, area, "area").to_numpy())

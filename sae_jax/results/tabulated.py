@@ -1,0 +1,52 @@
+"""A Fit from a table of estimates."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_jax.data import columns
+from sae_jax.data.tables import as_frame
+from sae_jax.engine.convergence import Convergence
+from sae_jax.errors import InputError, listing, warn
+from sae_jax.results.fit import Fit
+from sae_jax.results.record import Record
+
+_SUMMARIES = ["estimate", "se", "lower", "upper"]
+
+
+def as_fit(table: Any) -> Fit:
+    """The result of ``direct`` or ``greg`` as a Fit, for ``compare``, ``benchmark`` and ``save``.
+
+    Areas without an estimate are left out. The table's columns can be named as weights and groups.
+    """
+    frame = as_frame(table, ids=("area", "time"))
+    if lacking := [name for name in ("area", *_SUMMARIES) if name not in frame]:
+        raise InputError(f"The table lacks the column(s) {listing(lacking)}. Give one from direct or greg.")
+    keys = [key for key in ("area", "time") if key in frame]
+    rows = pd.DataFrame({key: columns.identifiers(frame, key, key) for key in keys})
+    labels = np.array([" ".join(map(str, key)) for key in rows.itertuples(index=False)], object)
+    columns.refuse_repeats(labels, "area")
+    rows = rows.assign(**{name: columns.numbers(frame, name, "table", labels) for name in _SUMMARIES})
+    regression = "ratio" in frame and "ratio_se" in frame
+    plain = ("ratio", "ratio_se") if regression else ("estimate", "se")
+    rows["direct"], rows["direct_se"] = (columns.numbers(frame, name, "table", labels) for name in plain)
+    present, said = rows["estimate"].notna().to_numpy(), []
+    if not present.any():
+        raise InputError("The table has no estimate for any area.")
+    if not present.all():
+        message = f"Area(s) {listing(labels[~present])} have no estimate, and are left out."
+        said.append(warn(f"{message} A benchmark's targets must leave them out too."))
+    record = Record(
+        model="GREG" if regression else "Direct",
+        method="survey weighting",
+        settings={key: key for key in keys},
+        rows=rows[present].reset_index(drop=True).assign(in_sample=True),
+        convergence=Convergence(),
+        parameters=pd.DataFrame(
+            index=pd.Index([], dtype=str, name="parameter"), columns=_SUMMARIES, dtype=float
+        ),
+        warnings=tuple(said),
+        data=frame[present].reset_index(drop=True).copy,
+    )
+    return Fit(record)

@@ -1,0 +1,58 @@
+"""``sae-jax direct`` and ``sae-jax greg``."""
+
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import sae_jax as sae
+from sae_jax import cli
+
+SURVEY = ("sample.csv", "--area", "zone", "--weights", "w", "--out", "out")
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(cli.design_based, "start", lambda: None)  # it changes settings of the whole process
+    x, noise, w = np.random.default_rng(0).uniform(1, 2, (3, 48))
+    zones = ["01", "02", "03", "04", "05"]
+    pd.DataFrame({"zone": zones[:4] * 12, "x": x, "y": x + noise, "w": w}).to_csv("sample.csv", index=False)
+    pd.DataFrame({"zone": zones, "x": np.linspace(1.4, 1.6, 5)}).to_csv("zones.csv", index=False)
+
+    def command(*arguments):
+        monkeypatch.setattr(sys, "argv", ["sae-jax", *arguments])
+        with pytest.raises(SystemExit) as stopped:
+            cli.main()
+        return stopped.value.code, capsys.readouterr().err
+
+    return command
+
+
+@pytest.mark.parametrize(
+    ("name", "option", "value", "table"),
+    [("direct", "--response", "y", "covariates"), ("greg", "--formula", "y ~ x", "population")],
+)
+def test_the_file_holds_what_the_library_gives_and_feeds_fay_herriot(run, name, option, value, table):
+    assert run(name, *SURVEY, option, value, f"--{table}", "zones.csv", "--deff", "1.5") == (0, "")
+    expected = getattr(sae, name)(
+        value, "sample.csv", area="zone", weights="w", deff=1.5, **{table: "zones.csv"}
+    )
+    with pytest.warns(sae.InputWarning, match=r"no direct estimate for area\(s\) 05"):
+        model = sae.FayHerriot("direct ~ x", "out/estimates.csv", area="area", se="se", n="n")
+    assert_allclose(model._rows[["direct", "direct_se"]], expected[["direct", "se"]], rtol=1e-14)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ("direct", "--response", "I(y.round())"),
+        ("greg", "--formula", "y ~ I(x.round())", "--population", "zones.csv"),
+    ],
+)
+def test_formulas_are_restricted(run, arguments):
+    code, error = run(*arguments, *SURVEY)
+    assert code == 2
+    assert "not allowed" in error
