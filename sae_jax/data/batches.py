@@ -35,6 +35,16 @@ def batches(source: Any, roles: dict[str, str], text: Sequence[str], rows: int) 
         ) from None
 
 
+def is_untyped(source: Any, name: str) -> bool:
+    """Whether a column comes from a text file or from the names of folders, which give it no type."""
+    if not isinstance(source, str | os.PathLike):
+        return False
+    path = Path(source).expanduser()
+    if path.is_dir():
+        return any(part.name.startswith(f"{name}=") for part in path.rglob("*=*"))
+    return not _is_parquet(path)
+
+
 def _require(names: Sequence[Any], roles: dict[str, str]) -> None:
     empty = pd.DataFrame(columns=list(names))
     try:

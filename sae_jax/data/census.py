@@ -12,7 +12,7 @@ import pyarrow as pa
 from pyarrow import compute
 
 from sae_jax.data.area_matching import as_text, match_areas, respelling
-from sae_jax.data.batches import batches
+from sae_jax.data.batches import batches, is_untyped
 from sae_jax.data.cells import type_columns
 from sae_jax.data.columns import parse_cells, quoted
 from sae_jax.data.formulas import Design
@@ -131,7 +131,7 @@ class Census:
         if not sizes:
             raise InputError("The population has no rows.")
         self.areas, self.size = pd.Series(list(sizes)), np.array(list(sizes.values()))
-        if not hasattr(self._source, "columns") and all(isinstance(each, str) for each in sizes):
+        if is_untyped(self._source, self._area) and all(isinstance(each, str) for each in sizes):
             self.areas = pd.Series(type_columns(["id"], [list(sizes)], ["id"], None, ",")[0].tolist())
         kept = kept and self._merged(kept)
         return kept[0] if kept else None

@@ -1,0 +1,71 @@
+"""A sample of zeros and ones: its checks, its weights, its direct estimates and its cells."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sae_jax.data.columns import identifiers
+from sae_jax.data.formulas import Design, build_design
+from sae_jax.errors import InputError, listing, warn
+from sae_jax.models.design_plan import positive_values, refuse_records
+from sae_kernels.design_based.means import ratio
+from sae_kernels.design_based.variance import Plan, total_variance
+
+
+class Respondents(NamedTuple):
+    frame: pd.DataFrame  # the records that have a response
+    ids: pd.Series
+    design: Design
+    weights: np.ndarray
+    warnings: list[str]
+
+
+def read_respondents(formula: str, frame: pd.DataFrame, area: str, weights: str | None) -> Respondents:
+    ids, rows = identifiers(frame, area, "area"), np.arange(1, len(frame) + 1)
+    labels = ids.to_numpy()
+    design = build_design(formula, frame, rows, noun="record")
+    response, name = design.response, design.response_name
+    given = np.ones(len(frame)) if weights is None else positive_values(frame, weights, "weights", labels)
+    answered = ~np.isnan(response)
+    other = answered & (response != 0) & (response != 1)
+    refuse_records(
+        other,
+        labels,
+        f"The response {name!r} must be 0 or 1, but is "
+        f"{listing((f'{value:g}' for value in np.unique(response[other])), 3)}",
+        "Give a row for each respondent and recode the column, or write a test such as 'I(status == 2) ~ x'.",
+    )
+    if len(np.unique(response[answered])) < 2:
+        found = f"is {response[answered][0]:g}" if answered.any() else "is missing"
+        raise InputError(f"The response {name!r} {found} in every record, and the model needs both 0 and 1.")
+    if answered.all():
+        return Respondents(frame, ids, design, given, [])
+    said = warn(
+        f"The response {name!r} is missing in {(~answered).sum():,} record(s), of area(s) "
+        f"{listing(pd.unique(labels[~answered]))}. They are left out, and the weights are not adjusted."
+    )
+    frame = frame[answered].reset_index(drop=True)
+    design = build_design(formula, frame, rows[answered], noun="record")
+    return Respondents(frame, frame[area], design, given[answered], [said])
+
+
+def scaled(weights: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """Weights that sum to the number of records in each group."""
+    return np.asarray(weights * np.bincount(group)[group] / np.bincount(group, weights)[group])
+
+
+def direct_columns(respondents: Respondents, area: np.ndarray, areas: int) -> dict[str, np.ndarray]:
+    """The weighted proportion in each area and its error, as if the records were drawn independently."""
+    means = ratio(respondents.design.response, respondents.weights, area, areas)
+    plan = Plan(np.arange(len(area)), np.zeros(len(area), np.int64), np.ones(1))
+    n = np.bincount(area, minlength=areas)
+    se = np.sqrt(total_variance(means.shares * means.residuals, area, areas, plan))
+    return {"direct": means.estimate, "direct_se": np.where(n > 1, se, np.nan), "in_sample": n > 0, "n": n}
+
+
+def cells_of(area: np.ndarray, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each record's cell, numbered in order of area, and each cell's first record."""
+    frame = pd.DataFrame(np.column_stack([area, matrix]))
+    cell = frame.groupby(list(frame.columns), sort=True).ngroup().to_numpy()
+    return cell, np.unique(cell, return_index=True)[1]
