@@ -9,7 +9,6 @@ The ``area`` of the cells or of the population may be None, to say that cell i i
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 

@@ -1,0 +1,27 @@
+"""Checks of the logistic model.
+
+An area's density is that of its respondents' answers, each to the power of its weight. It has no binomial
+coefficients, so that models which collapse the respondents to different cells can be compared.
+"""
+
+import numpy as np
+
+from sae_jax.models.likelihoods._counts import CountsLikelihood
+
+
+class LogisticLikelihood(CountsLikelihood):
+    def cumulant(self, eta: np.ndarray) -> np.ndarray:
+        return np.maximum(eta, 0) + np.log1p(np.exp(-np.abs(eta)))
+
+    def moments(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        odds = np.exp(-np.abs(eta))
+        return np.where(eta > 0, 1, odds) / (1 + odds), odds / (1 + odds) ** 2
+
+    def new_totals(self, mean: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """A fractional size is rounded up, and the noise scaled back to the variance it should have."""
+        trials = np.ceil(self.size - 1e-9).clip(1)
+        noise = random.binomial(trials.astype(np.int64), mean) - trials * mean
+        return self.size * mean + noise * np.sqrt(self.size / trials)
+
+    def as_direct(self, totals: np.ndarray) -> np.ndarray:
+        return totals / self.by_area(self.size)
