@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from sae_jax.cli import adjust, design_based, fay_herriot, poisson, ranks, time_series
+from sae_jax.cli import adjust, design_based, fay_herriot, logistic, poisson, ranks, time_series
 from sae_jax.cli.session import start
 from sae_jax.errors import InputError
 from sae_jax.version import __version__
@@ -19,6 +19,7 @@ _models = typer.Typer(help="Fit a model to a file.", no_args_is_help=True)
 _models.command("fay-herriot")(fay_herriot.fay_herriot)
 _models.command("time-series")(time_series.time_series)
 _models.command("poisson")(poisson.poisson)
+_models.command("logistic")(logistic.logistic)
 app.add_typer(_models, name="fit")
 app.command()(design_based.direct)
 app.command()(design_based.greg)

@@ -45,6 +45,13 @@ def is_untyped(source: Any, name: str) -> bool:
     return not _is_parquet(path)
 
 
+def is_streamed(path: Path) -> bool:
+    """False for a text file that is small enough to be read whole."""
+    if not path.is_file():
+        return path.is_dir()
+    return _is_parquet(path) or path.stat().st_size > _SMALL_TEXT / (10 if path.suffix == ".gz" else 1)
+
+
 def _require(names: Sequence[Any], roles: dict[str, str]) -> None:
     empty = pd.DataFrame(columns=list(names))
     try:
@@ -83,7 +90,7 @@ def _from_path(path: Path, roles: dict[str, str], text: Sequence[str], rows: int
             yield from _from_parquet(path / file, roles, keys, rows)
     elif path.is_file() and _is_parquet(path):
         yield from _from_parquet(path, roles, {}, rows)
-    elif path.is_file() and path.stat().st_size > _SMALL_TEXT / (10 if path.suffix == ".gz" else 1):
+    elif is_streamed(path):
         yield from _from_text(path, roles, rows)
     else:
         yield from _from_memory(read_table(path, text=text), roles, rows)
