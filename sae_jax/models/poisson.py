@@ -195,7 +195,23 @@ class Poisson(Model):
             replicates=replicates,
             seed=seed,
         )
-        return self._fit(method, result.columns, result.settings, result.warnings, **result.parts)
+        said = result.warnings + self._unexplained_spread(result.columns["estimate"])
+        return self._fit(method, result.columns, result.settings, said, **result.parts)
+
+    def _unexplained_spread(self, means: np.ndarray) -> list[str]:
+        """Warn where nothing in the model allows for counts that are far more variable than Poisson's."""
+        degrees = self._rows["in_sample"].sum() - len(self._design.names)
+        if self._settings["area_effect"] or self._settings["overdispersion"] or degrees == 0:
+            return []
+        with np.errstate(all="ignore"):
+            spread = np.nansum((self._design.response - means) ** 2 / means) / degrees
+        if spread < 2 + 4 * np.sqrt(2 / degrees):
+            return []
+        message = (
+            f"The counts vary {spread:.3g} times as much as Poisson counts would, so the errors are too "
+            "small. Set overdispersion=True or area_effect=True."
+        )
+        return [warn(message)]
 
     def simulate(self, parameters: Any, seed: int = 0) -> pd.DataFrame:
         """The data with new counts drawn from the model, and their means θ in ``truth``.

@@ -125,8 +125,10 @@ def estimate(method: str, overdispersion: bool, data: Data) -> Fitted:
         score = _variance_score(cells, ratio, model, laplace, overdispersion)
         return found, jnp.where(found.converged, score, jnp.nan)
 
-    # The start is A = ½, not 0, where one very large area can make a spurious local maximum.
-    search = _root(evaluate, null, jnp.minimum(jnp.log(0.5 / glm.dispersion + offset), top), floor, top)
+    # One very large area can make a spurious maximum at A = 0, so come down from ½. With a dispersion, zeros
+    # make a spurious one at φ = 0, so come up from nearly synthetic estimates.
+    start = 0.05 * data.sampled.sum() / weight.sum() if overdispersion else 0.5
+    search = _root(evaluate, null, jnp.log(start + offset), floor, top)
     at_ceiling = search.position >= top
     converged = search.done & ~jnp.isnan(search.score) & (overdispersion | ~at_ceiling)
     mixed = fitted(search.found._replace(converged=converged), ratio_at(search.position), at_ceiling)

@@ -90,7 +90,9 @@ def fit(
             said.append(warn(message, ConvergenceWarning))
     else:
         se, link_se = _analytic_errors(data, theta, variance, float(fitted.area_variance))
-    limits = inverse_link(family, link(family, theta) + NORMAL_QUANTILE * link_se * np.array([[-1], [1]]))
+    with np.errstate(invalid="ignore"):
+        margins = NORMAL_QUANTILE * link_se * np.array([[-1], [1]])
+        limits = inverse_link(family, link(family, theta) + margins)
     columns = dict(zip(SUMMARY_COLUMNS, (theta, se, *np.where(se == 0, theta, limits)), strict=True))
     parts = _parameters(data, fitted, errors, labels["beta"], overdispersion)
     parts |= {"statistics": statistics, "convergence": Convergence(_optimised=bool(fitted.converged))}
@@ -129,10 +131,12 @@ def _doubts(fitted: Any, errors: Errors, mixed: bool) -> list[str]:
             "The area variance is estimated as 0, so the estimates are purely synthetic. sample() "
             "(--method mcmc) allows for a positive value."
         )
-    if (correlation := _correlation(errors)) < -0.9:
+    dispersion_cv = np.sqrt(errors.components[1, 1]) / fitted.dispersion
+    if mixed and dispersion_cv > 0.5:
         said.append(
-            f"The dispersion and the area variance are poorly separated (their estimates have a correlation "
-            f"of {correlation:.2f}), so the shrinkage is uncertain. Compare with area_effect=False."
+            "The dispersion and the area variance are poorly separated (the dispersion has a CV of "
+            f"{dispersion_cv:.0%}), so the shrinkage and the errors are uncertain. Compare with "
+            "area_effect=False."
         )
     return [warn(message) for message in said]
 

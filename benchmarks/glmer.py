@@ -1,0 +1,125 @@
+"""The mixed logistic fit beside lme4's glmer, on the same unit records: ``python -m benchmarks.glmer``."""
+
+import argparse
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import sae_jax as sae
+from benchmarks import machine, output
+from benchmarks.compilation import watch_compilation
+
+FORMULA = "unemployed ~ sex + age + diploma + nationality"
+LEVELS = {"sex": 2, "age": 6, "diploma": 5, "nationality": 3}
+TOLERANCE = 0.02  # of a standard error: glmer stops when its deviance changes little
+LEGEND = (
+    "Seconds from a frame of unit records to the fit; for sae-jax, with every area's estimate and its error. "
+    "Compiling is paid once for each shape of data, and is left out of the other columns."
+)
+_R = """
+arguments <- commandArgs(TRUE)
+suppressMessages(library(lme4))
+units <- read.csv(arguments[1], stringsAsFactors = TRUE)
+seconds <- system.time(fit <- glmer(as.formula(arguments[2]), units, binomial))[["elapsed"]]
+values <- c(seconds = seconds, fixef(fit), area_variance = VarCorr(fit)$area[1])
+write.csv(data.frame(value = values), stdout())
+"""
+
+
+def unit_records(respondents: int, areas: int) -> pd.DataFrame:
+    """A labour force survey with areas of uneven size, and an area variance near Ardilly's 0.082."""
+    rng = np.random.default_rng(0)
+    sizes = rng.lognormal(size=areas)
+    area = rng.choice(areas, respondents, p=sizes / sizes.sum())
+    frame, eta = pd.DataFrame({"area": area}), -2.5 + 0.3 * rng.normal(size=areas)[area]
+    for name, count in LEVELS.items():
+        level = rng.integers(count, size=respondents)
+        frame[name] = np.array(list("abcdef"))[level]
+        eta += 0.4 * rng.normal(size=count)[level]
+    return frame.assign(unemployed=rng.binomial(1, 1 / (1 + np.exp(-eta))))
+
+
+def time_ours(units: pd.DataFrame, repeats: int) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The parameters, and the median time after a first run. The sample serves as the population too."""
+    population = units.drop(columns="unemployed")
+
+    def timed() -> tuple[sae.Fit, float]:
+        start = time.perf_counter()
+        fit = sae.Logistic(FORMULA, units, area="area", population=population).fit("laplace")
+        return fit, time.perf_counter() - start
+
+    with watch_compilation() as compilation:
+        fit, _ = timed()
+    seconds = float(np.median([timed()[1] for _ in range(repeats)]))
+    return fit.parameters, {"fitter": "sae-jax", "seconds": seconds, "compiling": compilation.seconds}
+
+
+def has_glmer() -> bool:
+    probe = ["Rscript", "-e", "library(lme4)"]
+    return bool(shutil.which("Rscript")) and subprocess.run(probe, capture_output=True).returncode == 0
+
+
+def time_glmer(units: pd.DataFrame) -> tuple[pd.Series, dict[str, Any]]:
+    """The parameters under R's names, and the time of the call to glmer alone."""
+    with tempfile.TemporaryDirectory() as folder:
+        script, data, answer = (Path(folder, name) for name in ("fit.R", "units.csv", "answer.csv"))
+        script.write_text(_R)
+        units.to_csv(data, index=False)
+        with answer.open("w") as stream:
+            subprocess.run(["Rscript", script, data, f"{FORMULA} + (1 | area)"], stdout=stream, check=True)
+        values = pd.read_csv(answer, index_col=0)["value"]
+    return values.drop("seconds"), {"fitter": "glmer", "seconds": float(values["seconds"]), "compiling": 0.0}
+
+
+def largest_difference(ours: pd.DataFrame, theirs: pd.Series) -> float:
+    """Over the parameters, in standard errors."""
+    names = ours.index.str.replace(r"\[T\.|\]", "", regex=True).str.replace("Intercept", "(Intercept)")
+    return float(
+        np.max(np.abs(ours["estimate"].to_numpy() - theirs[names].to_numpy()) / ours["se"].to_numpy())
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.glmer", description=__doc__)
+    parser.add_argument("--respondents", type=int, default=20_000)
+    parser.add_argument("--areas", type=int, default=348)
+    parser.add_argument("--repeats", type=int, default=3, help="timed runs of sae-jax")
+    parser.add_argument("--json", type=Path, help="a file for the unrounded results")
+    arguments = parser.parse_args()
+    units = unit_records(arguments.respondents, arguments.areas)
+    parameters, ours = time_ours(units, arguments.repeats)
+    results, difference, legend = (
+        [ours],
+        0.0,
+        f"{len(units):,} respondents, {arguments.areas} areas. {LEGEND}",
+    )
+    if has_glmer():
+        values, theirs = time_glmer(units)
+        difference = largest_difference(parameters, values)
+        results.append(theirs | {"largest_difference": difference})
+        legend += f" The parameters differ by at most {difference:.1g} standard errors."
+    else:
+        print("glmer is skipped: it needs Rscript and the package lme4.", file=sys.stderr)
+    table = [
+        {
+            "Fitter": result["fitter"],
+            "Seconds": f"{result['seconds']:.3f}",
+            "Compiling": f"{result['compiling']:.1f}",
+            "Times sae-jax's": f"{result['seconds'] / ours['seconds']:.1f}",
+        }
+        for result in results
+    ]
+    output.publish(machine.describe(), table, legend, results, arguments.json)
+    if not difference <= TOLERANCE:
+        sys.exit(f"The fits disagree by more than {TOLERANCE} standard errors.")
+
+
+if __name__ == "__main__":
+    main()

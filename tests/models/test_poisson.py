@@ -1,0 +1,151 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+import sae_jax as sae
+from sae_jax.cli import app
+
+M = 57  # as many as the schools' counties, so that the two share compiled programs
+
+
+@pytest.fixture(scope="module")
+def frame():
+    rng = np.random.default_rng(0)
+    x, people = rng.normal(size=M), np.geomspace(100, 5000, M).round()
+    count = 1.0 * rng.poisson(people * np.exp(-2 + 0.4 * x + 0.25 * rng.normal(size=M)))
+    count[5] = np.nan
+    ids = [f"{M - i:03}" for i in range(M)]
+    return pd.DataFrame({"id": ids, "y": count, "x": x, "people": people, "kind": np.resize(list("abc"), M)})
+
+
+def poisson(frame, formula="y ~ x", **options):
+    return sae.Poisson(formula, frame, area="id", exposure="people", **options)
+
+
+@pytest.fixture(scope="module")
+def fit(frame):
+    return poisson(frame).fit("laplace")
+
+
+@pytest.mark.parametrize("name", ["schools-poisson-mixed", "schools-poisson-overdispersed"])
+def test_agrees_with_r(shared, name):
+    cases = json.loads((shared / "reference/cases.json").read_text())
+    case = next(case for case in cases if case["name"] == name)
+    fit = sae.Poisson(case["formula"], shared / "data" / case["data"], **case["options"]).fit(case["method"])
+    expected = pd.read_csv(shared / f"reference/{name}.csv")
+    assert list(fit.estimates["area"]) == list(expected["area"])
+    np.testing.assert_allclose(fit.estimates["estimate"], expected["estimate"], rtol=case["tolerance"])
+    for parameter, value in case["parameters"].items():
+        assert fit.parameters.loc[parameter, "estimate"] == pytest.approx(value, rel=case["tolerance"])
+
+
+def test_a_missing_count_is_predicted_in_its_row(frame, fit):
+    rows, beta = fit.estimates, fit.parameters["estimate"]
+    assert list(rows["area"]) == list(frame["id"])
+    assert list(rows["in_sample"]) == list(frame["y"].notna())
+    synthetic = frame["people"][5] * np.exp(beta["Intercept"] + beta["x"] * frame["x"][5])
+    assert rows["estimate"][5] == pytest.approx(synthetic)
+    assert rows["cv"][5] > np.sqrt(beta["area_variance"]) > rows["cv"].drop(5).median()
+
+
+def test_huge_counts_are_left_as_they_are(frame):
+    rows = poisson(frame.assign(y=frame["y"] * 1e6)).fit("laplace").estimates.dropna()
+    np.testing.assert_allclose(rows["estimate"], rows["direct"], rtol=1e-5)
+    np.testing.assert_allclose(rows["se"], np.sqrt(rows["direct"]), rtol=1e-5)
+
+
+def test_the_dispersion_absorbs_a_weight(frame):
+    plain, weighted = (
+        poisson(frame.assign(y=frame["y"] * weight), area_effect=False, overdispersion=True).fit()
+        for weight in (1, 1234.5)
+    )
+    rows = plain.estimates.dropna()
+    pearson = ((rows["direct"] - rows["estimate"]) ** 2 / rows["estimate"]).sum()
+    assert plain.parameters.loc["dispersion", "estimate"] == pytest.approx(pearson / (len(rows) - 2))
+    columns = ["direct_se", "estimate", "se", "lower", "upper"]
+    np.testing.assert_allclose(weighted.estimates[columns], 1234.5 * plain.estimates[columns])
+
+
+@pytest.mark.slow
+def test_spread_that_nothing_explains_is_pointed_out(frame):
+    with pytest.warns(sae.InputWarning, match="times as much as Poisson"):
+        poisson(frame, area_effect=False).fit()
+
+
+def test_the_bootstrap_agrees_with_the_analytic_error(frame, fit):
+    """Over 57 areas and 410 replicates the mean ratio has an error near 0.005; the rest is for linearising."""
+    drawn = poisson(frame).fit("laplace", mse="bootstrap", replicates=410, seed=1)
+    assert drawn.statistics["failed_replicates"] == 0
+    assert (drawn.estimates["se"] / fit.estimates["se"]).mean() == pytest.approx(1, abs=0.06)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The counts vary")
+def test_failed_replicates_are_counted(frame):
+    sparse = frame.assign(x=1.0 * (frame.index == 0), y=frame["y"].where(frame.index > 0, 1))
+    with pytest.warns(sae.ConvergenceWarning, match="replicates did not converge"):
+        drawn = poisson(sparse, area_effect=False).fit(mse="bootstrap", replicates=400)
+    assert drawn.statistics["failed_replicates"] == pytest.approx(400 / np.e, abs=40)  # P(0), within 4 se
+
+
+@pytest.mark.slow
+def test_a_dispersion_that_cannot_be_told_from_the_variance_is_held(frame):
+    # The small areas lie on the regression, and only the large ones stray from it.
+    stray = np.where(frame.index > 30, np.resize([0.7, 1.4], M), 1)
+    model = poisson(frame.assign(y=frame["people"] * np.exp(0.1 * frame["x"]) * stray), overdispersion=True)
+    with pytest.warns(sae.InputWarning, match="held at 1"):
+        held = model.fit()
+    assert held.parameters.loc["dispersion", "estimate"] == 1
+
+
+@pytest.mark.slow
+def test_the_quasi_posterior_is_near_the_classical_fit(frame):
+    model = poisson(frame.assign(y=frame["y"] * 100), area_effect=False, overdispersion=True)
+    drawn, fitted = model.sample(seed=1).estimates, model.fit().estimates
+    np.testing.assert_allclose(drawn["se"], fitted["se"], rtol=0.1)  # 4.5 se at an ESS of 1,000
+    assert (np.abs(drawn["estimate"] - fitted["estimate"]) < 0.2 * fitted["se"]).all()
+
+
+def test_simulated_counts_have_the_dispersion_asked_for(frame):
+    model = poisson(frame, area_effect=False, overdispersion=True)
+    new = pd.concat(model.simulate({"beta": [-1, 0.3], "dispersion": 4}, seed) for seed in range(40))
+    np.testing.assert_allclose(new["truth"], new["people"] * np.exp(-1 + 0.3 * new["x"]))
+    assert new["y"].isna().sum() == 40
+    assert ((new["y"] - new["truth"]) ** 2 / new["truth"]).mean() == pytest.approx(4, abs=0.5)  # 4 se
+
+
+def test_benchmarking_finds_the_columns(frame, fit):
+    targets = {"a": 4000, "b": 3000, "c": 3500}
+    rows = sae.benchmark(fit, targets, by="kind").estimates
+    assert rows["estimate"].groupby(frame["kind"]).sum().to_dict() == pytest.approx(targets)
+
+
+@pytest.mark.parametrize(
+    ("change", "formula", "message"),
+    [
+        (lambda f: {"y": f["y"].mask(f.index == 1, -1)}, "y ~ x", "'y' is negative for area.s. 056"),
+        (
+            lambda f: {"people": f["people"].mask(f.index == 1, 0)},
+            "y ~ x",
+            "'people'.*positive for area.s. 056",
+        ),
+        (lambda f: {"y": f["y"].mask(f["kind"] == "a", 0)}, "y ~ x + kind", "only zeros at the level.s. 'a'"),
+        (lambda f: {"y": f["y"] * (f.index > 1), "x": 1.0 * (f.index < 2)}, "y ~ x", "separation.*057, 056,"),
+        (lambda f: {"y": 0}, "y ~ x", "no count above 0"),
+        (lambda f: {"y": f["y"] * (f.index < 4)}, "y ~ x", "proper.*half-normal"),
+    ],
+)
+def test_bad_input_is_named(frame, change, formula, message):
+    with pytest.raises(sae.InputError, match=message):
+        poisson(frame.assign(**change(frame)), formula).sample()
+
+
+def test_the_command_gives_the_same_fit(frame, fit, tmp_path):
+    frame.to_csv(tmp_path / "counts.csv", index=False)
+    options = ["--formula", "y ~ x", "--area", "id", "--exposure", "people", "--method", "laplace"]
+    command = ["fit", "poisson", str(tmp_path / "counts.csv"), *options, "--out", str(tmp_path / "out")]
+    assert CliRunner().invoke(app, command, catch_exceptions=False).exit_code == 0
+    pd.testing.assert_frame_equal(sae.load(tmp_path / "out/fit.nc").estimates, fit.estimates)
