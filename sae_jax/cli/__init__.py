@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from sae_jax.cli import adjust, design_based, fay_herriot, logistic, poisson, ranks, time_series
+from sae_jax.cli import adjust, design_based, fay_herriot, linear_units, logistic, poisson, ranks, time_series
 from sae_jax.cli.session import start
 from sae_jax.errors import InputError
 from sae_jax.version import __version__
@@ -20,6 +20,8 @@ _models.command("fay-herriot")(fay_herriot.fay_herriot)
 _models.command("time-series")(time_series.time_series)
 _models.command("poisson")(poisson.poisson)
 _models.command("logistic")(logistic.logistic)
+_models.command("nested-error")(linear_units.nested_error)
+_models.command("eblup-b")(linear_units.eblup_b)
 app.add_typer(_models, name="fit")
 app.command()(design_based.direct)
 app.command()(design_based.greg)

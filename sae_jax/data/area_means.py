@@ -14,6 +14,7 @@ from sae_jax.data.tables import as_frame
 from sae_jax.errors import InputError
 
 _SHARE_ROUNDING = 0.005  # of one share that is printed with two decimals
+_FIRST_ROWS = 1_000_000  # more than any table of areas has
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,9 +35,14 @@ class AreaMeans:
 def read_area_means(
     population: Any, design: Design, sample: pd.DataFrame, *, area: str, population_size: str | None = None
 ) -> AreaMeans:
-    """Read a population against the design that was built from ``sample``."""
-    table = as_frame(population, ids=(area,))
+    """Read a population against the design that was built from ``sample``.
+
+    Without ``population_size``, a table whose ids repeat is a census, and its records are counted.
+    """
     sampled = identifiers(sample, area, "area")
+    if population_size is None and holds_records(population, area):
+        return _from_records(population, design, sample, area)
+    table = as_frame(population, ids=(area,))
     try:
         ids = identifiers(table, area, "area")
     except InputError as error:
@@ -46,6 +52,33 @@ def read_area_means(
     position = match_areas(sampled, labels, area)
     size = None if population_size is None else _sizes(table, population_size, labels, position)
     return AreaMeans(ids, _means(table, labels, design, sample, position), size, position, table)
+
+
+def holds_records(population: Any, area: str) -> bool:
+    """Whether an id repeats. A large file is not read to its end."""
+    from sae_jax.data.batches import batches
+
+    seen: list[Any] = []
+    for batch in batches(population, {area: "area"}, [area], _FIRST_ROWS // 10):
+        seen += batch[area].to_pylist()
+        if len(seen) >= _FIRST_ROWS or len(set(seen)) < len(seen):
+            break
+    return len(set(seen)) < len(seen)
+
+
+def _from_records(population: Any, design: Design, sample: pd.DataFrame, area: str) -> AreaMeans:
+    from sae_jax.data import census
+
+    ids, size, matrix = census.area_means(population, design, sample, area=area)
+    position = match_areas(sample[area], ids, area)
+    if (small := size < np.bincount(position, minlength=len(size))).any():
+        raise InputError(
+            f"The population has more than one row for {naming(ids.to_numpy(), size > 1)}, so it is read as "
+            f"a census, but it has fewer records than the sample in {naming(ids.to_numpy(), small)}. Give "
+            "all units, or one row of means for each area."
+        )
+    table = pd.DataFrame(matrix, columns=design.names).drop(columns="Intercept", errors="ignore")
+    return AreaMeans(ids, matrix, size, position, table.assign(**{area: ids, "population_size": size}))
 
 
 def _complete(table: pd.DataFrame, name: str, role: str, labels: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["milk", "simulated_labour_force", "simulated_undercoverage"]
+__all__ = ["corn", "corn_counties", "milk", "simulated_labour_force", "simulated_undercoverage"]
 
 
 def _read(name: str) -> pd.DataFrame:
@@ -16,6 +16,28 @@ def _read(name: str) -> pd.DataFrame:
 
     with (files(__name__) / f"{name}.csv").open("rb") as file:
         return pd.read_csv(file)
+
+
+def corn() -> pd.DataFrame:
+    """Corn and soybeans in 37 sampled segments of 12 Iowa counties, in 1978.
+
+    The figures are those of Battese, Harter and Fuller (1988), as the samplics package distributes them.
+
+    Returns:
+        A new frame with a row per segment and the columns `county` (1 to 12), `corn` and `soy` (hectares,
+        from the survey), and `corn_pixels` and `soy_pixels` (from satellite images).
+    """
+    return _read("corn")
+
+
+def corn_counties() -> pd.DataFrame:
+    """The population behind :func:`corn`, from the same source.
+
+    Returns:
+        A new frame with a row per county and the columns `county`, `name`, `segments` (their number), and
+        `corn_pixels` and `soy_pixels` (means over all segments).
+    """
+    return _read("corn_counties")
 
 
 def milk() -> pd.DataFrame:

@@ -55,3 +55,9 @@ def test_refusals(right, table, message):
 def test_a_population_is_at_least_its_sample():
     with pytest.raises(InputError, match=r"below the sample size, for area\(s\) q"):
         read("x", TABLE.assign(N=[30, 14, 15, 1]), population_size="N")
+
+
+def test_a_census_is_counted_and_takes_any_term():
+    means, expected = read("sqrt(x) * g", CENSUS)
+    np.testing.assert_allclose(means.matrix, expected)
+    assert list(means.size) == list(means.frame["population_size"]) == [30] * 4

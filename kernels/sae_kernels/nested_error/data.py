@@ -1,0 +1,75 @@
+"""What the nested-error kernels are given. Nothing here grows with the number of records."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from sae_kernels.fay_herriot.data import Units
+from sae_kernels.linalg import combine
+from sae_kernels.priors import VariancePrior
+
+
+class Summary(NamedTuple):
+    """Sufficient statistics of n standardised records, with X'X = n·I.
+
+    About the area means, the sum of squares of y − x'β is ``squares`` + |``contrast`` − ``root`` β|².
+    """
+
+    count: Array  # (areas,); 0 where there is no sample
+    mean: Array  # (areas,)
+    design: Array  # (areas, p): the sample's means
+    root: Array  # (p, p); a row of zeros for each direction that is constant within areas
+    contrast: Array  # (p,); 0 at those rows
+    squares: Array
+    degrees: Array  # of ``squares``
+
+    def residuals(self, beta: Array) -> Array:
+        """ȳ − x̄'β (..., areas)."""
+        return self.mean - combine(self.design, beta)
+
+    def within_squares(self, beta: Array) -> Array:
+        return self.squares + ((self.contrast - combine(self.root, beta)) ** 2).sum(-1)
+
+    def effect_moments(self, beta: Array, area_variance: Array, unit_variance: Array) -> tuple[Array, Array]:
+        """The mean γ(ȳ − x̄'β) and variance (1 − γ)A of v (..., areas), where γ = nA/(nA + σ²)."""
+        area_variance, unit_variance = area_variance[..., None], unit_variance[..., None]
+        share = area_variance / (self.count * area_variance + unit_variance)
+        return self.count * share * self.residuals(beta), unit_variance * share
+
+
+class Population(NamedTuple):
+    """An area's mean is θ = fȳ + (X̄ − f x̄)'β + (1 − f)v + the unsampled units' errors over N."""
+
+    fraction: Array  # (areas,) f = n/N; 0 for an infinite population
+    design: Array  # (areas, p) X̄ − f x̄
+    remainder: Array  # (areas,) (1 − f)/N: the variance of the last term, over σ²
+
+    def theta(self, mean: Array, beta: Array, effect: Array) -> Array:
+        """θ without its last term."""
+        return self.fraction * mean + combine(self.design, beta) + (1 - self.fraction) * effect
+
+
+class Data(NamedTuple):
+    """Everything that a sampler needs. β has a flat prior."""
+
+    summary: Summary
+    population: Population
+    area_prior: VariancePrior
+    unit_prior: VariancePrior  # its rate must be 0
+    units: Units
+
+    def draws(
+        self,
+        normals: Array,
+        beta: Array,
+        effect: tuple[Array, Array],
+        area_variance: Array,
+        unit_variance: Array,
+    ) -> dict[str, Array]:
+        """Named draws in the user's units, with θ drawn given the mean and the variance of v."""
+        population = self.population
+        variance = (1 - population.fraction) ** 2 * effect[1] + population.remainder * unit_variance[:, None]
+        theta = population.theta(self.summary.mean, beta, effect[0]) + jnp.sqrt(variance) * normals
+        named = self.units.restore(theta, beta, area_variance)
+        return named | {"unit_variance": self.units.scale**2 * unit_variance}

@@ -1,0 +1,48 @@
+"""EBLUP-B at given variances (Ardilly, §7.1)."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sae_kernels.linalg import combine, solve_lower
+from sae_kernels.nested_error.data import Summary
+from sae_kernels.nested_error.marginal import regression
+
+
+class EblupB(NamedTuple):
+    beta: Array  # (p,)
+    beta_se: Array  # (p,), of the user's coefficients
+    estimate: Array  # (areas,)
+    mse: Array  # (areas,)
+
+
+def between_areas(summary: Summary) -> Summary:
+    """Only the area means, for the paper's B₂ and B₃."""
+    return summary._replace(root=0 * summary.root, contrast=0 * summary.contrast)
+
+
+@jax.jit
+def eblup_b(
+    summary: Summary,
+    direct: Array,
+    design: Array,
+    area_variance: Array,
+    unit_variance: Array,
+    to_coefficients: Array,
+) -> EblupB:
+    """γȳ + (1 − γ)X̄'β̂, for ȳ ``direct`` (areas,) and X̄ ``design`` (areas, p), with β̂ from ``summary``.
+
+    With ψ = σ²/n, the MSE is γψ + (1 − γ)² X̄'Var(β̂)X̄ + 2ψ²(A + ψ)⁻³ Var(Â).
+    """
+    fitted = regression((area_variance / unit_variance)[None], summary)
+
+    def variance_of(rows: Array) -> Array:
+        return unit_variance * (solve_lower(fitted.factor[0], rows) ** 2).sum(-1)
+
+    precision = fitted.weights[0] / unit_variance  # 1/(A + ψ), and 0 without a sample
+    pull = unit_variance / (summary.count * area_variance + unit_variance)
+    mse = pull * area_variance + pull**2 * (variance_of(design) + 4 * precision / (precision**2).sum())
+    estimate = (1 - pull) * direct + pull * combine(design, fitted.beta[0])
+    return EblupB(fitted.beta[0], jnp.sqrt(variance_of(to_coefficients)), estimate, mse)

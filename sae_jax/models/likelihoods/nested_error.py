@@ -1,0 +1,30 @@
+"""Checks of the nested-error model, on the areas' sample means ȳ ~ N(x̄'β + v, σ²/n).
+
+These are independent of the deviations within areas. So an area's CPO is the density of its mean given
+all the rest, and compares with that of an area-level model.
+"""
+
+import numpy as np
+
+from sae_jax.models.likelihoods._protocol import Chunk
+from sae_jax.models.likelihoods.fay_herriot import FayHerriotLikelihood
+
+
+class NestedErrorLikelihood(FayHerriotLikelihood):
+    """The array ``variance`` holds 1/n."""
+
+    quantities = ("beta", "area_variance", "unit_variance")
+
+    def _parts(self, chunk: Chunk) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        residual, area_variance, inverse_count = super()._parts(chunk)
+        return residual, area_variance, chunk["unit_variance"][:, None] * inverse_count
+
+    def log_ordinate(self, chunk: Chunk) -> np.ndarray:
+        return self.log_density(chunk)
+
+    def without_ordinate(self) -> np.ndarray:
+        return self.record.arrays["leverage"][self.observed] > 1 - 1e-9
+
+    def residuals(self) -> np.ndarray:
+        variance = self.estimate_of("area_variance") + self.estimate_of("unit_variance") * self.variance
+        return (self.value - self.design @ self.estimate_of("beta")) / np.sqrt(variance)
