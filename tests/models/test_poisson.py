@@ -76,7 +76,7 @@ def test_spread_that_nothing_explains_is_pointed_out(frame):
 
 
 def test_the_bootstrap_agrees_with_the_analytic_error(frame, fit):
-    """Over 57 areas and 410 replicates the mean ratio has an error near 0.005; the rest is for linearising."""
+    """Over 57 areas and 410 replicates the mean ratio has an error near 0.005; the rest is linearising."""
     drawn = poisson(frame).fit("laplace", mse="bootstrap", replicates=410, seed=1)
     assert drawn.statistics["failed_replicates"] == 0
     assert (drawn.estimates["se"] / fit.estimates["se"]).mean() == pytest.approx(1, abs=0.06)
@@ -99,6 +99,17 @@ def test_a_dispersion_that_cannot_be_told_from_the_variance_is_held(frame):
     with pytest.warns(sae.InputWarning, match="held at 1"):
         held = model.fit()
     assert held.parameters.loc["dispersion", "estimate"] == 1
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::sae_jax.InputWarning")
+def test_sparse_weighted_counts_keep_a_dispersion_of_the_order_of_the_weight(frame):
+    rng, held = np.random.default_rng(3), 0
+    for _ in range(30):
+        fit = poisson(frame.assign(y=1400.0 * rng.poisson(frame["people"] / 1500)), overdispersion=True).fit()
+        held += any("held at 1400" in message for message in fit.warnings)
+        assert 140 < fit.parameters.loc["dispersion", "estimate"] < 14_000
+    assert held
 
 
 @pytest.mark.slow

@@ -65,11 +65,9 @@ def fit(
     data, weights = cast((data, None if squares is None else Squares._make(squares)), "float64")
     static, said = (method if mixed else "pql", overdispersion), []
     fitted, errors, theta, variance = run(_everything, static, data, weights)
+    dispersion = float(fitted.dispersion)
     if overdispersion and mixed and (fitted.at_ceiling or _correlation(errors) < -1 + 1e-9):
-        message = (
-            "The dispersion is held at 1: the data put it at 0, or cannot tell it from the area variance. If "
-            "the counts are weighted estimates the errors are then too small: set area_effect=False."
-        )
+        data, dispersion, message = _hold_dispersion(data)
         static, said = (method, False), [warn(message)]
         fitted, errors, theta, variance = run(_everything, static, data, weights)
     said += _doubts(fitted, errors, mixed)
@@ -94,11 +92,25 @@ def fit(
         margins = NORMAL_QUANTILE * link_se * np.array([[-1], [1]])
         limits = inverse_link(family, link(family, theta) + margins)
     columns = dict(zip(SUMMARY_COLUMNS, (theta, se, *np.where(se == 0, theta, limits)), strict=True))
-    parts = _parameters(data, fitted, errors, labels["beta"], overdispersion)
+    parts = _parameters(data, fitted, errors, labels["beta"], dispersion if overdispersion else None)
     parts |= {"statistics": statistics, "convergence": Convergence(_optimised=bool(fitted.converged))}
-    return Result(
-        fitted.beta, fitted.effects, float(fitted.dispersion), errors, columns, settings, said, parts
+    return Result(fitted.beta, fitted.effects, dispersion, errors, columns, settings, said, parts)
+
+
+def _hold_dispersion(data: Data) -> tuple[Data, float, str]:
+    """The data divided by a φ that stands in for an estimate of 0, that φ, and a warning.
+
+    Where some counts are 0, the smallest of the others is about one respondent's weight, and so about φ.
+    """
+    total, size = np.asarray(data.cells.total), np.asarray(data.cells.size)
+    held = max(float(total[total > 0].min()), 1.0) if (total[size > 0] == 0).any() else 1.0
+    message = (
+        f"The dispersion is held at {held:.6g}{', the smallest count above 0' if held > 1 else ''}: the data "
+        "put it at 0, or cannot tell it from the area variance. If a respondent's weight is larger than "
+        "that, the errors are too small: divide the counts and exposures by it, and drop overdispersion."
     )
+    cells = data.cells._replace(total=data.cells.total / held, size=data.cells.size / held)
+    return data._replace(cells=cells), held, message
 
 
 def _analytic_errors(data: Data, theta: np.ndarray, mse: np.ndarray, area_variance: float) -> tuple:
@@ -154,7 +166,7 @@ def _criteria(data: Data, objective: float, observations: int | None) -> dict[st
 
 
 def _parameters(
-    data: Data, fitted: Any, errors: Any, names: list[str], overdispersion: bool
+    data: Data, fitted: Any, errors: Any, names: list[str], dispersion: float | None
 ) -> dict[str, Any]:
     """Tests are normal, or t where a dispersion is estimated."""
     rotation, p = np.asarray(data.to_coefficients), len(names)
@@ -163,14 +175,14 @@ def _parameters(
         se = np.sqrt(((rotation @ errors.covariance) * rotation).sum(1))
         variance_se, dispersion_se = np.sqrt(np.diag(errors.components))
         coefficients, tests = coefficient_tests(
-            names, rotation @ fitted.beta, se, np.full(p, degrees if overdispersion else np.inf)
+            names, rotation @ fitted.beta, se, np.full(p, np.inf if dispersion is None else degrees)
         )
     others = {}
     if data.form.area_effect:
         areas = int(np.sum(data.sampled))
         spare = areas - p if data.form.family == "poisson" else areas - 1
         others["area_variance"] = variance_interval(fitted.area_variance, variance_se, max(spare, 1))
-    if overdispersion:
-        others["dispersion"] = variance_interval(fitted.dispersion, dispersion_se, degrees)
+    if dispersion is not None:
+        others["dispersion"] = variance_interval(dispersion, dispersion_se, degrees)
     frame = parameter_frame([*names, *others], np.column_stack([coefficients, *others.values()]))
     return {"parameters": frame, "tests": tests}
