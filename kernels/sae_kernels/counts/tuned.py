@@ -62,15 +62,15 @@ def init(key: Array, transport: Transport) -> State:
 
 def _parameter_moves(source: Source, transport: Transport, steps: int) -> ParameterMove:
     p = len(transport.axes)
-    local = source.uniform((steps,)) < jnp.clip(transport.roughness.mean(), 0.15, 0.4)
+    local = source.uniform((steps,)) < jnp.clip(transport.roughness.mean() - 0.1, 0.1, 0.4)
     length = jnp.exp(1.2 - 2.5 * source.uniform((steps,)) ** 2) / (p + 1) ** 0.5
     step = length * transport.grid.moments()[1] * source.normal((steps,))
     log_variance = jnp.where(local, step, grid.propose(source, transport.grid, (steps,))[0])
-    # ω turns towards fresh normals, which is reversible under the standard normal (Neal 1998).
-    turn = jnp.minimum(1, 0.1 + (4 if p <= _FEW_COEFFICIENTS else 1.5) * source.uniform((steps,)))
-    noise = jnp.where(local, length, turn)[:, None] * source.normal((steps, p))
-    kept = jnp.where(local, 1, jnp.sqrt(1 - turn**2))
-    return ParameterMove(local, log_variance, kept, noise, source.log_uniform((steps,)))
+    # This step in ω is reversible under the standard normal (Neal 1998). Overshooting a little makes up for
+    # the steps that are rejected.
+    kept = jnp.maximum(0.99 - (10 if p <= _FEW_COEFFICIENTS else 1.3) * source.uniform((steps,)), -0.3)
+    noise = jnp.where(local, length, jnp.sqrt(1 - kept**2))[:, None] * source.normal((steps, p))
+    return ParameterMove(local, log_variance, jnp.where(local, 1, kept), noise, source.log_uniform((steps,)))
 
 
 def variates(key: Array, transport: Transport, steps: int) -> tuple:
