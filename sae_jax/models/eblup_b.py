@@ -1,5 +1,6 @@
 """EBLUP-B (Ardilly, §7): a model of area means whose sampling variance comes from the unit records."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,7 +11,7 @@ import pandas as pd
 from sae_jax.data.whitening import whiten_matrix
 from sae_jax.engine.convergence import Convergence
 from sae_jax.engine.settings import Job, checked_seed
-from sae_jax.errors import ConvergenceWarning, InputError, warn
+from sae_jax.errors import ConvergenceWarning, InputError, InputWarning, warn
 from sae_jax.models.classical import coefficient_tests, criteria, variance_interval
 from sae_jax.models.fay_herriot import FayHerriot
 from sae_jax.models.linear_units import LinearUnitModel, normal_columns
@@ -46,12 +47,11 @@ class EblupB(LinearUnitModel):
         del self._labels["unit_variance"]  # it is not drawn
         whiten_matrix(matrix, self._design.names, count > 0)  # refuses collinear means by their own names
         table = pd.DataFrame(matrix).add_prefix("x")
-        self._aggregate = FayHerriot(
-            f"direct ~ 0 + {' + '.join(table.columns)}",
-            table.assign(direct=self._rows["direct"], variance=self._unit_variance / np.maximum(count, 1)),
-            variance="variance",
-            prior=self._settings["prior"],
-        )
+        formula = f"direct ~ 0 + {' + '.join(table.columns)}"
+        table = table.assign(direct=self._rows["direct"], variance=self._unit_variance / np.maximum(count, 1))
+        # It would warn of the areas without a sample, in terms of columns that the user never gave.
+        with warnings.catch_warnings(action="ignore", category=InputWarning):
+            self._aggregate = FayHerriot(formula, table, variance="variance", prior=self._settings["prior"])
         self._arrays = self._aggregate._arrays
 
     def _check_posterior(self) -> list[str]:

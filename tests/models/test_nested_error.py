@@ -82,7 +82,7 @@ def test_an_area_variance_of_zero_warns():
         assert model(sample=sample).fit().convergence.converged
 
 
-@pytest.mark.parametrize("kind", [sae.NestedError, sae.EblupB])
+@pytest.mark.parametrize("kind", [sae.NestedError, pytest.param(sae.EblupB, marks=pytest.mark.slow)])
 def test_the_analyses_work_on_a_saved_fit(kind, tmp_path):
     model(kind).sample().save(tmp_path / "fit.nc")
     fit = sae.load(tmp_path / "fit.nc")
