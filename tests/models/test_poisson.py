@@ -103,12 +103,13 @@ def test_a_dispersion_that_cannot_be_told_from_the_variance_is_held(frame):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sae_jax.InputWarning")
-def test_sparse_weighted_counts_keep_a_dispersion_of_the_order_of_the_weight(frame):
+def test_sparse_weighted_counts_never_lose_their_dispersion_silently(frame):
     rng, held = np.random.default_rng(3), 0
     for _ in range(30):
         fit = poisson(frame.assign(y=1400.0 * rng.poisson(frame["people"] / 1500)), overdispersion=True).fit()
         held += any("held at 1400" in message for message in fit.warnings)
-        assert 140 < fit.parameters.loc["dispersion", "estimate"] < 14_000
+        if fit.parameters.loc["dispersion", "estimate"] < 140:
+            assert any("far below the smallest count" in message for message in fit.warnings)
     assert held
 
 

@@ -62,7 +62,7 @@ def bootstrap(
     family, sums, good = data.form.family, np.zeros((2, len(data.sampled))), 0
     for first in range(0, replicates, batch):
         numbers = np.arange(first, first + batch)
-        drawn = [_draw(np.random.default_rng([seed, number]), data, fitted, squares) for number in numbers]
+        drawn = [_draw(np.random.default_rng([seed, int(n)]), data, fitted, squares) for n in numbers]
         totals, effects = map(np.stack, zip(*drawn, strict=True))
         estimate, truth, converged = run(refits, static, data, fitted.beta, totals, effects)
         kept = converged & (numbers < replicates)

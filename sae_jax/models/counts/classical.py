@@ -70,6 +70,12 @@ def fit(
         data, dispersion, message = _hold_dispersion(data)
         static, said = (method, False), [warn(message)]
         fitted, errors, theta, variance = run(_everything, static, data, weights)
+    elif overdispersion and mixed and (weight := _apparent_weight(data)) > max(10 * dispersion, 1):
+        message = (
+            f"The dispersion, {dispersion:.3g}, is far below the smallest count above 0, {weight:.6g}. Zeros "
+            "can draw it down, and the errors are then too small. Compare with area_effect=False."
+        )
+        said.append(warn(message))
     said += _doubts(fitted, errors, mixed)
 
     statistics = {}
@@ -97,13 +103,15 @@ def fit(
     return Result(fitted.beta, fitted.effects, dispersion, errors, columns, settings, said, parts)
 
 
-def _hold_dispersion(data: Data) -> tuple[Data, float, str]:
-    """The data divided by a φ that stands in for an estimate of 0, that φ, and a warning.
-
-    Where some counts are 0, the smallest of the others is about one respondent's weight, and so about φ.
-    """
+def _apparent_weight(data: Data) -> float:
+    """Where some counts are 0, the smallest of the others is about one respondent's weight, and so φ."""
     total, size = np.asarray(data.cells.total), np.asarray(data.cells.size)
-    held = max(float(total[total > 0].min()), 1.0) if (total[size > 0] == 0).any() else 1.0
+    return max(float(total[total > 0].min()), 1.0) if (total[size > 0] == 0).any() else 1.0
+
+
+def _hold_dispersion(data: Data) -> tuple[Data, float, str]:
+    """The data divided by a φ that stands in for an estimate of 0, that φ, and a warning."""
+    held = _apparent_weight(data)
     message = (
         f"The dispersion is held at {held:.6g}{', the smallest count above 0' if held > 1 else ''}: the data "
         "put it at 0, or cannot tell it from the area variance. If a respondent's weight is larger than "
@@ -170,7 +178,7 @@ def _parameters(
 ) -> dict[str, Any]:
     """Tests are normal, or t where a dispersion is estimated."""
     rotation, p = np.asarray(data.to_coefficients), len(names)
-    degrees = np.count_nonzero(data.cells.size) - p
+    degrees = int(np.count_nonzero(data.cells.size)) - p
     with np.errstate(all="ignore"):
         se = np.sqrt(((rotation @ errors.covariance) * rotation).sum(1))
         variance_se, dispersion_se = np.sqrt(np.diag(errors.components))
