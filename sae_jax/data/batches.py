@@ -86,7 +86,8 @@ def _from_path(path: Path, roles: dict[str, str], text: Sequence[str], rows: int
         for file in files:
             if not _is_parquet(path / file):
                 raise InputError(f"{path / file} is not a Parquet file. Move it out of the folder.")
-            keys = dict(map(unquote, part.split("=", 1)) for part in file.parts[:-1] if "=" in part)
+            pairs = (part.split("=", 1) for part in file.parts[:-1] if "=" in part)
+            keys = {unquote(name): unquote(value) for name, value in pairs}
             yield from _from_parquet(path / file, roles, keys, rows)
     elif path.is_file() and _is_parquet(path):
         yield from _from_parquet(path, roles, {}, rows)

@@ -171,9 +171,13 @@ class Census:
                 f"Covariate {name!r} is missing or infinite for {self._naming(cells, missing[codes])}. "
                 "Fill in the values, remove those rows, or take the column out of the formula."
             )
-        if (position >= 0).all():
-            return seen.array.take(position[codes])
         factor = re.compile(rf"{re.escape(name)}|C\(`?{re.escape(name)}`?(,.*)?\)")
+        if (position >= 0).all():
+            uses = [part for term in self._design.terms for part in term.split(":") if name in part]
+            if pd.api.types.is_string_dtype(seen.dtype) and all(map(factor.fullmatch, uses)):
+                # Text is many times slower to encode.
+                return pd.Categorical.from_codes(position[codes], pd.Index(seen))
+            return seen.array.take(position[codes])
         if any(map(factor.fullmatch, self._design.categories)):
             unseen = [as_text(each) for each in distinct[position < 0]]
             cure = respelling(unseen, map(as_text, seen)) or "Merge them with a level that the sample has."
