@@ -90,7 +90,7 @@ class EblupB(LinearUnitModel):
             variances = np.array([square * aggregate.area_variance, self._unit_variance])
             standard = (direct, self._population_design, *variances / units.scale**2)
             fitted = jax.device_get(eblup_b(evidence, *standard, units.to_coefficients))
-        names, m = self._labels["beta"], np.count_nonzero(self._count)
+        names, m = self._labels["beta"], int(np.count_nonzero(self._count))
         beta = np.asarray(units.coefficient_origin + units.to_coefficients @ fitted.beta)
         table, tests = coefficient_tests(names, beta, fitted.beta_se, m - len(names))
         area = variance_interval(variances[0], square * aggregate.area_variance_se, m - len(names))

@@ -40,7 +40,7 @@ class NestedError(LinearUnitModel):
         summary, fraction, size = self._summary, self._fraction, self._means.size
         self._require_spread(float(summary.degrees), float(summary.squares))
         area_level = int((~summary.root.any(axis=1)).sum())
-        self._spare = np.count_nonzero(self._count) - area_level
+        self._spare = int(np.count_nonzero(self._count)) - area_level
         self._require_areas(1, "to estimate the area variance")
         # An area that was sampled whole has its sample's means, whatever rounding the table has.
         design = np.where(fraction[:, None] == 1, summary.design, self._population_design)
@@ -78,7 +78,7 @@ class NestedError(LinearUnitModel):
                     "some standard errors are infinite. Use the intervals, or set prior='half-normal'."
                 )
                 return [warn(message)]
-        if self._settings["prior"] == "inverse-gamma" and self._data.area_prior.scale > 1e-4:
+        if self._settings["prior"] == "inverse-gamma" and np.greater(self._data.area_prior.scale, 1e-4):
             message = (
                 f"The inverse-gamma prior's scale, {self._prior.scale:g}, may not be small beside the area "
                 "variance, and then it is informative. Set prior='flat' or 'inverse-gamma(shape, scale)'."

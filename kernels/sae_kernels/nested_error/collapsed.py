@@ -33,7 +33,7 @@ class State(NamedTuple):
 
 def _shape(data: Data) -> Array:
     """Of σ² given λ."""
-    spare = data.summary.count.sum() - data.summary.design.shape[1]
+    spare = data.summary.n.sum() - data.summary.design.shape[1]
     return spare / 2 + data.area_prior.shape + data.unit_prior.shape
 
 

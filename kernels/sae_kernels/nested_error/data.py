@@ -11,12 +11,12 @@ from sae_kernels.priors import VariancePrior
 
 
 class Summary(NamedTuple):
-    """Sufficient statistics of n standardised records, with X'X = n·I.
+    """Sufficient statistics of standardised records, with X'X = (Σn)·I.
 
     About the area means, the sum of squares of y − x'β is ``squares`` + |``contrast`` − ``root`` β|².
     """
 
-    count: Array  # (areas,); 0 where there is no sample
+    n: Array  # (areas,) sample sizes; 0 where there is no sample
     mean: Array  # (areas,)
     design: Array  # (areas, p): the sample's means
     root: Array  # (p, p); a row of zeros for each direction that is constant within areas
@@ -34,8 +34,8 @@ class Summary(NamedTuple):
     def effect_moments(self, beta: Array, area_variance: Array, unit_variance: Array) -> tuple[Array, Array]:
         """The mean γ(ȳ − x̄'β) and variance (1 − γ)A of v (..., areas), where γ = nA/(nA + σ²)."""
         area_variance, unit_variance = area_variance[..., None], unit_variance[..., None]
-        share = area_variance / (self.count * area_variance + unit_variance)
-        return self.count * share * self.residuals(beta), unit_variance * share
+        share = area_variance / (self.n * area_variance + unit_variance)
+        return self.n * share * self.residuals(beta), unit_variance * share
 
 
 class Population(NamedTuple):

@@ -55,7 +55,7 @@ def _best_ratio(summary: Summary, restricted: bool, degrees: Array) -> tuple[Arr
 @partial(jax.jit, static_argnames="method")
 def eblup(summary: Summary, population: Population, method: str) -> Eblup:
     """Estimate the variances by ``"reml"`` or ``"ml"``, then predict every area."""
-    records, restricted = summary.count.sum(), method == "reml"
+    records, restricted = summary.n.sum(), method == "reml"
     degrees = records - restricted * len(summary.contrast)
     ratio, converged = _best_ratio(summary, restricted, degrees)
     fitted = jax.tree.map(lambda x: x[0], regression(ratio[None], summary))
@@ -82,7 +82,7 @@ def simulate(
     unit_variance: Array,
 ) -> tuple[Summary, Array]:
     """The sufficient statistics of a new sample with the same covariates, and the true θ."""
-    source, count = Source(key, summary.mean.dtype), summary.count
+    source, count = Source(key, summary.mean.dtype), summary.n
     normals, sd = source.normal((3, len(count))), jnp.sqrt(unit_variance)
     effect = jnp.sqrt(area_variance) * normals[0]
     mean = combine(summary.design, beta) + effect + sd * normals[1] / jnp.sqrt(jnp.maximum(count, 1))

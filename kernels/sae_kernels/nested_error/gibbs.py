@@ -29,13 +29,13 @@ def init(key: Array, data: Data) -> State:
     """Variances within a factor of 20 of the data's own, and β several standard errors from its fit."""
     summary = data.summary
     source = Source(key, summary.mean.dtype)
-    spread = 3 / jnp.sqrt((summary.count > 0).sum(dtype=summary.mean.dtype))
+    spread = 3 / jnp.sqrt((summary.n > 0).sum(dtype=summary.mean.dtype))
     beta = spread * source.normal(summary.contrast.shape)
     return State(jnp.zeros_like(summary.mean), beta, *jnp.exp(6 * source.uniform((2,)) - 3))
 
 
 def variates(key: Array, data: Data, steps: int) -> Variates:
-    count = data.summary.count
+    count = data.summary.n
     source, sampled = Source(key, count.dtype), (count > 0).sum(dtype=count.dtype)
     shapes = jnp.stack([sampled / 2 + data.area_prior.shape, count.sum() / 2 + data.unit_prior.shape])
     return Variates(
@@ -47,7 +47,7 @@ def variates(key: Array, data: Data, steps: int) -> Variates:
 
 
 def advance(variates: Variates, state: State, data: Data) -> tuple[State, Info]:
-    summary, count = data.summary, data.summary.count
+    summary, count = data.summary, data.summary.n
     mean, variance = summary.effect_moments(state.beta, state.area_variance, state.unit_variance)
     effect = jnp.where(count > 0, mean + jnp.sqrt(variance) * variates.effect, 0)
     moment = (summary.root.T * summary.contrast).sum(-1)
@@ -64,7 +64,7 @@ def advance(variates: Variates, state: State, data: Data) -> tuple[State, Info]:
 def complete(key: Array, states: State, data: Data) -> dict[str, Array]:
     """Areas without a sample play no part in the cycle; their effects are drawn here."""
     normals = Source(key, states.effect.dtype).normal(states.effect.shape)
-    effect = states.effect, jnp.where(data.summary.count > 0, 0, states.area_variance[:, None])
+    effect = states.effect, jnp.where(data.summary.n > 0, 0, states.area_variance[:, None])
     return data.draws(normals, states.beta, effect, states.area_variance, states.unit_variance)
 
 

@@ -23,8 +23,8 @@ class Regression(NamedTuple):
 
 
 def regression(ratios: Array, summary: Summary) -> Regression:
-    inflation = 1 + ratios[:, None] * summary.count
-    weights = summary.count / inflation
+    inflation = 1 + ratios[:, None] * summary.n
+    weights = summary.n / inflation
     gram, moment = cross_products(weights, summary.design, summary.mean)
     factor = cholesky(gram + jnp.matmul(summary.root.T, summary.root, precision="highest"))
     beta = solve(factor, moment + jnp.matmul(summary.contrast, summary.root, precision="highest"))

@@ -34,7 +34,7 @@ def _independent_rows(summary: Summary, fitted: Eblup) -> tuple[Array, Array]:
 
     Returns their rows of the hat matrix's root, and the gradients of their log variances in (A, σ²).
     """
-    count, used = summary.count, summary.root.any(axis=1)
+    count, used = summary.n, summary.root.any(axis=1)
     precision = 1 / (count * fitted.area_variance + fitted.unit_variance)
     between = jnp.stack([count, count > 0], 1) * precision[:, None]
     within = jnp.stack([0 * used, used], 1) / fitted.unit_variance
@@ -47,7 +47,7 @@ def errors(
     summary: Summary, population: Population, fitted: Eblup, to_coefficients: Array, method: str
 ) -> Errors:
     """The MSE is (1 − f)²(g1 + 2 g3) + g2 + σ²(1 − f)/N, less the effect of the bias of ML variances."""
-    count, area_variance, unit_variance = summary.count, fitted.area_variance, fitted.unit_variance
+    count, area_variance, unit_variance = summary.n, fitted.area_variance, fitted.unit_variance
     rows, slopes = _independent_rows(summary, fitted)
     leverage = (rows**2).sum(-1)
     information = (slopes.T @ slopes).at[1, 1].add(summary.degrees / unit_variance**2) / 2
