@@ -1,0 +1,1 @@
+"""Simulation studies: replicates, their metrics, and where they run."""
