@@ -1,6 +1,7 @@
 """Sampled Poisson and logistic fits: their twins, their likelihoods, and the analyses that use them."""
 
 import functools
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -9,13 +10,11 @@ import pytest
 from scipy import special, stats
 
 import sae_jax as sae
-from sae_jax.analysis.alignment import record_of
 from sae_jax.models import likelihoods
 from tests.support.broken_counts import drop_the_jacobian
 from tests.support.twins import disagreements
 
 pytestmark = pytest.mark.filterwarnings("ignore::sae_jax.InputWarning")
-slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 AREAS = 16
 
 
@@ -82,7 +81,7 @@ def test_the_twin_predicts_direct_estimates(name):
     assert direct.std(0).max() > 0
 
 
-@pytest.mark.parametrize("name", ["poisson", slow("logistic")])
+@pytest.mark.parametrize("name", ["poisson", "logistic"])
 @pytest.mark.parametrize("variance", [1e-6, 0.5, 4])
 def test_an_area_has_its_effect_integrated_out(name, variance):
     z = np.linspace(-9, 9, 4001)[:, None]
@@ -94,11 +93,14 @@ def test_an_area_has_its_effect_integrated_out(name, variance):
         terms = stats.bernoulli.logpmf(data["y"], special.expit(eta)) @ np.eye(AREAS - 1)[data["area"]]
     expected = special.logsumexp(terms + stats.norm.logpdf(z), axis=0) + np.log(18 / 4000)
     chunk = {"beta": np.array([[-2, 0.3]]), "area_variance": np.array([variance])}
-    found = likelihoods.of(record_of(sampled(name))).log_density(chunk)[0]
+    model = build(name)
+    record = SimpleNamespace(model=name.title(), settings={}, arrays=model._arrays, rows=model._rows)
+    found = likelihoods.of(record).log_density(chunk)[0]
     np.testing.assert_allclose(found, expected, atol=1e-3)  # far below a CPO's Monte Carlo error
 
 
-@pytest.mark.parametrize("name", ["poisson", slow("logistic")])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["poisson", "logistic"])
 def test_analyses_take_a_sampled_fit(name):
     fit = sampled(name)
     target = 1.1 * fit.estimates["estimate"].sum()

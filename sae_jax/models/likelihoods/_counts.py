@@ -120,11 +120,12 @@ class CountsLikelihood(Likelihood, ABC):
         return self.as_direct(self.by_area(self.new_totals(self._cell_moments(chunk, random)[0], random)))
 
     def residuals(self) -> np.ndarray:
-        """Each area's total less its mean, over its standard deviation, with the effect integrated out."""
-        variance = self.estimate_of("area_variance") if "area_variance" in self.record.labels else 0.0
-        nodes, weights = np.polynomial.hermite_e.hermegauss(41)
-        eta = self.design @ self.estimate_of("beta") + np.sqrt(variance) * nodes[:, None]
-        mean, noise = (self.by_area(self.size * moment) for moment in self.moments(eta))
-        weights = weights / weights.sum()
-        expected = weights @ mean
-        return (self.by_area(self.total) - expected) / np.sqrt(weights @ (noise + (mean - expected) ** 2))
+        """Each area's working residual on the scale of the link, over √(A + its sampling variance)."""
+        eta = (self.design @ self.estimate_of("beta"))[None]
+        variance = (
+            self.estimate_of("area_variance") if "area_variance" in self.record.labels else np.zeros(())
+        )
+        mode = self._mode(eta, variance)[0] if variance > 0 else np.zeros((1, self.observed.sum()))
+        mean, curvature = self.moments(eta + mode[:, self.area])
+        noise = 1 / self.by_area(self.size * curvature)
+        return ((mode + noise * self.by_area(self.total - self.size * mean)) / np.sqrt(variance + noise))[0]
