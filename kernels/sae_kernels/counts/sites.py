@@ -90,7 +90,7 @@ def _first_eta(data: Data) -> Array:
 def approximate(data: Data) -> tuple[Sites, Array]:
     """The sites about the approximate posterior mode, and A there. Damped Newton steps find them."""
 
-    def improve(_: int, carry: tuple) -> tuple:
+    def improve(step: int, carry: tuple) -> tuple:
         beta, effects, eta, doubt, variance = carry
         sites = _sites(beta, effects, eta, doubt, data)
         if data.form.area_effect:

@@ -82,6 +82,7 @@ def quadrature_faults(family, dtype):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("family", "dtype"), [("poisson", "float64"), ("binomial", "float32")])
+@pytest.mark.filterwarnings("ignore::sae_jax.ConvergenceWarning")  # an unsampled θ has no variance
 def test_sampler_agrees_with_quadrature(family, dtype):
     assert not quadrature_faults(family, dtype)
 
