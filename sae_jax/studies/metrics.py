@@ -1,0 +1,107 @@
+"""Every metric is a ratio of two sums over replicates, so a few running totals give it and its error."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from sae_jax.models.batched.protocol import Estimates
+from sae_kernels.ensembles import Losses
+from sae_kernels.linalg import total
+
+BY_AREA = ("bias", "rmse", "relative_error", "cv", "coverage", "width", "mse_bias", "mse_relative_bias")
+LOSSES = Losses._fields
+COUNTS = ("areas", "failed", "unconverged")
+#: Over replicates with a numerator a and a denominator b: Σa, Σb, Σa², Σab, Σb², and how many have b ≠ 0.
+SUMS = ["top", "bottom", "top_squares", "products", "bottom_squares", "count"]
+KEYS = ["estimator", "metric", "place"]
+OVERALL = -1  # any other place is a row of the estimates or, for a loss, a period
+_ROUNDING = 1e-12
+
+
+def _terms(truth: Array, found: Estimates, scored: Array) -> Iterator[tuple[Array, Array]]:
+    """The numerator and denominator (replicates, areas) of each metric in ``BY_AREA``."""
+    error, slack = found.estimate - truth, _ROUNDING * abs(truth)
+    has_se, has_interval = scored & ~jnp.isnan(found.se), scored & ~jnp.isnan(found.upper - found.lower)
+    excess = found.se**2 - error**2
+    for value, present in (
+        (error, scored),
+        (error**2, scored),
+        (abs(error / truth), scored & (truth != 0)),
+        (found.se / abs(found.estimate), has_se & (found.estimate != 0)),
+        ((found.lower - slack <= truth) & (truth <= found.upper + slack), has_interval),
+        (found.upper - found.lower, has_interval),
+        (excess, has_se),
+    ):
+        yield jnp.where(present, value.astype(float), 0), present.astype(float)
+    yield jnp.where(has_se, excess, 0), jnp.where(has_se, error**2, 0)
+
+
+def _sums(top: Array, bottom: Array) -> Array:
+    """(places, SUMS) from terms (replicates, places)."""
+    ones = jnp.ones(len(top))
+    terms = (top, bottom, top**2, top * bottom, bottom**2, (bottom != 0).astype(float))
+    return jnp.stack([jnp.matmul(ones, term, precision="highest") for term in terms], axis=-1)
+
+
+def score(real: Array, truth: Array, direct: Array, found: Estimates, losses: Array) -> Array:
+    """One estimator's totals (rows of ``layout``, SUMS) over the ``real`` replicates of a batch.
+
+    ``losses`` is (replicates, LOSSES, periods). A replicate has failed if it has no estimate at all, an
+    infinite one, or none for an area that has a direct estimate.
+    """
+    converged = found.converged
+    truth, found = truth.astype(float), Estimates(*(field.astype(float) for field in found))
+    scored = jnp.isfinite(found.estimate) & jnp.isfinite(truth)
+    lacking = jnp.isinf(found.estimate) | jnp.isinf(truth) | (jnp.isnan(found.estimate) & ~jnp.isnan(direct))
+    usable = real & scored.any(-1) & ~lacking.any(-1)
+    terms = list(_terms(truth, found, scored & usable[:, None]))
+    present = usable[:, None, None] & jnp.isfinite(losses)
+    terms += zip(*(x.swapaxes(0, 1) for x in (jnp.where(present, losses, 0), present * 1.0)), strict=True)
+    # Areas are summed within a replicate first, since their errors are correlated.
+    overall: list[tuple[Any, Any]] = [(total(top), total(bottom)) for top, bottom in terms]
+    overall += [(overall[0][1], usable), (real & ~usable, real), (usable & ~converged, real)]
+    tops, bottoms = (jnp.stack(side, axis=-1).astype(float) for side in zip(*overall, strict=True))
+    return jnp.concatenate([_sums(tops, bottoms), *(_sums(*pair) for pair in terms)])
+
+
+def layout(estimators: int, areas: int, periods: int) -> pd.DataFrame:
+    """The ``KEYS`` of the rows that ``score`` returns, for one estimator after another."""
+    rows = [(metric, OVERALL) for metric in (*BY_AREA, *LOSSES, *COUNTS)]
+    rows += [(metric, area) for metric in BY_AREA for area in range(areas)]
+    rows += [(metric, period) for metric in LOSSES for period in range(periods)]
+    one = pd.DataFrame(rows, columns=KEYS[1:])
+    return pd.concat([one.assign(estimator=i) for i in range(estimators)], ignore_index=True)[KEYS]
+
+
+def as_frame(keys: pd.DataFrame, sums: np.ndarray, reasons: list[str]) -> pd.DataFrame:
+    """Totals from sums (estimators, rows, SUMS), and why a replicate of each estimator failed, if one did."""
+    frame = keys.assign(**dict(zip(SUMS, sums.reshape(-1, len(SUMS)).T, strict=True)), reason="")
+    frame.loc[frame["metric"] == "failed", "reason"] = reasons
+    return frame
+
+
+def add(a: pd.DataFrame, b: pd.DataFrame) -> pd.DataFrame:
+    """The totals of two disjoint sets of replicates of one scenario."""
+    if len(a) != len(b) or not (a[KEYS].to_numpy() == b[KEYS].to_numpy()).all():
+        raise ValueError("These totals come from different studies.")
+    sums = {name: a[name].to_numpy() + b[name].to_numpy() for name in SUMS}
+    return a.assign(
+        **sums, reason=a["reason"].where(a["reason"].array >= b["reason"].array, b["reason"].array)
+    )
+
+
+def finish(totals: pd.DataFrame) -> pd.DataFrame:
+    """The totals with each metric's ``value``, and its Monte Carlo error ``mcse`` by the delta method."""
+    top, bottom, top_squares, products, bottom_squares, count = totals[SUMS].to_numpy().T
+    with np.errstate(all="ignore"):
+        ratio = top / np.where(bottom == 0, np.nan, bottom)
+        squares = top_squares - 2 * ratio * products + ratio**2 * bottom_squares
+        squares = np.where(squares <= _ROUNDING * top_squares, 0, squares)
+        error = np.where(count > 1, np.sqrt(squares * count / (count - 1)) / bottom, np.nan)
+        rooted = (totals["metric"] == "rmse").to_numpy()
+        value = np.where(rooted, np.sqrt(ratio), ratio)
+        return totals.assign(value=value, mcse=np.where(rooted & (value > 0), error / (2 * value), error))

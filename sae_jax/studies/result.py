@@ -1,0 +1,113 @@
+"""The result of a simulation study."""
+
+import textwrap
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_jax.errors import ConvergenceWarning, InputWarning, warn
+from sae_jax.results import frames
+from sae_jax.results.text import number
+from sae_jax.studies import metrics
+from sae_jax.studies.metrics import BY_AREA, LOSSES, OVERALL
+
+_PRINTED = (BY_AREA[:4], ("coverage", "width", "mse_relative_bias"), LOSSES)
+
+
+def plain_ids(rows: pd.DataFrame) -> dict[str, Any]:
+    """The ``area`` and any ``time`` of each row, as values that JSON can hold."""
+    encoded = {name: frames.encode(rows[name]) for name in ("area", "time") if name in rows}
+    return {name: [values.tolist(), about] for name, (values, about) in encoded.items()}
+
+
+class Study:
+    """How each estimator did. Made by ``study``.
+
+    Each metric has its Monte Carlo standard error beside it, in a column that ends in ``_mcse``. Failed
+    replicates are counted and left out of that estimator's averages; unconverged ones are counted and kept.
+    """
+
+    def __init__(
+        self, description: dict[str, Any], totals: Mapping[int, pd.DataFrame] | Sequence[pd.DataFrame | None]
+    ) -> None:
+        self._description = description
+        pairs = sorted(totals.items()) if isinstance(totals, Mapping) else enumerate(totals)
+        parts = [metrics.finish(part).assign(scenario=i) for i, part in pairs if part is not None]
+        empty = metrics.as_frame(metrics.layout(1, 0, 0), np.zeros((15, len(metrics.SUMS))), [""])[:0]
+        self._long = pd.concat(parts or [metrics.finish(empty).assign(scenario=0)], ignore_index=True)
+        ids = description["ids"].items()
+        self._ids = pd.DataFrame({name: frames.decode(np.array(v), about) for name, (v, about) in ids})
+        #: What was doubtful about the study, such as failed or unconverged replicates.
+        self.warnings: tuple[str, ...] = (*description["warnings"], *self._warn())
+
+    def _labels(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """The scenario, if there are any, and the estimator of each row, by name."""
+        names = {"scenario": self._description["scenarios"], "estimator": self._description["estimators"]}
+        return pd.DataFrame({key: [known[i] for i in rows[key]] for key, known in names.items() if known})
+
+    def _rows_of(self, metric: str, overall: bool = True) -> pd.DataFrame:
+        return self._long[(self._long["metric"] == metric) & ((self._long["place"] == OVERALL) == overall)]
+
+    def _table(self, names: Sequence[str], places: pd.DataFrame | None = None) -> pd.DataFrame:
+        first = self._rows_of(names[0], places is None)
+        table = self._labels(first)
+        if places is not None:
+            table = table.join(places.iloc[first["place"]].reset_index(drop=True))
+        for name in names:
+            rows = self._rows_of(name, places is None)
+            table[name], table[f"{name}_mcse"] = rows["value"].to_numpy(), rows["mcse"].to_numpy()
+        return table
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """Each metric over all areas, indexed by estimator, or by scenario and estimator."""
+        failed = self._rows_of("failed")
+        table = self._table((*BY_AREA, *LOSSES)).assign(
+            areas=self._rows_of("areas")["value"].to_numpy(),
+            replicates=failed["bottom"].to_numpy(int),
+            failed=failed["top"].to_numpy(int),
+            unconverged=self._rows_of("unconverged")["top"].to_numpy(int),
+        )
+        return table.set_index(list(self._labels(failed)))
+
+    @property
+    def by_area(self) -> pd.DataFrame:
+        """A row for each estimator and area, with the number of ``replicates`` that gave an estimate."""
+        counts = self._rows_of("bias", overall=False)["count"].to_numpy(int)
+        return self._table(BY_AREA, self._ids).assign(replicates=counts)
+
+    @property
+    def by_period(self) -> pd.DataFrame | None:
+        """The four ensemble losses in each period of a panel; None for a model without periods."""
+        return self._table(LOSSES, self._ids[["time"]].drop_duplicates()) if "time" in self._ids else None
+
+    def _warn(self) -> list[str]:
+        said = []
+        for metric, category, text in (
+            ("failed", InputWarning, "failed, and are left out of its averages, which may flatter it."),
+            ("unconverged", ConvergenceWarning, "did not converge. They are kept in its averages."),
+        ):
+            rows = self._rows_of(metric).query("top > 0")
+            names = [" / ".join(map(str, name)) for name in self._labels(rows).to_numpy()]
+            for name, count, of, reason in zip(
+                names, rows["top"], rows["bottom"], rows["reason"], strict=True
+            ):
+                example = f" One reason: {reason}" if reason else ""
+                said.append(warn(f"{name}: {count:,.0f} of {of:,.0f} replicates {text}{example}", category))
+        return said
+
+    def __repr__(self) -> str:
+        summary = self.summary
+        lines = [self._description["title"], "Monte Carlo standard errors are in brackets."]
+        lines += [textwrap.fill(f"Warning: {text}", 100, subsequent_indent="  ") for text in self.warnings]
+        for names in _PRINTED:
+            cells = {name: list(map(_cell, summary[name], summary[f"{name}_mcse"])) for name in names}
+            lines += ["", pd.DataFrame(cells, summary.index).to_string(index_names=False)]
+        counts = summary[["areas", "replicates", "failed", "unconverged"]]
+        return "\n".join([*lines, "", counts.to_string(index_names=False, float_format="{:g}".format)])
+
+
+def _cell(value: float, error: float) -> str:
+    return number(value) if np.isnan(error) else f"{number(value)} ({float(f'{error:.2g}'):,g})"
