@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sae_jax.data import columns
+from sae_jax.data.area_means import holds_records
 from sae_jax.data.formulas import Design, build_design
 from sae_jax.data.tables import as_frame
 from sae_jax.errors import InputError, listing, warn
@@ -15,7 +16,6 @@ from sae_jax.models.options import positive_number
 from sae_kernels.design_based import means
 
 _PER_COEFFICIENT = 5  # respondents that GREG asks for by default
-_FIRST_ROWS = 200_000  # of a population, in which to look for a repeated id
 
 
 def direct(
@@ -145,23 +145,12 @@ def _population(
     """The table of areas, and their means of the columns of the design."""
     from sae_jax.data import area_means, census
 
-    if weights is None and not _holds_records(population, area):
+    if weights is None and not holds_records(population, area):
         given = area_means.read_area_means(population, design, sample, area=area)
         return given.frame, given.matrix
     found = census.area_means(population, design, sample, area=area, weights=weights)
     table = pd.DataFrame(found.means, columns=design.names).drop(columns="Intercept")
     return table.assign(**{area: found.areas, "population_size": found.size}), found.means
-
-
-def _holds_records(population: Any, area: str) -> bool:
-    from sae_jax.data.batches import batches
-
-    seen: list[Any] = []
-    for batch in batches(population, {area: "area"}, [area], _FIRST_ROWS):
-        seen += batch[area].to_pylist()
-        if len(seen) >= _FIRST_ROWS or len(set(seen)) < len(seen):
-            break
-    return len(set(seen)) < len(seen)
 
 
 def _report(how: means.Calibration, names: np.ndarray, n: np.ndarray, domains: Domains) -> list[str]:
