@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from sae_jax.models.time_series import TimeSeries
     from sae_jax.results.fit import Fit, load
     from sae_jax.results.tabulated import as_fit
+    from sae_jax.studies.merging import load_study
 
 # Each name is imported on first use, so that `sae-jax --help` loads neither JAX nor pandas.
 _HOMES = {
@@ -53,6 +54,7 @@ _HOMES = {
     "greg": "models.design_based",
     "lag_correlations": "models.replicates",
     "load": "results.fit",
+    "load_study": "studies.merging",
     "rake": "analysis.raking",
     "read_table": "data.tables",
     "smooth_variances": "models.smoothing",
@@ -91,6 +93,7 @@ __all__ = [
     "interop",
     "lag_correlations",
     "load",
+    "load_study",
     "rake",
     "read_table",
     "selection",

@@ -1,0 +1,139 @@
+"""The manifest, which says what study a folder holds, and the record of each run into it."""
+
+import hashlib
+import json
+import os
+import platform
+import uuid
+from collections.abc import Iterator
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from sae_jax.errors import InputError, listing
+from sae_jax.results.files import replacing
+from sae_jax.studies.ranges import Shard
+from sae_jax.studies.work import Work
+from sae_jax.version import __version__
+
+NAME = "manifest.json"
+FORMAT = "sae-jax study"
+VERSION = 1
+_ABSENT = object()
+
+
+class DamagedError(InputError):
+    """The manifest is there, but is not whole."""
+
+
+class Run(NamedTuple):
+    """What one run asked for."""
+
+    replicates: int
+    shard: Shard
+    libraries: dict[str, str]
+
+
+def libraries() -> dict[str, str]:
+    others = {name: version(name) for name in ("jax", "jaxlib", "numpy", "pandas", "pyarrow")}
+    return {"sae-jax": __version__, "python": platform.python_version(), **others}
+
+
+def describe(work: Work) -> dict[str, Any]:
+    """The manifest of a study, as it will be read back."""
+    content = {
+        "format": FORMAT,
+        "version": VERSION,
+        "seed": work.specification.get("seed"),
+        "scenarios": work.scenarios,
+        "libraries": libraries(),
+        "specification": work.specification,
+        "description": work.description,
+    }
+    return json.loads(json.dumps(content))
+
+
+def fingerprint(manifest: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(manifest["specification"], sort_keys=True).encode()).hexdigest()
+
+
+def read(folder: Path) -> dict[str, Any]:
+    path = folder / NAME
+    try:
+        content = json.loads(path.read_bytes())
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(f"{folder} holds no study: it has no {NAME}.") from None
+    except OSError as error:
+        raise InputError(f"Could not read {path}: {error.strerror or error}.") from error
+    except ValueError:
+        raise DamagedError(
+            f"{path} is damaged, or is not a study's. Rerun the study that wrote it, or use another folder."
+        ) from None
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise InputError(f"{path} was not written by a study of sae-jax: use another folder.")
+    if content.get("version") != VERSION:
+        raise InputError(
+            f"{folder} is in version {content.get('version')} of the study format, and sae-jax {__version__} "
+            f"reads version {VERSION}: upgrade sae-jax."
+        )
+    if lacking := {"scenarios", "specification", "description"} - content.keys():
+        raise DamagedError(f"{path} lacks {listing(sorted(lacking))}. Rerun the study that wrote it.")
+    return content
+
+
+def create(folder: Path, manifest: dict[str, Any]) -> None:
+    """Write the manifest unless there is one. Of several processes that race, the first wins."""
+    target, draft = folder / NAME, folder / f".{uuid.uuid4().hex}.part"
+    if target.exists():
+        return
+    _write(manifest, draft)
+    try:
+        os.link(draft, target)
+    except OSError:  # another process won, or the file system has no hard links
+        if not target.exists():
+            _write(manifest, target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def differences(old: Any, new: Any, name: str = "") -> Iterator[str]:
+    """Each place where two specifications differ, as ``seed (1 there, 2 here)``."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        for key in old | new:
+            place = f"{name}.{key}" if name else key
+            yield from differences(old.get(key, _ABSENT), new.get(key, _ABSENT), place)
+    elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+        for index, (before, after) in enumerate(zip(old, new, strict=True)):
+            yield from differences(before, after, f"{name}[{index}]")
+    elif old != new and _show(old) != _show(new):  # NaN is unequal to itself
+        yield f"{name} ({_show(old)[:60]} there, {_show(new)[:60]} here)"
+
+
+def record(folder: Path, run: Run) -> None:
+    """Each run has a file of its own, so that shards never rewrite a common one."""
+    content = run._asdict()
+    mark = hashlib.sha256(json.dumps(run.libraries).encode()).hexdigest()[:8]
+    path = folder / "runs" / f"run-{run.replicates}-{run.shard.number}-of-{run.shard.of}-{mark}.json"
+    if _run(path) is None:
+        _write(content, path)
+
+
+def runs(folder: Path) -> list[Run]:
+    return list(filter(None, map(_run, sorted((folder / "runs").glob("run-*-of-*.json")))))
+
+
+def _run(path: Path) -> Run | None:
+    try:
+        content = json.loads(path.read_bytes())
+        return Run(int(content["replicates"]), Shard(*content["shard"]), dict(content["libraries"]))
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
+def _show(value: Any) -> str:
+    return "absent" if value is _ABSENT else json.dumps(value, ensure_ascii=False)
+
+
+def _write(content: dict[str, Any], path: Path) -> None:
+    with replacing(path) as temporary:
+        temporary.write_text(json.dumps(content, indent=1) + "\n", encoding="utf-8")
