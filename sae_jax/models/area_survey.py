@@ -8,7 +8,7 @@ import pandas as pd
 
 from sae_jax.data import columns
 from sae_jax.errors import InputError, listing, warn
-from sae_jax.models.options import positive_number
+from sae_jax.models.options import namespace, positive_number
 
 
 @dataclass(frozen=True)
@@ -61,12 +61,20 @@ def _sizes(frame: pd.DataFrame, n: str, labels: np.ndarray, present: np.ndarray)
     return size
 
 
-def _design_effect(direct: np.ndarray, variance: np.ndarray, size: np.ndarray) -> float:
+def variance_ratio(direct: Any, variance: Any, size: Any) -> Any:
     """One design effect for all areas, as the ratio of the given variances to the binomial ones."""
-    inside = (direct > 0) & (direct < 1) & (variance > 0)
-    if not inside.any():
+    xp, inside = namespace(direct), (direct > 0) & (direct < 1) & (variance > 0)
+    return xp.where(inside, size * variance, 0).sum() / xp.where(inside, direct * (1 - direct), 0).sum()
+
+
+def _design_effect(direct: np.ndarray, variance: np.ndarray, size: np.ndarray) -> float:
+    if np.isnan(deff := float(variance_ratio(direct, variance, size))):
         raise InputError("No area has a positive variance from which to estimate a design effect: give deff.")
-    return float((size * variance)[inside].sum() / (direct * (1 - direct))[inside].sum())
+    return deff
+
+
+def large_enough(size: np.ndarray, min_n: float | None) -> np.ndarray:
+    return (size > 0) & (size >= (0 if min_n is None else positive_number(min_n, "min_n")))
 
 
 def read_sample(
@@ -93,7 +101,7 @@ def read_sample(
         if (empty := observed & (size == 0)).any() and min_n is None:
             message = f"Column {n!r} (n) is 0 for area(s) {listing(labels[empty], 20)}."
             said.append(warn(f"{message} They are predicted from the model, with in_sample false."))
-        observed &= (size > 0) & (size >= (0 if min_n is None else positive_number(min_n, "min_n")))
+        observed &= large_enough(size, min_n)
     return observed, size
 
 
@@ -133,10 +141,11 @@ def read_known(
     return AreaSurvey(value, modelled, observed, np.sqrt(variance), size, error_column, said)
 
 
-def transformed(direct: np.ndarray, transform: str | None) -> np.ndarray:
+def transformed(direct: Any, transform: str | None) -> Any:
     if transform is None:
         return direct
-    return np.log(direct) if transform == "log" else np.arcsin(np.sqrt(direct))
+    xp = namespace(direct)
+    return xp.log(direct) if transform == "log" else xp.arcsin(xp.sqrt(direct))
 
 
 def usable(
@@ -186,14 +195,15 @@ def require_logarithms(
         refuse(observed & (direct <= 0), labels, fault, "Blank them to predict them, or drop the transform.")
 
 
-def on_model_scale(direct: np.ndarray, variance: np.ndarray, transform: str | None) -> np.ndarray:
+def on_model_scale(direct: Any, variance: Any, transform: str | None) -> Any:
     """The variance of the transformed estimates, or NaN where the delta method fails."""
-    modelled = np.where(variance == 0, 0, variance / squared_slope(direct, transform))
-    return np.where(np.isfinite(modelled), modelled, np.nan)
+    xp = namespace(direct)
+    modelled = xp.where(variance == 0, 0, variance / squared_slope(direct, transform))
+    return xp.where(xp.isfinite(modelled), modelled, np.nan)
 
 
-def squared_slope(direct: np.ndarray, transform: str | None) -> np.ndarray:
+def squared_slope(direct: Any, transform: str | None) -> Any:
     """The variance of a direct estimate over the variance of its transform, by the delta method."""
     if transform is None:
-        return np.ones_like(direct)
+        return namespace(direct).ones_like(direct)
     return direct**2 if transform == "log" else 4 * direct * (1 - direct)

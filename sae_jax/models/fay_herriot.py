@@ -17,12 +17,14 @@ from sae_jax.models.area_survey import area_ids, squared_slope
 from sae_jax.models.base import Model, refuse_reserved_names
 from sae_jax.models.options import one_of
 from sae_jax.models.sampling_variances import MODELLED
-from sae_jax.models.simulated import draw_variances, with_direct
+from sae_jax.models.simulated import draw_areas, variance_law, with_direct
 from sae_jax.results.fit import Fit
 from sae_kernels.fay_herriot import collapsed, condensed, gibbs
 from sae_kernels.fay_herriot.data import Areas, Data, Units
 from sae_kernels.priors import Prior
 from sae_kernels.transforms import back_transform
+
+METHODS = ("reml", "ml", "moment", "adjusted", "quadrature")
 
 
 class FayHerriot(Model):
@@ -233,6 +235,19 @@ class FayHerriot(Model):
             mse: For an EBLUP, ``"analytic"``, or ``"bootstrap"`` with ``replicates`` and ``seed``.
             information: ``"exact"`` takes Var(Â) from the REML information ½tr(P²), as Dick (1995) does.
         """
+        settings, said = self._check_fit(method, mse, replicates, seed, information)
+        if method == "quadrature":
+            columns, parts = fay_herriot_fits.by_quadrature(self._data, self._labels["beta"])
+        else:
+            columns, said, parts = fay_herriot_fits.by_eblup(
+                self._data, self._labels["beta"], self._rows["area"], method, settings, self._survey.degrees
+            )
+        return self._fit(method, columns, settings, said, **parts)
+
+    def _check_fit(
+        self, method: str, mse: str, replicates: int, seed: int, information: str
+    ) -> tuple[dict[str, Any], list[str]]:
+        """The settings of a fit, and the warnings given about them."""
         if (kind := self._settings["sampling_variance"]) in MODELLED:
             raise InputError(
                 f"sampling_variance={kind!r} needs sample() (--method mcmc). To fit without MCMC, use "
@@ -243,23 +258,24 @@ class FayHerriot(Model):
                 "The bootstrap holds the sampling variances fixed, so it lacks the g4 term of "
                 "sampling_variance='direct'. Use mse='analytic', or sampling_variance='known'."
             )
-        one_of(method, "method", ("reml", "ml", "moment", "adjusted", "quadrature"))
+        one_of(method, "method", METHODS)
         one_of(mse, "mse", ("analytic",) if method == "quadrature" else ("analytic", "bootstrap"))
         likelihood = method not in ("moment", "quadrature")
         one_of(information, "information", ("asymptotic", "exact") if likelihood else ("asymptotic",))
         if method == "quadrature":
-            said = self._check_posterior()
-            columns, parts = fay_herriot_fits.by_quadrature(self._data, self._labels["beta"])
-            return self._fit(method, columns, {}, said, **parts)
+            return {}, self._check_posterior()
         if method == "adjusted":
             self._require_areas(3, "for the adjusted likelihood to have a maximum")
         settings: dict[str, Any] = {"mse": mse, "information": information}
         if mse == "bootstrap":
             settings |= {"replicates": whole_number(replicates, "replicates", 2), "seed": checked_seed(seed)}
-        columns, said, parts = fay_herriot_fits.by_eblup(
-            self._data, self._labels["beta"], self._rows["area"], method, settings, self._survey.degrees
-        )
-        return self._fit(method, columns, settings, said, **parts)
+        return settings, []
+
+    def _law(self, parameters: Any) -> dict[str, Any]:
+        """The distribution of a new survey, for ``draw_areas``."""
+        values = self._read_parameters(parameters)
+        linking = {"mean": self._design.matrix @ values["beta"], "sd": np.sqrt(values["area_variance"])}
+        return linking | variance_law(self._survey, self._settings, values)
 
     def simulate(self, parameters: Any, seed: int = 0) -> pd.DataFrame:
         """The data with new direct estimates drawn from the model, and the true values in ``truth``.
@@ -268,12 +284,8 @@ class FayHerriot(Model):
         ``"yllm"`` and ``"stkm"`` take their own parameters too. Sampling variances that are not known are
         drawn afresh. Areas with no sampling variance get no direct estimate.
         """
-        values, transform = self._read_parameters(parameters), self._settings["transform"]
-        rng = np.random.default_rng(checked_seed(seed))
-        effect, error = rng.normal(size=(2, len(self._rows)))
-        true_variance, reported = draw_variances(rng, self._survey, self._settings, values)
-        theta = self._design.matrix @ values["beta"] + np.sqrt(values["area_variance"]) * effect
-        value = theta + np.sqrt(true_variance) * error
+        law, transform = self._law(parameters), self._settings["transform"]
+        theta, value, reported = draw_areas(np.random.default_rng(checked_seed(seed)), law)
         with jax.enable_x64(True):
             truth, direct = np.array(back_transform(transform, np.stack([theta, value])))
         known = self._settings["sampling_variance"] == "known"

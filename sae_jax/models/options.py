@@ -8,6 +8,7 @@ from numbers import Real
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from sae_jax.errors import InputError
@@ -55,9 +56,15 @@ def is_flat(prior: VariancePrior) -> bool:
     return prior == VariancePrior()
 
 
-def rescaled(prior: VariancePrior, scale: float) -> VariancePrior:
+def rescaled(prior: VariancePrior, scale: Any) -> VariancePrior:
     """The same prior, for the variance of values divided by ``scale``."""
-    return VariancePrior(prior.shape, np.divide(prior.scale, scale**2), np.multiply(prior.rate, scale**2))
+    xp = namespace(scale)
+    return VariancePrior(prior.shape, xp.divide(prior.scale, scale**2), xp.multiply(prior.rate, scale**2))
+
+
+def namespace(values: Any) -> Any:
+    """``jax.numpy`` for a JAX array and otherwise NumPy, for formulas that both a model and a study use."""
+    return jnp if isinstance(values, jax.Array) else np
 
 
 def cast(tree: Value, dtype: str) -> Value:

@@ -75,7 +75,8 @@ def read_survey(
     if kind == "smoothed":
         survey = _smoothed(survey, frame, labels, options)
     else:
-        survey = _with_degrees(survey, _degrees(survey, frame, labels, options["degrees"]), labels, options)
+        degrees = degrees_of_freedom(survey, frame, labels, options["degrees"])
+        survey = _with_degrees(survey, degrees, labels, options)
     area_survey.require_logarithms(direct, survey.observed, name, labels, transform)
     return survey
 
@@ -95,7 +96,7 @@ def _smoothed(
     return replace(survey, variance=variance, scatter=scatter)
 
 
-def _degrees(survey: AreaSurvey, frame: pd.DataFrame, labels: np.ndarray, given: Any) -> np.ndarray:
+def degrees_of_freedom(survey: AreaSurvey, frame: pd.DataFrame, labels: np.ndarray, given: Any) -> np.ndarray:
     if given is None:
         assert survey.size is not None
         return np.fmax(survey.size - 1, 0)

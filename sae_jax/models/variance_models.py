@@ -31,9 +31,10 @@ def _log_linear(size: np.ndarray) -> LogLinear:
     return LogLinear(design, to_coefficients, Prior())
 
 
-def _first_guess(variance: np.ndarray, degrees: np.ndarray, size: np.ndarray) -> Any:
+def first_guess(variance: Any, degrees: Any, size: Any) -> Any:
     """Each s², drawn towards a typical variance for its sample size by the weight of two more respondents."""
-    typical = np.median((variance * size)[degrees > 0]) / size
+    xp = options.namespace(variance)
+    typical = xp.nanmedian(xp.where(degrees > 0, variance * size, np.nan)) / size
     return (degrees * variance + 2 * typical) / (degrees + 2)
 
 
@@ -63,7 +64,7 @@ def job(
             else InverseGamma(2.0, scale, (1.0, 0.0))
         )
     fields: tuple[Any, ...] = (
-        areas._replace(variance=_first_guess(variance, degrees, size)),
+        areas._replace(variance=first_guess(variance, degrees, size)),
         np.maximum(np.cumsum(observed) - 1, 0),
         degrees,
         degrees * variance,

@@ -6,7 +6,6 @@ The twin of a model in ``models/name.py`` is ``twin(model)`` in ``models/twins/n
 import functools
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from importlib import import_module, util
 from typing import Any
 
 import jax
@@ -16,6 +15,7 @@ import numpy as np
 from sae_jax.engine import foreign
 from sae_jax.engine.settings import Job
 from sae_jax.errors import InputError
+from sae_jax.models.companions import companion
 from sae_kernels.kernel import Kernel
 
 _TARGET_ACCEPTANCE = 0.9  # above NumPyro's 0.8, since the log of a variance has one steep tail
@@ -67,8 +67,6 @@ def _nuts(function: Callable, options: tuple, outputs: tuple[str, ...], warmup: 
 
 def twin_of(model: Any) -> Twin:
     """The twin of a model's class, or of its nearest parent that has one."""
-    for ancestor in type(model).__mro__:
-        package, _, name = ancestor.__module__.rpartition(".")
-        if f"{package}.twins" == __name__ and util.find_spec(f"{__name__}.{name}"):
-            return import_module(f"{__name__}.{name}").twin(model)
+    if module := companion(model, __name__):
+        return module.twin(model)
     raise InputError(f"{type(model).__name__} has no NumPyro form. Use sampler='auto'.")
