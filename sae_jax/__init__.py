@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from sae_jax.models.time_series import TimeSeries
     from sae_jax.results.fit import Fit, load
     from sae_jax.results.tabulated import as_fit
+    from sae_jax.studies.definition import study
     from sae_jax.studies.merging import load_study
 
 # Each name is imported on first use, so that `sae-jax --help` loads neither JAX nor pandas.
@@ -59,6 +60,7 @@ _HOMES = {
     "read_table": "data.tables",
     "smooth_variances": "models.smoothing",
     "split": "analysis.splitting",
+    "study": "studies.definition",
     "triple_goal": "analysis.ensemble",
 }
 _NAMESPACES = {
@@ -99,6 +101,7 @@ __all__ = [
     "selection",
     "smooth_variances",
     "split",
+    "study",
     "triple_goal",
 ]
 

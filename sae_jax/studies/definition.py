@@ -1,0 +1,142 @@
+"""``sae.study``: what the user asks for, checked and turned into a plan."""
+
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from sae_jax.data.tables import as_frame
+from sae_jax.engine import devices
+from sae_jax.engine.settings import checked_seed, size_in_bytes, whole_number
+from sae_jax.errors import InputError, listing, warn
+from sae_jax.models import batched
+from sae_jax.models.base import Model
+from sae_jax.models.batched.protocol import Batched
+from sae_jax.models.options import one_of
+from sae_jax.studies import running, sources
+from sae_jax.studies.digests import digest
+from sae_jax.studies.estimators import Lineup
+from sae_jax.studies.plan import Plan
+from sae_jax.studies.population import Finite
+from sae_jax.studies.result import Study, plain_ids
+from sae_jax.studies.scenarios import model_parameters, own_parameters, read_scenarios
+
+
+def study(
+    model: Model,
+    parameters: Any = None,
+    *,
+    estimators: Any = None,
+    replicates: int = 1000,
+    seed: int = 0,
+    scenarios: Any = None,
+    simulate: Callable[..., Any] | None = None,
+    population: Any = None,
+    sample_size: Any = None,
+    strata: str | None = None,
+    response: str | None = None,
+    mcmc: Mapping[str, Any] | None = None,
+    out: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    shard: str | tuple[int, int] | None = None,
+    batch_size: int | None = None,
+    max_memory: int | str = "1GB",
+    device: str | None = None,
+    dtype: str = "float64",
+    progress: bool | None = None,
+) -> Study:
+    """Compare estimators on many simulated surveys.
+
+    Args:
+        model: It gives the areas, covariates and sampling errors, and is what the estimators fit.
+        parameters: The true values: a Fit, or a mapping as for ``model.simulate``.
+        estimators: A list, or a mapping from label. Each is ``"direct"``, a method of ``model.fit``,
+            ``"mcmc"``, ``"triple-goal"``, ``"constrained-bayes"``, a function of a replicate's table, or a
+            ``jax.jit`` function of (direct, variance). A mapping holds one of these as ``method``, with its
+            options and any ``model``, ``model_options`` and ``benchmark``. By default, direct and ``fit()``.
+        scenarios: A grid such as ``{"area_variance": [0.1, 1]}``, a list of changes, or named changes.
+        simulate: A JAX function (key, parameters) → (truth, direct[, variance]), in place of the model's.
+        population: A table of units to sample from, in place of a simulator.
+        sample_size: Units to draw from each stratum: a number, a fraction, or a mapping from stratum.
+        strata, response: The population's columns of strata, and of the response if not the formula's.
+        mcmc: ``chains``, ``draws``, ``warmup``, ``thin``, ``sampler``, ``max_rhat`` and ``min_ess``.
+        out: A folder for finished work. A rerun resumes from it.
+        client: A Dask client, on whose workers to run.
+        shard: A slice of the replicates, such as ``"3/16"``.
+        batch_size: Replicates to vmap together; by default as ``max_memory`` on each device allows.
+        device: ``"cpu"``, ``"gpu"`` or ``"tpu"``; by default JAX's choice.
+        dtype: ``"float32"`` simulates and fits in single precision. Totals are always in double.
+    """
+    if not isinstance(model, Model):
+        raise InputError(f"model must be a model such as sae.FayHerriot(...), not {type(model).__name__}.")
+    replicates, seed = whole_number(replicates, "replicates", 1, 2**32 - 1), checked_seed(seed)
+    batch_size = None if batch_size is None else whole_number(batch_size, "batch_size", 1)
+    memory = size_in_bytes(max_memory, "max_memory")
+    if client is None:  # a worker may have devices that this machine lacks
+        devices.find(device)
+    form = batched.of(model, one_of(dtype, "dtype", ("float64", "float32")))
+    changes = {"": {}} if scenarios is None else read_scenarios(scenarios)
+    design = {"sample_size": sample_size, "strata": strata, "response": response}
+    if population is None:
+        data, origin, content = _simulated(form, parameters, simulate, design, changes)
+    elif parameters is not None or simulate is not None:
+        raise InputError("A population is its own truth: leave out parameters and simulate.")
+    else:
+        data, origin, content = _sampled(form, population, design, changes)
+    default = ["direct", *(form.methods[:1] or ["mcmc"])]
+    lineup = Lineup(data[0], default if estimators is None else estimators, mcmc or {}, device)
+    labels = None if scenarios is None else list(changes)
+    specification = {
+        "seed": seed,
+        "dtype": dtype,
+        "model": {
+            "class": type(model).__name__,
+            "formula": model._settings["formula"],
+            "data": digest(model),
+        },
+        "data": {"from": origin, "digest": digest(content)},
+        "scenarios": labels,
+        "estimators": [[each.label, digest(each)] for each in lineup.estimators],
+    }
+    description = {
+        "title": f"Study of {model!r} on data from {origin}, seed {seed}",
+        "estimators": [each.label for each in lineup.estimators],
+        "scenarios": labels,
+        "ids": plain_ids(model._rows),
+        "warnings": [*dict.fromkeys(lineup.warnings), *_slowness(lineup, data[0])],
+    }
+    plan = Plan(specification, description, data, lineup, replicates, seed, device, batch_size, memory)
+    return running.run(plan, out=out, client=client, shard=shard, progress=progress)
+
+
+def _slowness(lineup: Lineup, source: sources.Source) -> list[str]:
+    """Samples of units from elsewhere are always fitted one by one, so that goes without saying."""
+    if not lineup.rebuilt or isinstance(source, Finite | sources.VmappedUnits):
+        return []
+    names = listing(lineup.rebuilt)
+    return [
+        warn(f"{names} cannot be vmapped here, so the model is rebuilt on each replicate, which is slower.")
+    ]
+
+
+def _simulated(
+    form: Batched, parameters: Any, simulate: Any, design: dict[str, Any], changes: dict[str, Any]
+) -> tuple[list[sources.Source], str, Any]:
+    """A source for each scenario, what to call them, and what settles their data."""
+    if given := [name for name, value in design.items() if value is not None]:
+        raise InputError(f"{listing(given)} has no meaning without a population to sample from.")
+    if simulate is None:
+        values = [model_parameters(form.model, parameters, own) for own in changes.values()]
+        return [sources.from_model(form, own) for own in values], "the model", values
+    values = [own_parameters(form.model, parameters, own) for own in changes.values()]
+    return [sources.from_function(form, simulate, own) for own in values], "a function", [simulate, values]
+
+
+def _sampled(
+    form: Batched, population: Any, design: dict[str, Any], changes: dict[str, Any]
+) -> tuple[list[sources.Source], str, Any]:
+    if any(not isinstance(own, Mapping) or own.keys() - design.keys() for own in changes.values()):
+        raise InputError(f"With a population, scenarios can change only {listing(design)}.")
+    settings = form.model._settings
+    units = as_frame(population, ids=(settings["area"], settings.get("time"), design["strata"]))
+    designs = [design | dict(own) for own in changes.values()]
+    return [Finite(form, units, **own) for own in designs], "a finite population", [units, designs]

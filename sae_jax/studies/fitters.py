@@ -1,0 +1,155 @@
+"""The ways to get from a batch of samples to estimates, or to posterior draws."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from sae_jax.errors import InputError
+from sae_jax.models.batched.protocol import Batched, Estimates, Program, Sample
+from sae_jax.results.fit import Fit
+from sae_jax.results.summaries import NORMAL_QUANTILE, SUMMARY_COLUMNS
+from sae_jax.studies.lanes import FITS, Lane, host_seed, keyed
+from sae_jax.studies.sources import Batch, aligned, ids_of
+
+
+class Fitted(NamedTuple):
+    #: Estimates; or draws (replicates, draws, areas) and whether they converged.
+    value: Any
+    #: Why a replicate failed, if one raised an error.
+    reason: str = ""
+
+
+class Fitter(Protocol):
+    def __call__(self, lane: Lane, batch: Batch) -> Fitted: ...
+
+
+class UnusableError(InputError):
+    """An estimator's answer has the wrong form. That is no accident of one replicate, so it ends the study."""
+
+
+@dataclass(frozen=True, eq=False)
+class Vmapped:
+    """A function (key, sample, arrays) of one replicate, on the device."""
+
+    program: Program
+
+    def __call__(self, lane: Lane, batch: Batch) -> Fitted:
+        function, arrays = self.program
+        own = (batch.seeds, batch.replicates, batch.sample)
+        return Fitted(lane.each(keyed, (function, FITS), own, (arrays,)))
+
+
+def _completed(columns: list[Any]) -> list[Any]:
+    """Estimate, se, lower and upper from the first one, two or all. An se alone gives a normal interval."""
+    if len(columns) == 4:
+        return columns
+    estimate, se = columns if len(columns) == 2 else (columns[0], columns[0] * np.nan)
+    return [estimate, se, estimate - NORMAL_QUANTILE * se, estimate + NORMAL_QUANTILE * se]
+
+
+def _checked(columns: list[Any], areas: int) -> list[Any]:
+    if len(columns) not in (1, 2, 4) or any(column.shape != (areas,) for column in columns):
+        raise UnusableError(
+            "An estimator must return estimates, (estimates, se) or (estimates, se, lower, upper), each with "
+            f"{areas:,} numbers in the model's order. It returned shapes {[x.shape for x in columns]}."
+        )
+    return _completed(columns)
+
+
+def direct(key: Array, sample: Sample, arrays: Any) -> Estimates:
+    return Estimates._make([*_completed([sample.direct, jnp.sqrt(sample.variance)]), jnp.array(True)])
+
+
+@dataclass(frozen=True)
+class Jitted:
+    """The user's (direct, variance[, key]) → estimates."""
+
+    function: Callable[..., Any]
+
+    def __call__(self, key: Array, sample: Sample, arrays: Any) -> Estimates:
+        keywords = {"key": key} if "key" in inspect.signature(self.function).parameters else {}
+        answer = self.function(sample.direct, sample.variance, **keywords)
+        columns = [jnp.asarray(x, float) for x in (answer if isinstance(answer, tuple) else [answer])]
+        return Estimates._make([*_checked(columns, len(sample.truth)), jnp.array(True)])
+
+
+def _from_table(table: pd.DataFrame, form: Batched, ids: pd.DataFrame) -> list[np.ndarray]:
+    """By id if the table has the ids, and otherwise in order."""
+    if "estimate" not in table:
+        raise UnusableError(f"An estimator's table needs a column 'estimate'. It has {list(table)}.")
+    names = SUMMARY_COLUMNS if {"lower", "upper"} <= set(table) else SUMMARY_COLUMNS[:2]
+    values = table.reindex(columns=names).to_numpy(float)
+    keys = [key if key in table else form.model._settings.get(key) for key in ids]
+    if not all(key in table for key in keys):
+        return list(values.T)
+    if table.duplicated(keys).any():
+        raise UnusableError("An estimator's table has more than one row for an area.")
+    return list(aligned(values, table[keys], ids).T)
+
+
+def _read(answer: Any, form: Batched, ids: pd.DataFrame) -> tuple[np.ndarray, bool]:
+    """Columns (4, areas) from what a Python function returned, and whether it converged."""
+    converged = answer.convergence.converged if isinstance(answer, Fit) else True
+    if isinstance(answer, pd.Series) and answer.index.name in (
+        "area",
+        form.model._settings["area"] or "area",
+    ):
+        answer = answer.rename("estimate").reset_index()
+    if isinstance(answer, Fit | pd.DataFrame):
+        columns = _from_table(answer.estimates if isinstance(answer, Fit) else answer, form, ids)
+    else:
+        columns = [np.asarray(x, float) for x in (answer if isinstance(answer, tuple) else [answer])]
+    return np.stack(_checked(columns, len(ids))), converged
+
+
+@dataclass(frozen=True, eq=False)
+class Looped:
+    """A Python function (table, seed), called on one replicate after another."""
+
+    function: Callable[[pd.DataFrame, int], Any]
+    form: Batched
+    ids: pd.DataFrame
+    #: The number of draws to take from each Fit, or None for its estimates.
+    draws: int | None = None
+
+    def _one(self, table: pd.DataFrame, seed: int) -> tuple[np.ndarray, bool]:
+        answer = self.function(table, seed)
+        if self.draws is None:
+            return _read(answer, self.form, self.ids)
+        theta = answer.draws["theta"].reshape(self.draws, -1)
+        return aligned(theta.T, ids_of(answer._record.rows), self.ids).T, answer.convergence.converged
+
+    def __call__(self, lane: Lane, batch: Batch) -> Fitted:
+        values = np.full((len(batch.replicates), self.draws or 4, len(self.ids)), np.nan)
+        converged, reason = np.zeros(len(values), bool), ""
+        for i, replicate in enumerate(batch.replicates[: batch.real]):
+            table = batch.table(self.form, i)
+            try:
+                values[i], converged[i] = self._one(table, host_seed(batch.seed, replicate, FITS))
+            except (UnusableError, MemoryError):
+                raise
+            except Exception as error:
+                reason = max(reason, f"{type(error).__name__}: {error}")
+        return Fitted(
+            (values, converged) if self.draws else Estimates._make([*values.swapaxes(0, 1), converged]),
+            reason,
+        )
+
+
+def call_user(function: Callable[..., Any], seeded: bool, table: pd.DataFrame, seed: int) -> Any:
+    return function(table, seed=seed) if seeded else function(table)
+
+
+def refit(form: Batched, method: str, options: dict[str, Any], table: pd.DataFrame, seed: int) -> Fit:
+    """Build the model on a replicate's table, and fit it."""
+    model: Any = form.rebuilt(table)
+    if method == "mcmc":
+        return model.sample(**options, seed=seed, dtype=form.dtype, progress=False, max_memory="1TB")
+    seeded = {"seed": seed} if "seed" in inspect.signature(model.fit).parameters else {}
+    return model.fit(method, **options, **seeded)

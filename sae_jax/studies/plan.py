@@ -1,0 +1,140 @@
+"""A study ready to run: its replicates in batches, each reduced to totals on the device."""
+
+import math
+import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from sae_jax.engine import devices
+from sae_jax.errors import ConvergenceWarning, InputWarning
+from sae_jax.studies import fitters, metrics, orderings
+from sae_jax.studies.estimators import Lineup
+from sae_jax.studies.lanes import Lane, OverfullError
+from sae_jax.studies.sources import Source
+from sae_jax.studies.work import Part
+
+_VALUES_PER_ROW = 64  # about what a fit without draws, and its metrics, hold for each row of a replicate
+_CPU_VALUES = 2**21  # a CPU gains nothing from a batch that holds more
+_PART_VALUES = 2**29  # some seconds of work
+_LOOPED_PART = 32
+_Totals = tuple[np.ndarray, list[str]]
+
+
+def _power_below(value: float) -> int:
+    return 2 ** max(0, math.floor(math.log2(max(value, 1))))
+
+
+def _joined(a: _Totals | None, b: _Totals) -> _Totals:
+    return b if a is None else (a[0] + b[0], list(map(max, a[1], b[1])))
+
+
+@dataclass
+class Plan:
+    """The ``Work`` of a study."""
+
+    specification: dict[str, Any]
+    description: dict[str, Any]
+    sources: list[Source]
+    lineup: Lineup
+    replicates: int
+    seed: int
+    device: str | None
+    batch_size: int | None
+    max_memory: int
+    scenarios: int = field(init=False)
+
+    def __post_init__(self) -> None:
+        ids = self.sources[0].ids
+        self.scenarios = len(self.sources)
+        self._periods = orderings.periods_of(ids)
+        self._keys = metrics.layout(len(self.lineup.estimators), len(ids), len(self._periods[1]))
+        self._values = len(ids) * (_VALUES_PER_ROW + self.lineup.draws)
+        fits = self.lineup.fits.values()
+        self._looped = not self.sources[0].vmapped or any(isinstance(fit, fitters.Looped) for fit in fits)
+        self._most: float = (
+            math.inf
+        )  # replicates for each device, once a compiled program has proved too large
+
+    def part_size(self, scenario: int) -> int:
+        """A sixteenth of a short study, and some seconds of a long one."""
+        by_cost = _LOOPED_PART if self._looped else _power_below(_PART_VALUES / self._values)
+        return max(min(by_cost, _power_below(max(self.replicates / 16, 32))), self.batch_size or 1)
+
+    def _share(self, found: list[Any], threads: int) -> int:
+        """The replicates of a batch that each device takes. It is the same for every part."""
+        if self.batch_size is not None:
+            return math.ceil(min(self.batch_size, self.replicates) / len(found))
+        room = self.max_memory / threads / (4 * 8)  # draws are held about four times over
+        room = min(room, _CPU_VALUES) if found[0].platform == "cpu" else room
+        return _power_below(min(room / self._values, self.part_size(0) / threads / len(found), self._most))
+
+    def run(self, part: Part) -> pd.DataFrame:
+        found = devices.find(self.device)
+        threads = len(devices.lanes(self.device)) if len(found) == 1 and not self._looped else 1
+        while True:
+            share = self._share(found, threads)
+            free = self.batch_size is None and share > 1
+            lane = Lane(found, self.max_memory / threads if free else math.inf)
+            try:
+                return metrics.as_frame(
+                    self._keys, *self._in_threads(lane, part, share * len(found), threads)
+                )
+            except OverfullError as error:
+                self._most = share / error.args[0]
+
+    def _in_threads(self, lane: Lane, part: Part, size: int, threads: int) -> _Totals:
+        firsts, stop = range(part.first, part.stop, size), threading.Event()
+
+        def work(thread: int) -> _Totals:
+            totals: Any = None
+            with jax.enable_x64(True):
+                for first in firsts[thread::threads]:
+                    totals = _joined(totals, self._batch(lane, part._replace(first=first), size))
+                    if stop.is_set():
+                        break
+            return totals
+
+        if self._looped:
+            # Each replicate's model would repeat its warnings. Convergence is counted instead.
+            with warnings.catch_warnings():
+                for category in (InputWarning, ConvergenceWarning):
+                    warnings.simplefilter("ignore", category)
+                return work(0)
+        with ThreadPoolExecutor(threads) as pool:
+            try:
+                totals = None
+                for own in pool.map(work, range(min(threads, len(firsts)))):
+                    totals = _joined(totals, own)
+            finally:
+                stop.set()  # so that Ctrl-C waits for one batch, not for the part
+        assert totals is not None
+        return totals
+
+    def _batch(self, lane: Lane, rest: Part, size: int) -> _Totals:
+        """The next ``size`` replicates. A short batch is filled with copies of its last, and masked."""
+        wanted = np.arange(rest.first, rest.first + size)
+        real, replicates = wanted < rest.stop, np.minimum(wanted, rest.stop - 1).astype(np.uint32)
+        batch = self.sources[rest.scenario].draw(lane, self.seed, replicates, int(real.sum()))
+        truth, direct = batch.sample[:2]
+        estimators = self.lineup.estimators
+        sums, reasons = (
+            np.empty((len(estimators), len(self._keys) // len(estimators), len(metrics.SUMS))),
+            [""] * len(estimators),
+        )
+        for key, fit in self.lineup.fits.items():
+            fitted = fit(lane, batch)
+            for i, estimator in enumerate(estimators):
+                if estimator.fit == key:
+                    found = estimator.finish(lane, batch, fitted.value, self._periods)
+                    losses = lane.sorting(orderings.losses, (found.estimate, truth), self._periods)
+                    sums[i], reasons[i] = (
+                        lane.total(metrics.score, (real, truth, direct, found, losses)),
+                        fitted.reason,
+                    )
+        return sums, reasons

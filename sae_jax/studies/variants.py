@@ -1,0 +1,91 @@
+"""A study's model with other options, or another class of model on the same data."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+import sae_jax
+from sae_jax.errors import InputError, listing
+from sae_jax.models.base import Model
+from sae_jax.models.options import one_of
+
+_ERRORS = ("variance", "se", "moe", "cv")
+
+
+def takes_units(model: Model) -> bool:
+    """Whether the model's input is a sample of units, and not a row for each estimate."""
+    return "sample" in inspect.signature(type(model)).parameters
+
+
+def input_table(model: Model) -> pd.DataFrame:
+    own: Any = model
+    if not takes_units(model):
+        return model._frame
+    return own._sample if hasattr(own, "_sample") else own._respondents[0]
+
+
+def response_of(model: Model) -> str:
+    return model._settings["formula"].split("~")[0].strip().strip("`")
+
+
+def reads_alike(model: Model, base: Model) -> bool:
+    """Whether ``model`` can take a sample that was drawn for ``base`` as arrays, with no table between."""
+    keys = [key for key in ("area", "time") if key in base._rows]
+    if type(model) is not type(base) or not model._rows[keys].equals(base._rows[keys]):
+        return False
+    same = ("formula", "weights", "exposure") if takes_units(base) else (*_ERRORS, "moe_level", "exposure")
+    return (
+        response_of(model) == response_of(base)
+        and all(model._settings.get(key) == base._settings.get(key) for key in same)
+        and input_table(model).equals(input_table(base))
+    )
+
+
+def _class_named(name: str) -> Any:
+    names = {name: getattr(sae_jax, name) for name in sae_jax.__all__ if name[0].isupper()}
+    classes = {name: kind for name, kind in names.items() if issubclass(kind, Model)}
+    spelt = {known.lower(): known for known in classes}.get(name.replace("-", "").lower(), name)
+    return classes[one_of(spelt, "model", classes)]
+
+
+def _inherited(base: Model, kind: Any, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """The options of ``base`` that still apply after the changes."""
+    options = dict(base._settings)
+    if options.get("covariance") is not None and "covariance" not in changes:
+        raise InputError("A model with a `covariance` cannot be varied by options: give the other model.")
+    if takes_units(base) and hasattr(base, "_frame"):
+        options["population"] = base._frame
+        if "population_size" in base._frame and options["population_size"] is None:
+            options["population_size"] = "population_size"  # counted from a census
+    dropped = set(_ERRORS) if changes.keys() & set(_ERRORS) else set()
+    if "sampling_variance" in changes:
+        dropped |= {"smoothing", "variance_prior"}
+        dropped |= {"degrees"} if changes["sampling_variance"] in ("known", "smoothed") else set()
+    if "preset" in changes or kind is not type(base):
+        dropped |= {"link", "area_effect", "trend", "irregular", "sampling_variance", "prior"}
+    accepted = inspect.signature(kind).parameters
+    return {key: value for key, value in options.items() if key in accepted and key not in dropped}
+
+
+def variant(base: Model, model: Any, changes: Any) -> Model:
+    """The model that an estimator's ``model`` and ``model_options`` describe."""
+    if not isinstance(changes, Mapping):
+        raise InputError(f"model_options must be a mapping from option to value, not {changes!r}.")
+    if isinstance(model, Model):
+        if changes:
+            raise InputError("model_options go with the name of a model. A built model has its own.")
+        return model
+    if model is None and not changes:
+        return base
+    kind = type(base) if model is None else _class_named(str(getattr(model, "__name__", model)))
+    accepted = inspect.signature(kind).parameters
+    if unknown := changes.keys() - accepted.keys():
+        raise InputError(f"{kind.__name__} has no option {listing(unknown)}. It has {listing(accepted, 30)}.")
+    options = _inherited(base, kind, changes) | {"sample" if takes_units(base) else "data": input_table(base)}
+    options = {key: value for key, value in options.items() if key in accepted} | dict(changes)
+    if lacking := [k for k, p in accepted.items() if p.default is p.empty and k not in options]:
+        raise InputError(f"To fit {kind.__name__} in this study, give {listing(lacking)} in model_options.")
+    built: Model = kind(**options)
+    return built
