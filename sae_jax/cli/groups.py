@@ -50,6 +50,8 @@ class Sampling:
     dtype: Annotated[str | None, _mcmc(help="float64 or float32.")] = None
     device: Annotated[str | None, _mcmc(help="cpu, gpu or tpu.")] = None
     progress: Annotated[bool | None, _mcmc(help="Show a bar; by default on a terminal.")] = None
+    checkpoint: Annotated[Path | None, _mcmc(help="A folder to save progress in, and resume from.")] = None
+    checkpoint_every: Annotated[float | None, _mcmc(help="Seconds between saves (60).")] = None
 
 
 @dataclass

@@ -2,8 +2,9 @@
 
 import math
 import threading
+import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import reduce
 from operator import add, itemgetter
 from typing import Any
@@ -70,6 +71,10 @@ def _block(
     return jax.vmap(one_chain)(paths, states)
 
 
+def _is_key(leaf: Any) -> bool:
+    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
 class _Group:
     """Chains that step together. A short last group is padded, so that all share one executable."""
 
@@ -80,22 +85,62 @@ class _Group:
         self.length = block_length(job.width, settings.thin)
         self.blocks = 0
         self._latest: Any = None
+        self._before: Any = None
+        self._device = device
         self.run = compiled(_block, (job.kernel, job.positive, self.length, settings.thin), arguments, device)
 
     def output(self, block: int) -> tuple[Arrays, Arrays, Arrays]:
         """The draws, info and sums of a block, counted from 0, at or after the latest one."""
         while self.blocks <= block:
-            self.blocks += 1
+            self.blocks, self._before = self.blocks + 1, self.states
             paths = self._paths + np.array([0, 0, self.blocks], np.uint32)
             self.states, draws, info, sums = self.run(self._seed, paths, self.states, self._data)
             self._latest = draws, info._asdict(), sums
         real = self.rows.stop - self.rows.start
         return jax.tree.map(lambda values: np.asarray(values)[:real], self._latest)
 
+    def leaves(self, block: int) -> list[np.ndarray]:
+        """The states at the start of the latest block or the next, as plain arrays."""
+        leaves = jax.tree.leaves(self.states if block == self.blocks else self._before)
+        real = self.rows.stop - self.rows.start
+        return [np.asarray(jax.random.key_data(x) if _is_key(x) else x)[:real] for x in leaves]
 
-def _groups_on(device: Any, firsts: list[int], size: int, job: Job, settings: Settings) -> list[_Group]:
+    def restore(self, block: int, leaves: list[np.ndarray]) -> None:
+        """Take this group's share of the states of all chains, as they were at the start of a block."""
+
+        def own(saved: np.ndarray, like: Array) -> Any:
+            values = saved[np.minimum(self._paths[:, 1], len(saved) - 1)]
+            return (
+                jax.random.wrap_key_data(values, impl=jax.random.key_impl(like)) if _is_key(like) else values
+            )
+
+        current, structure = jax.tree.flatten(self.states)
+        self.states = jax.device_put(jax.tree.unflatten(structure, map(own, leaves, current)), self._device)
+        self.blocks = block
+
+
+class _Frontier:
+    """How far the leading group has gone. Once time is up, the others catch up with it and all stop."""
+
+    def __init__(self, position: int, seconds: float) -> None:
+        self.position = self._start = position
+        self.deadline = time.monotonic() + seconds
+        self._lock = threading.Lock()
+
+    def admits(self, position: int) -> bool:
+        with self._lock:
+            if position > self.position > self._start and time.monotonic() >= self.deadline:
+                return False
+            self.position = max(self.position, position)
+            return True
+
+
+def _groups_on(
+    device: Any, firsts: list[int], size: int, job: Job, settings: Settings, restarts: int
+) -> list[_Group]:
     """Start the groups of one device, which share the prepared data."""
     paths = np.zeros((len(firsts), size, 3), np.uint32)
+    paths[..., 0] = restarts
     paths[..., 1] = np.add.outer(firsts, np.arange(size))
     seed, data = jax.device_put((np.int64(settings.seed), job.data), device)
     data, states = compiled(_start, (job.kernel,), (seed, paths, data), device, once=True)(seed, paths, data)
@@ -103,49 +148,101 @@ def _groups_on(device: Any, firsts: list[int], size: int, job: Job, settings: Se
 
 
 class Chains:
-    """All the chains of a run. A position counts a chain's draws, and is negative during warm-up."""
+    """All the chains of a run. A position counts a chain's draws, and is negative during warm-up.
 
-    def __init__(self, job: Job, settings: Settings) -> None:
+    Chains that take over from others have random numbers of their own for each count of ``restarts``, and
+    give their first draw the position ``origin``.
+    """
+
+    def __init__(self, job: Job, settings: Settings, restarts: int = 0, origin: int = 0) -> None:
+        self.restarts, self.origin = restarts, origin
         lanes = devices.lanes(settings.device)
         size = math.ceil(settings.chains / len(lanes))
         self.platform: str = lanes[0].platform
         self.warmup = job.warmup if settings.warmup is None else settings.warmup
-        self._discarded = math.ceil(self.warmup / settings.thin)
-        self.position = -self._discarded
+        self.position = self._first = origin - math.ceil(self.warmup / settings.thin)
         self._stop = threading.Event()
         firsts: dict[Any, list[int]] = {}
         for first, device in zip(range(0, settings.chains, size), lanes, strict=False):
             firsts.setdefault(device, []).append(first)
         with jax.enable_x64(True):
             self._groups = [
-                group for pair in firsts.items() for group in _groups_on(*pair, size, job, settings)
+                group for pair in firsts.items() for group in _groups_on(*pair, size, job, settings, restarts)
             ]
         self.block = self._groups[0].length
         #: The shape of one draw of each quantity.
         self.shapes = {name: info.shape[2:] for name, info in self._groups[0].run.out_info[1].items()}
+        self.info_fields: tuple[str, ...] = self._groups[0].run.out_info[2]._fields
 
-    def advance(self, target: int, receive: Receiver, report: Callable[[int], None]) -> None:
-        """Run to a position. ``receive(rows, position, draws, info, sums)`` is called from many threads."""
+    @property
+    def abandoned(self) -> bool:
+        """Whether the chains were stopped at different positions."""
+        return self._stop.is_set()
+
+    def structure(self) -> list[str]:
+        """The name, type and shape of each part of a chain's state."""
+        leaves = jax.tree.leaves_with_path(self._groups[0].states)
+        return [f"{jax.tree_util.keystr(path)} {leaf.dtype}{list(leaf.shape[1:])}" for path, leaf in leaves]
+
+    def states(self) -> list[np.ndarray]:
+        """The parts of the states of all chains, at the start of the block that the position is in."""
+        with jax.enable_x64(True):
+            parts = [group.leaves((self.position - self._first) // self.block) for group in self._groups]
+        return [np.concatenate(leaves) for leaves in zip(*parts, strict=True)]
+
+    def restore(self, position: int, states: list[np.ndarray]) -> None:
+        """Go to a position, given what ``states`` returned there."""
+        self.position = position
+        with jax.enable_x64(True):
+            for group in self._groups:
+                group.restore((position - self._first) // self.block, states)
+
+    def advance(
+        self, target: int, receive: Receiver, report: Callable[[int], None], seconds: float = math.inf
+    ) -> None:
+        """Run to a position. ``receive(rows, position, draws, info, sums)`` is called from many threads.
+
+        Given ``seconds``, all chains stop at the end of one block after that long, or on a first Ctrl-C.
+        """
+        frontier = _Frontier(self.position, seconds)
 
         def work(group: _Group) -> None:
             position = self.position
             with jax.enable_x64(True):
                 while position < target and not self._stop.is_set():
-                    block, first = divmod(position + self._discarded, group.length)
-                    count = min(group.length - first, (target if position >= 0 else 0) - position)
+                    block, first = divmod(position - self._first, group.length)
+                    warm = position >= self.origin
+                    count = min(group.length - first, (target if warm else self.origin) - position)
+                    if not frontier.admits(position + count):
+                        return
                     *parts, sums = group.output(block)
-                    if position >= 0:
+                    if warm:
                         draws, info = ({k: v[:, first : first + count] for k, v in p.items()} for p in parts)
                         receive(group.rows, position, draws, info, sums if count == group.length else {})
                     position += count
                     report(count * (group.rows.stop - group.rows.start))
 
         with ThreadPoolExecutor(len(self._groups)) as pool:
-            futures = [pool.submit(work, group) for group in self._groups]
             try:
-                for future in futures:
-                    future.result()
+                interrupt = _wait([pool.submit(work, group) for group in self._groups], frontier)
+                self.position = frontier.position
             except BaseException:
                 self._stop.set()  # so that Ctrl-C waits for one block, not for the run
                 raise
-        self.position = target
+        if interrupt:
+            raise interrupt
+
+
+def _wait(futures: list[Future], frontier: _Frontier) -> KeyboardInterrupt | None:
+    """Wait for all groups. If there is a deadline, Ctrl-C brings it forward, and is returned."""
+    try:
+        for future in futures:
+            future.result()
+    except KeyboardInterrupt as interrupt:
+        if frontier.deadline == math.inf:
+            raise
+        frontier.deadline = -math.inf
+        for future in futures:
+            future.result()
+        return interrupt
+    return None

@@ -1,13 +1,16 @@
 """Run a kernel for a fixed length, or until its chains agree."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from sae_jax.engine.chains import Chains
+from sae_jax.engine.checkpoint import Checkpoint
 from sae_jax.engine.convergence import Convergence, screen
+from sae_jax.engine.identity import Identity
 from sae_jax.engine.progress import progress_bar
 from sae_jax.engine.settings import Job, Settings, size_in_bytes
 from sae_jax.engine.store import Store
@@ -28,8 +31,12 @@ class Run:
     warnings: tuple[str, ...]
 
 
-def run(job: Job, settings: Settings) -> Run:
-    """With ``draws=None``, double the length of the chains until they pass, or reach ``max_draws``."""
+def run(job: Job, settings: Settings, identify: Callable[[], Identity] = Identity) -> Run:
+    """With ``draws=None``, double the length of the chains until they pass, or reach ``max_draws``.
+
+    ``identify`` says what is being sampled, and is called only if there is a checkpoint.
+    """
+    checkpoint = None if settings.checkpoint is None else Checkpoint(job, settings, identify())
     first_try = max(500, math.ceil(1.4 * settings.min_ess / settings.chains))
     target = settings.draws or min(first_try, settings.max_draws)
     with progress_bar(settings.progress, "Compiling") as bar:
@@ -37,10 +44,17 @@ def run(job: Job, settings: Settings) -> Run:
         discarded = -chains.position
         store = Store(settings.chains, chains.shapes, job.positive, size_in_bytes(settings.max_memory, ""))
         while True:
+            if checkpoint:
+                target = checkpoint.planned(store.total) or target
             bar.aim(settings.chains * (discarded + target), f"Sampling {settings.chains} × {target:,} draws")
             store.extend(target, chains.block, -discarded)
-            chains.advance(target, store.add, bar.advance)
+            if checkpoint:
+                chains = checkpoint.advance(chains, store, bar.advance)
+            else:
+                chains.advance(target, store.add, bar.advance)
             store.settle()
+            if checkpoint and checkpoint.planned(target):
+                continue
             verdict = Convergence(
                 store.draws,
                 screen(store, job.exact, job.derived),
@@ -67,7 +81,8 @@ def run(job: Job, settings: Settings) -> Run:
         "device": chains.platform,
     }
     info = {name: float(sums.mean() / target) for name, sums in store.info.items()}
-    return Run(store.draws, theta_moments, verdict, info, record, _warn(store, verdict, settings))
+    said = (*(checkpoint.warnings if checkpoint else ()), *_warn(store, verdict, settings))
+    return Run(store.draws, theta_moments, verdict, info, record, said)
 
 
 def _warn(store: Store, verdict: Convergence, settings: Settings) -> tuple[str, ...]:

@@ -1,6 +1,7 @@
 """What to run, and how."""
 
 import math
+import os
 import re
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -67,6 +68,8 @@ class Settings:
     max_memory: int | str = "1.5GB"
     device: str | None = None
     progress: bool | None = None
+    checkpoint: str | os.PathLike[str] | None = None
+    checkpoint_every: float = 60
 
     def __post_init__(self) -> None:
         for name, least in {"chains": 1, "draws": 4, "warmup": 0, "thin": 1, "max_draws": 4}.items():
@@ -74,9 +77,11 @@ class Settings:
             if value is not None or name not in ("draws", "warmup"):
                 object.__setattr__(self, name, whole_number(value, name, least))
         object.__setattr__(self, "seed", checked_seed(self.seed))
-        for name, least in {"max_rhat": 1, "min_ess": 0}.items():
+        for name, least in {"max_rhat": 1, "min_ess": 0, "checkpoint_every": 0}.items():
             value = getattr(self, name)
             if isinstance(value, bool) or not isinstance(value, Real) or not least <= float(value) < math.inf:
                 raise InputError(f"{name} must be a finite number of at least {least}, not {value!r}.")
             object.__setattr__(self, name, float(value))
         size_in_bytes(self.max_memory, "max_memory")
+        if self.checkpoint == "" or not isinstance(self.checkpoint, str | os.PathLike | None):
+            raise InputError(f"checkpoint must be the path of a folder, not {self.checkpoint!r}.")

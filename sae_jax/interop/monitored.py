@@ -1,7 +1,9 @@
 """A user's own NumPyro model, run under the convergence monitor."""
 
 import copy
+import os
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,6 +17,7 @@ from numpyro.infer.mcmc import MCMCKernel
 
 from sae_jax.data import columns
 from sae_jax.engine import driver, foreign
+from sae_jax.engine.identity import Identity, fingerprint, fingerprints
 from sae_jax.engine.settings import Job, Settings
 from sae_jax.errors import InputError, listing
 from sae_jax.results.fit import Fit
@@ -37,6 +40,8 @@ def sample(
     warmup: int | None = None,
     seed: int = 0,
     progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = Settings.checkpoint_every,
     thin: int = 1,
     max_rhat: float = Settings.max_rhat,
     min_ess: float = Settings.min_ess,
@@ -55,7 +60,19 @@ def sample(
         direct, direct_se: Shown beside the estimates. An area whose ``direct`` is NaN is not ``in_sample``.
     """
     settings = Settings(
-        chains, draws, warmup, seed, thin, max_rhat, min_ess, max_draws, max_memory, device, progress
+        chains,
+        draws,
+        warmup,
+        seed,
+        thin,
+        max_rhat,
+        min_ess,
+        max_draws,
+        max_memory,
+        device,
+        progress,
+        checkpoint,
+        checkpoint_every,
     )
     if not isinstance(model, MCMCKernel) and not callable(model):
         raise InputError(
@@ -68,7 +85,8 @@ def sample(
     kwargs = {name: _plain(value) for name, value in (model_kwargs or {}).items()}
     given = _area_columns(area=area, direct=direct, direct_se=direct_se)
 
-    run = driver.run(_job(sampler, args, kwargs, theta, given, settings.warmup), settings)
+    job = _job(sampler, args, kwargs, theta, given, settings.warmup)
+    run = driver.run(job, settings, partial(_identity, sampler, args, kwargs, theta))
     cure = "Raise target_accept_prob, as in NUTS(model, target_accept_prob=0.95), or reparameterise."
     run = foreign.with_divergences_counted(run, cure)
     estimate, se = run.theta_moments
@@ -87,6 +105,27 @@ def sample(
         warnings=run.warnings,
     )
     return Fit(record)
+
+
+def _identity(sampler: Any, args: tuple, kwargs: dict[str, Any], theta: str) -> Identity:
+    """A function is known by what it does: the value and density of each site at one arbitrary point."""
+    data = {f"argument {name}": x for name, x in fingerprints(dict(enumerate(args))).items()}
+    data |= {f"argument {name}": x for name, x in fingerprints(kwargs).items()}
+    data |= {
+        f"sampler's {k.strip('_')}": repr(v) for k, v in vars(sampler).items() if isinstance(v, int | float)
+    }
+    if (model := getattr(sampler, "model", None)) is not None:
+        with jax.enable_x64(True):
+            started = handlers.substitute(handlers.seed(model, 0), substitute_fn=init_to_uniform)
+            sites = handlers.trace(started).get_trace(*args, **kwargs)
+            data["sites"] = " ".join(sorted(sites))
+            for name, site in sites.items():
+                if site["type"] in ("sample", "deterministic"):
+                    data[f"site {name}"] = fingerprint(site["value"])
+                if site["type"] == "sample":
+                    scale = 1 if site["scale"] is None else site["scale"]
+                    data[f"density of {name}"] = fingerprint(scale * site["fn"].log_prob(site["value"]))
+    return Identity({"model": "NumPyro model", "sampler": type(sampler).__name__, "theta": theta}, data)
 
 
 def _plain(value: Any) -> Any:

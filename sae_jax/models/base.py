@@ -1,5 +1,7 @@
 """What every model shares: sampling through the engine, and the making of a Fit."""
 
+import os
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -9,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from sae_jax.engine import driver, foreign
+from sae_jax.engine.identity import Identity, digest, fingerprint
 from sae_jax.engine.settings import Job, Settings
 from sae_jax.errors import InputError, listing, warn
 from sae_jax.models import likelihoods, twins
@@ -54,7 +57,9 @@ class Model(ABC):
         seed: int = 0,
         sampler: str = "auto",
         progress: bool | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
         *,
+        checkpoint_every: float = Settings.checkpoint_every,
         thin: int = 1,
         max_rhat: float = Settings.max_rhat,
         min_ess: float = Settings.min_ess,
@@ -74,21 +79,36 @@ class Model(ABC):
             sampler: ``"auto"`` is the fastest exact sampler, ``"gibbs"`` the paper's own, and ``"nuts"``
                 NumPyro's NUTS on ``numpyro_model()``, which adapts during the warm-up.
             progress: Show a bar; by default only on a terminal.
+            checkpoint: A folder in which progress is saved, every ``checkpoint_every`` seconds, on Ctrl-C
+                and at the end. The same call goes on from there.
             thin: Steps for each draw.
             max_memory: Bytes, or a size such as ``"4GB"``, for the draws. Past it they are thinned.
             dtype: ``"float32"`` computes in single precision, for GPUs.
             device: ``"cpu"``, ``"gpu"`` or ``"tpu"``; by default JAX's choice.
         """
         settings = Settings(
-            chains, draws, warmup, seed, thin, max_rhat, min_ess, max_draws, max_memory, device, progress
+            chains,
+            draws,
+            warmup,
+            seed,
+            thin,
+            max_rhat,
+            min_ess,
+            max_draws,
+            max_memory,
+            device,
+            progress,
+            checkpoint,
+            checkpoint_every,
         )
         one_of(sampler, "sampler", self._samplers)
         one_of(dtype, "dtype", ("float64", "float32"))
         said = self._check_posterior()
+        identify = partial(self._identity, sampler=sampler, dtype=dtype)
         if sampler == "nuts":
-            run = self._run_nuts(settings, dtype)
+            run = self._run_nuts(settings, dtype, identify)
         else:
-            run = driver.run(self._job(sampler, dtype), settings)
+            run = driver.run(self._job(sampler, dtype), settings, identify)
         return self._fit(
             "mcmc",
             dict(zip(("estimate", "se"), run.theta_moments, strict=True)),
@@ -100,12 +120,27 @@ class Model(ABC):
             log_likelihood=likelihoods.pointwise,
         )
 
-    def _run_nuts(self, settings: Settings, dtype: str) -> driver.Run:
+    def _identity(self, **options: str) -> Identity:
+        """The options and the data as the user gave them, which no change to a kernel affects."""
+        data: dict[str, Any] = {name: fingerprint(values) for name, values in self._arrays.items()}
+        data |= {name: digest(self._rows[name]) for name in ("area", "time") if name in self._rows}
+        data |= {name: fingerprint(self._rows[name]) for name in ("direct", "direct_se")}
+        named = " ".join(value for value in self._settings.values() if isinstance(value, str))
+        for table in ("_frame", "_sample"):
+            if isinstance(frame := getattr(self, table, None), pd.DataFrame):
+                for name, column in frame.items():
+                    if re.search(rf"(?<!\w){re.escape(str(name))}(?!\w)", named):
+                        data[f"{'sample ' * (table == '_sample')}column {name}"] = digest(column)
+        return Identity({"model": type(self).__name__, **self._settings, **options}, data)
+
+    def _run_nuts(self, settings: Settings, dtype: str, identify: Callable[[], Identity]) -> driver.Run:
         if dtype != "float64":
             raise InputError(
                 "sampler='nuts' computes in float64. Drop dtype, or give numpyro_model() to NumPyro itself."
             )
-        run = driver.run(twins.twin_of(self).job(self._job("auto", dtype), settings.warmup), settings)
+        run = driver.run(
+            twins.twin_of(self).job(self._job("auto", dtype), settings.warmup), settings, identify
+        )
         return foreign.with_divergences_counted(run, "Use sampler='auto', or a longer warmup.")
 
     def numpyro_model(self) -> Callable[[], None]:

@@ -2,35 +2,13 @@
 
 import os
 import re
-import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
 
 import pandas as pd
 
-from sae_jax.errors import InputError
+from sae_jax.engine.files import replacing as replacing
 
 _FORMULA_START = re.compile(r"\s*[=+\-@]|[\t\r]")
 _SIGNED_NUMBER = re.compile(r"[+-]\d+\.?\d*")
-
-
-@contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yields a temporary name, which replaces ``path`` once the block has written it in full."""
-    target = Path(path).expanduser()
-    temporary = target.parent / f".{uuid.uuid4().hex}.part"
-    try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            yield temporary
-            with open(temporary, "r+b") as written:
-                os.fsync(written.fileno())
-            os.replace(temporary, target)
-        finally:
-            temporary.unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(f"Could not write {target}: {error.strerror or error}.") from error
 
 
 def _inert(value: object) -> object:

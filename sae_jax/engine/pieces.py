@@ -1,0 +1,49 @@
+"""The files of a checkpoint: NumPy archives with a JSON header, a CRC-32 for each member, and no pickle."""
+
+import io
+import json
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sae_jax.engine.files import replacing
+from sae_jax.errors import InputError
+
+#: Raise it, and go on reading the old one, if the header or the meaning of the stored moments changes.
+FORMAT = 1
+#: The start of the one piece that holds states from the warm-up, and no draws.
+WARMUP = -1
+#: What reading a truncated or corrupt archive can raise.
+DAMAGE = (zipfile.BadZipFile, EOFError, KeyError, OSError, RuntimeError, ValueError)
+
+
+def path_of(folder: Path, start: int) -> Path:
+    return folder / ("checkpoint-warmup.npz" if start == WARMUP else f"checkpoint-{start:012}.npz")
+
+
+def found_in(folder: Path) -> list[Path]:
+    return [*folder.glob("checkpoint-warmup.npz"), *sorted(folder.glob(f"checkpoint-{'[0-9]' * 12}.npz"))]
+
+
+def write(path: Path, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+    with replacing(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
+        archive.writestr("header.json", json.dumps({"format": FORMAT, **header}), zipfile.ZIP_STORED)
+        for name, values in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, values, allow_pickle=False)
+
+
+def read_header(path: Path) -> dict[str, Any]:
+    with zipfile.ZipFile(path) as archive:
+        header: dict[str, Any] = json.loads(archive.read("header.json"))
+    if header["format"] > FORMAT:
+        raise InputError(f"{path} was written by a later release of sae-jax. Upgrade to resume it.")
+    return header
+
+
+def read_arrays(path: Path, names: list[str]) -> dict[str, np.ndarray]:
+    """Each member is read whole, so that its checksum is tested."""
+    with zipfile.ZipFile(path) as archive:
+        return {name: np.load(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False) for name in names}
