@@ -4,7 +4,17 @@ import sys
 
 import typer
 
-from sae_jax.cli import adjust, design_based, fay_herriot, linear_units, logistic, poisson, ranks, time_series
+from sae_jax.cli import (
+    adjust,
+    design_based,
+    fay_herriot,
+    linear_units,
+    logistic,
+    poisson,
+    ranks,
+    studies,
+    time_series,
+)
 from sae_jax.cli.session import start
 from sae_jax.errors import InputError
 from sae_jax.version import __version__
@@ -29,6 +39,8 @@ app.command()(ranks.ranks)
 app.command()(adjust.benchmark)
 app.command()(adjust.rake)
 app.command()(adjust.split)
+app.command()(studies.study)
+app.command()(studies.merge)
 
 
 def _show_version(wanted: bool) -> None:

@@ -1,0 +1,151 @@
+"""A study written in TOML. The file holds only names, numbers and checked formulas, so it cannot run code."""
+
+import difflib
+import inspect
+import tomllib
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from sae_jax import datasets
+from sae_jax.data.safe_formula import check_formula_is_safe
+from sae_jax.data.tables import as_frame, read_table
+from sae_jax.errors import InputError, listing
+from sae_jax.models.base import Model
+from sae_jax.models.design_based import response_formula
+from sae_jax.studies import chains
+from sae_jax.studies.definition import study
+from sae_jax.studies.scenarios import read_scenarios
+from sae_jax.studies.variants import _class_named, response_of
+
+PAPERS = Path(__file__).parent / "papers"
+_NOT_IN_A_FILE = ("simulate", "out", "client", "shard", "progress")
+_KEYS = [name for name in inspect.signature(study).parameters if name not in _NOT_IN_A_FILE]
+_MCMC = ("sampler", *chains.DEFAULTS)
+_TABLES = ("data", "sample", "population")
+
+
+def read(file: str | Path) -> dict[str, Any]:
+    """The keywords of ``sae.study``, from a path or from the name of a shipped study."""
+    path = _locate(file)
+    try:
+        content = tomllib.loads(path.read_text("utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"Could not read {path}: {error.strerror or error}.") from error
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML in UTF-8: {error}.") from error
+    try:
+        return _keywords(content, path.parent)
+    except InputError as error:
+        raise InputError(f"In {path}: {error}") from error
+
+
+def _locate(file: str | Path) -> Path:
+    shipped = {path.stem: path for path in sorted(PAPERS.glob("*.toml"))}
+    if (path := Path(file).expanduser()).is_file():
+        return path
+    if str(file) in shipped:
+        return shipped[str(file)]
+    hint = _hint(str(file), shipped)
+    raise InputError(f"There is no study file {file}.{hint} The shipped studies are {listing(shipped)}.")
+
+
+def _hint(name: str, known: Collection[str]) -> str:
+    close = difflib.get_close_matches(name.lower(), known, 1)
+    return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def _check_keys(table: Any, known: Collection[str], where: str) -> None:
+    if not isinstance(table, dict):
+        raise InputError(f"{where} must be a table of keys and values, not {table!r}.")
+    for key in table:
+        if key not in known:
+            hint = " It belongs at the top, above the first [table]." if key in _KEYS else _hint(key, known)
+            raise InputError(f"{where} has an unknown key {key!r}.{hint} It takes {listing(known, 30)}.")
+
+
+def _keywords(content: dict[str, Any], base: Path) -> dict[str, Any]:
+    if "model" not in content or not isinstance(content["model"], dict):
+        raise InputError("a study needs a [model] table, with the model's name, formula and data.")
+    _check_keys(content, _KEYS, "the file")
+    _check_keys(content.get("mcmc", {}), _MCMC, "[mcmc]")
+    model = _model(content["model"], base, "[model]")
+    keywords = content | {"model": model}
+    if isinstance(estimators := content.get("estimators"), dict):
+        keywords["estimators"] = {label: _estimator(own, model, base) for label, own in estimators.items()}
+    elif isinstance(estimators, list):
+        keywords["estimators"] = [_estimator(own, model, base) for own in estimators]
+    if "population" in content:
+        keywords["population"] = _population(content, model, base)
+    return keywords
+
+
+def _table(source: Any, base: Path, ids: list[Any]) -> Any:
+    """From a path relative to the study file, a shipped data set's name, or a path with reading options."""
+    if isinstance(source, str):
+        if not (base / source).exists() and source in datasets.__all__:
+            return getattr(datasets, source)()
+        source = {"path": source}
+    _check_keys(source, ("path", "encoding", "separator", "decimal"), "a source of data that is not a name")
+    if "path" not in source or not all(isinstance(value, str) for value in source.values()):
+        raise InputError(f"a source of data needs a path, and text for every value, not {source!r}.")
+    dialect = dict(source)
+    if not (path := base / Path(name := dialect.pop("path")).expanduser()).exists():
+        raise InputError(
+            f"there is no file {path}.{_hint(name, datasets.__all__)} Paths are relative to the study file. "
+            f"The shipped data sets are {listing(datasets.__all__)}."
+        )
+    return read_table(path, text=[x for x in ids if isinstance(x, str)], **dialect) if dialect else path
+
+
+def _options(given: dict[str, Any], base: Path, inherited: dict[str, Any]) -> dict[str, Any]:
+    """A model's keywords, with the formula checked and the tables found."""
+    if "formula" in given:
+        if not isinstance(given["formula"], str):
+            raise InputError(f"formula must be text such as 'direct ~ x', not {given['formula']!r}.")
+        check_formula_is_safe(given["formula"])
+    ids = [(inherited | given).get(key) for key in ("area", "time")]
+    return given | {key: _table(given[key], base, ids) for key in _TABLES if key in given}
+
+
+def _model(table: dict[str, Any], base: Path, where: str) -> Model:
+    given = dict(table)
+    if not isinstance(name := given.pop("name", None), str):
+        raise InputError(f'{where} needs the name of a model, such as name = "fay-herriot".')
+    kind = _class_named(name)
+    accepted = inspect.signature(kind).parameters
+    if "data" in given and "sample" in accepted and "sample" not in given:
+        given["sample"] = given.pop("data")
+    _check_keys(given, accepted, where)
+    if lacking := [key for key, each in accepted.items() if each.default is each.empty and key not in given]:
+        raise InputError(f"{where} lacks {listing(lacking)}.")
+    return kind(**_options(given, base, {}))
+
+
+def _estimator(given: Any, model: Model, base: Path) -> Any:
+    if not isinstance(given, dict):
+        return given
+    given, own = dict(given), given.get("model")
+    if isinstance(own, dict):
+        given["model"] = model = _model(own, base, "an estimator's model")
+    kind = _class_named(own) if isinstance(own, str) else type(model)
+    fitting = [
+        key for key in inspect.signature(getattr(kind, "fit", lambda: None)).parameters if key != "self"
+    ]
+    known = dict.fromkeys(["method", "label", "model", "model_options", "benchmark", *fitting, *_MCMC])
+    _check_keys(given, known, "an estimator")
+    if "model_options" in given:
+        _check_keys(given["model_options"], inspect.signature(kind).parameters, "model_options")
+        given["model_options"] = _options(given["model_options"], base, model._settings)
+    return given
+
+
+def _population(content: dict[str, Any], model: Model, base: Path) -> Any:
+    """The units to sample from. A response that is none of their columns is a formula, and is checked."""
+    ids = [model._settings["area"], model._settings.get("time"), content.get("strata")]
+    units = as_frame(_table(content["population"], base, ids), ids)
+    scenarios = read_scenarios(content["scenarios"]).values() if "scenarios" in content else ()
+    for response in [response_of(model), *(own.get("response") for own in (content, *scenarios))]:
+        if (formula := response_formula(response, units)) is not None:
+            check_formula_is_safe(formula)
+    return units
