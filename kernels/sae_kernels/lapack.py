@@ -53,7 +53,18 @@ def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
 cholesky = jnp.vectorize(_cholesky, signature="(n,n)->(n,n)")
 
 
+def cho_solve(factor: Array, right: Array) -> Array:
+    """X with L L'X = right, for one lower factor L and a vector or a matrix."""
+    half = solve_triangular(factor, right.reshape(len(right), -1))
+    return solve_triangular(factor, half, transposed=True).reshape(right.shape)
+
+
 @partial(jnp.vectorize, signature="(n,n)->(n),(n,n)")
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """The eigenvalues and eigenvectors of symmetric matrices."""
     return _unbatched(lambda x: tuple(jnp.linalg.eigh(x)), matrix)
+
+
+def inverse(matrix: Array) -> Array:
+    """The inverse of one square matrix. It is not differentiable in reverse."""
+    return _unbatched(lambda x: jnp.linalg.inv(x), matrix)

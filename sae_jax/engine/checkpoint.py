@@ -1,7 +1,7 @@
 """Saving a run as it goes, and resuming it.
 
 A piece holds the draws kept over one stretch of positions, with the moments and the chains' states at its end.
-A resumed run goes through the same lengths as the first, and reads each stretch for which there is a piece.
+A resumed run goes through the same lengths as the first, and reads each stretch that has a piece.
 """
 
 import json
@@ -106,7 +106,7 @@ class Checkpoint:
             self._warn_of_damage(path)
 
     def _differences(self, header: Header) -> list[str]:
-        """The kernel's own inputs are compared only within a release, since a later one may rearrange them."""
+        """The kernel's own inputs are compared only within a release, since the next may rearrange them."""
         changed = changed_data(header["data"], self._run["data"])
         options = changed_options(header["options"], self._run["options"])
         if not changed and not options and header["sampler"]["release"] == __version__:
@@ -164,7 +164,7 @@ class Checkpoint:
         return True
 
     def _take_up(self, chains: Chains, store: Store) -> Chains:
-        """Chains at the position: with the stored states if those are this sampler's, else warmed up anew."""
+        """Chains at the position: with the stored states if they are this sampler's, else fresh ones."""
         if self._pending is None:
             return chains
         (header, states), self._pending = self._pending, None

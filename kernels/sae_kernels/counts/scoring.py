@@ -8,8 +8,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
+from sae_kernels import lapack
 from sae_kernels.counts.data import Cells, Form
 
 _MOST_STEPS = 100
@@ -73,7 +73,7 @@ def gram(rows: Array, weights: Array) -> Array:
 
 def solve(matrix: Array, right: Array) -> Array:
     """NaN unless the matrix is positive definite."""
-    return cho_solve((jnp.linalg.cholesky(matrix), True), right)
+    return lapack.cho_solve(lapack.cholesky(matrix), right)
 
 
 def working(form: Form, cells: Cells, ratio: Array, beta: Array, effects: Array) -> Working:
@@ -159,7 +159,7 @@ def mode(form: Form, cells: Cells, ratio: Array, beta: Array, effects: Array, la
         better = found & jnp.isfinite(objective + small) & (objective >= best.objective - rounding)
         # One more step is taken after a small one, which squares the error.
         settled = (count > 0) & (jnp.abs(step).max() < 1e-5) & (small < 1e-5) | (small < 1e-11)
-        pivots = jnp.diag(jnp.linalg.cholesky(model.information))
+        pivots = jnp.diag(lapack.cholesky(model.information))
         reached = Mode(beta, effects, objective, settled & (pivots.min() > 1e-7 * pivots.max()))
         follow = -ratio * model.precision * (model.centre @ onward)
         chosen = jax.tree.map(

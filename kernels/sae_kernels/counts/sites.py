@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
+from sae_kernels import lapack
 from sae_kernels.counts.data import Data
 
 _STEPS = 24
@@ -48,8 +48,8 @@ class Sites(NamedTuple):
         share, pull = 1 / (1 + variance * self.precision), self.slope + self.precision * self.effects
         information = self.scatter + (self.means.T * share * self.precision) @ self.means
         information += 1e-14 * jnp.trace(information) * jnp.eye(len(self.beta))
-        score, factor = self.score + (share * pull) @ self.means, jnp.linalg.cholesky(information)
-        change = cho_solve((factor, True), score)
+        score, factor = self.score + (share * pull) @ self.means, lapack.cholesky(information)
+        change = lapack.cho_solve(factor, score)
         areas = jnp.log(share) + share * (variance * self.slope**2 - self.effects * (self.slope + pull))
         return change, information, (areas.sum() + score @ change) / 2 - jnp.log(jnp.diag(factor)).sum()
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sae_kernels import grid
+from sae_kernels import grid, lapack
 from sae_kernels.counts.data import Data, Form, Population
 from sae_kernels.counts.sites import Sites, approximate, to_areas, to_cells
 from sae_kernels.elementary import log
@@ -70,9 +70,10 @@ def _as(tree: Any, dtype: Any) -> Any:
 
 def _axes(sites: Sites, variance: Array) -> Array:
     """They make the precision of β the identity at this A, and its derivative in A diagonal."""
-    inverse = jnp.linalg.inv(jnp.linalg.cholesky(sites.regression(variance)[1]))
+    factor = lapack.cholesky(sites.regression(variance)[1])
+    inverse = lapack.solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype))
     rates = (sites.means @ inverse.T) * (sites.precision / (1 + variance * sites.precision))[:, None]
-    return inverse.T @ jnp.linalg.eigh(rates.T @ rates)[1]
+    return inverse.T @ lapack.eigh(rates.T @ rates)[1]
 
 
 def _proposal(sites: Sites, axes: Array, data: Data) -> tuple[grid.Grid, Array]:
@@ -82,7 +83,7 @@ def _proposal(sites: Sites, axes: Array, data: Data) -> tuple[grid.Grid, Array]:
     located = grid.locate(lambda t: 0.8 * sites.tabulate(t, data)[2], axes.dtype, _NODES, 12.0, 4)
     change, information, _ = sites.tabulate(located.nodes, data)
     log_spread = -jnp.log(((information @ axes) * axes).sum(1)) / 2
-    table = jnp.stack([change @ jnp.linalg.inv(axes).T, log_spread], 1)
+    table = jnp.stack([change @ lapack.inverse(axes).T, log_spread], 1)
     return located, jnp.where(jnp.isfinite(table), table, 0)
 
 
