@@ -43,11 +43,14 @@ def diagnose(draws: Array) -> tuple[Array, Array]:
 
 
 def moments(draws: Array) -> tuple[Array, Array, Array]:
-    """The mean and standard deviation of draws (draws, areas), and the draws laid out for sorting."""
+    """The mean and standard deviation of draws (draws, areas), and their gaps from the mean, to sort.
+
+    The gaps are in single precision, which sorts twice as fast, and leaves seven digits of the deviation.
+    """
     gaps, count = (draws - draws[0]).astype(float), len(draws)
     mean = _sum(gaps, 0) / count
     variance = jnp.maximum(_sum(gaps**2, 0) - count * mean**2, 0) / (count - 1)
-    return draws[0] + mean, jnp.sqrt(variance), draws.T
+    return draws[0] + mean, jnp.sqrt(variance), (gaps - mean).astype("float32").T
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ import functools
 import hashlib
 import inspect
 from collections.abc import Iterator, Mapping
+from dataclasses import is_dataclass
 from types import CodeType
 from typing import Any
 
@@ -12,9 +13,12 @@ import jax
 import numpy as np
 import pandas as pd
 
+from sae_jax.engine.identity import fingerprint
 from sae_jax.models.base import Model
+from sae_jax.results.fit import Fit
 from sae_jax.studies.variants import input_table
 
+_DIGITS = 9  # parameters that come from a fit differ in their last digits between machines
 _MUTATORS = {"append", "extend", "add", "update", "pop"}
 
 
@@ -30,17 +34,28 @@ def digest(value: Any) -> str:
 def _pieces(value: Any, seen: set[int]) -> Iterator[str | bytes]:
     if isinstance(value, np.generic):
         value = value.item()
-    if value is None or isinstance(value, str | bytes | int | float):
+    if isinstance(value, float):
+        yield f"{value:.{_DIGITS}g}"
+    elif value is None or isinstance(value, str | bytes | int):
         yield repr(value)
     elif isinstance(value, pd.DataFrame | pd.Series):
         yield repr(list(pd.DataFrame(value)))
         yield pd.util.hash_pandas_object(value.astype(str) if _nested(value) else value).to_numpy().tobytes()
+    elif isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        yield np.asarray(jax.random.key_data(value)).tobytes()
     elif isinstance(value, np.ndarray | jax.Array):
-        array = np.asarray(value)
+        array = _rounded(np.asarray(value))
         yield from (repr(array.shape), repr(array.tolist()) if array.dtype == object else array.tobytes())
     elif id(value) not in seen:
         for part in _parts(value):
             yield from _pieces(part, seen | {id(value)})
+
+
+def _rounded(array: np.ndarray) -> np.ndarray:
+    if array.dtype.kind != "f":
+        return array
+    fraction, exponent = np.frexp(array.astype(float))
+    return np.where(np.isnan(array), np.nan, np.ldexp(fraction.round(_DIGITS), exponent))
 
 
 def _nested(table: pd.DataFrame | pd.Series) -> bool:
@@ -50,8 +65,9 @@ def _nested(table: pd.DataFrame | pd.Series) -> bool:
 
 def _parts(value: Any) -> list[Any]:
     if isinstance(value, Model):
-        # A model's derived arrays differ in their last digits between machines, so its input stands for them.
         return [type(value).__name__, value._settings, value._rows[["area"]], *_inputs(value)]
+    if isinstance(value, Fit):
+        return [value.parameters["estimate"].to_numpy(), value.estimates["estimate"].to_numpy()]
     if isinstance(value, Mapping):
         return sorted(value.items(), key=lambda pair: str(pair[0]))
     if isinstance(value, list | tuple | set | frozenset):
@@ -70,12 +86,19 @@ def _parts(value: Any) -> list[Any]:
         inner = getattr(value, "__wrapped__", type(value).__call__)
         own = {} if hasattr(value, "__wrapped__") else getattr(value, "__dict__", {})
         return [getattr(value, "__name__", ""), inner if inspect.isfunction(inner) else None, own]
-    return [type(value).__name__]
+    return [type(value).__name__, vars(value) if is_dataclass(value) and hasattr(value, "__dict__") else None]
 
 
 def _inputs(model: Model) -> list[Any]:
     sizes = model._rows.get("population_size")
-    return [input_table(model), getattr(model, "_frame", None), sizes]
+    population = getattr(model, "_population_source", None)
+    arrays = {
+        name: np.sum(fingerprint(values))
+        for name, values in model._arrays.items()
+        if np.asarray(values).dtype.kind == "f"
+    }
+    table = population if isinstance(population, pd.DataFrame) else getattr(model, "_frame", None)
+    return [input_table(model), table, sizes, arrays]
 
 
 def _instructions(code: CodeType) -> Iterator[dis.Instruction]:

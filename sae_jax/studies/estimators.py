@@ -20,7 +20,7 @@ from sae_jax.studies.digests import digest
 from sae_jax.studies.lanes import Lane
 from sae_jax.studies.population import Finite
 from sae_jax.studies.sources import Batch, Source, ids_of
-from sae_jax.studies.variants import input_table, reads_alike, takes_units, variant
+from sae_jax.studies.variants import input_table, reads_alike, response_of, takes_units, variant
 
 _ENSEMBLES = {"triple-goal": orderings.triple_goal, "constrained-bayes": orderings.constrained_bayes}
 _SAMPLED = ("mcmc", *_ENSEMBLES)
@@ -38,8 +38,8 @@ class Estimator(NamedTuple):
         """Posterior means are benchmarked in every draw, and any other estimate at the end."""
         if self.summary == "mcmc":
             draws = self._benchmarked(benchmarks.of_draws, lane, batch, fitted[0])
-            mean, deviation, by_area = lane.each(chains.moments, (), (draws,))
-            return Estimates(mean, deviation, *lane.sorting(orderings.limits, (by_area,)), fitted[1])
+            mean, deviation, gaps = lane.each(chains.moments, (), (draws,))
+            return Estimates(mean, deviation, *lane.sorting(orderings.limits, (mean, gaps)), fitted[1])
         if self.summary is not None:
             estimate = lane.sorting(_ENSEMBLES[self.summary], (fitted[0],), periods)
             fitted = Estimates._make([estimate, *[np.full(estimate.shape, np.nan)] * 3, fitted[1]])
@@ -131,6 +131,8 @@ class Lineup:
         ours, theirs = ({tuple(row) for row in ids_of(x._rows).astype(str).to_numpy()} for x in (base, model))
         if ours != theirs:
             raise InputError("Its model must have the same areas, and periods, as the study's.")
+        if takes_units(model) == takes_units(base) and response_of(model) != response_of(base):
+            raise InputError(f"Its model must have the response that is simulated, {response_of(base)!r}.")
         if isinstance(self._source, Finite) or (takes_units(base) and not takes_units(model)):
             return model
         shared = [name for name in input_table(model) if name in input_table(base)]

@@ -30,7 +30,7 @@ class Fitter(Protocol):
 
 
 class UnusableError(InputError):
-    """An estimator's answer has the wrong form. That is no accident of one replicate, so it ends the study."""
+    """An estimator's answer has the wrong form. That is no accident, so it ends the study."""
 
 
 @dataclass(frozen=True, eq=False)

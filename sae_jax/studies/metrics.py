@@ -86,7 +86,7 @@ def as_frame(keys: pd.DataFrame, sums: np.ndarray, reasons: list[str]) -> pd.Dat
 
 def add(a: pd.DataFrame, b: pd.DataFrame) -> pd.DataFrame:
     """The totals of two disjoint sets of replicates of one scenario."""
-    if len(a) != len(b) or not (a[KEYS].to_numpy() == b[KEYS].to_numpy()).all():
+    if len(a) != len(b) or not all(np.array_equal(a[key], b[key]) for key in ("estimator", "place")):
         raise ValueError("These totals come from different studies.")
     sums = {name: a[name].to_numpy() + b[name].to_numpy() for name in SUMS}
     return a.assign(

@@ -24,13 +24,14 @@ def periods_of(rows: pd.DataFrame) -> Periods:
     return blocks, np.argsort(np.argsort(sizes, kind="stable"))
 
 
-def limits(draws: Any) -> tuple[Any, Any]:
-    """Equal-tailed 95% limits of draws (replicates, areas, draws), interpolated as a Fit's are."""
-    ordered = draws.__array_namespace__().sort(draws, axis=-1)
+def limits(mean: Any, gaps: Any) -> tuple[Any, Any]:
+    """Equal-tailed 95% limits from gaps (replicates, areas, draws), interpolated as a Fit's are."""
+    ordered = gaps.__array_namespace__().sort(gaps, axis=-1)
 
     def quantile(level: float) -> Any:
-        below, share = divmod(level * (draws.shape[-1] - 1), 1)
-        return ordered[..., int(below)] + share * (ordered[..., int(below) + 1] - ordered[..., int(below)])
+        below, share = divmod(level * (gaps.shape[-1] - 1), 1)
+        low, high = (mean + ordered[..., int(below) + step] for step in (0, 1))
+        return low + share * (high - low)
 
     return quantile(0.025), quantile(0.975)
 

@@ -102,6 +102,8 @@ def area_table(form: Batched, ids: pd.DataFrame, *columns: np.ndarray) -> pd.Dat
     table = with_direct(model._frame, response_of(model), model._settings, direct, direct, variance)
     if (name := model._settings.get("n")) is not None:
         table[name] = np.where(n > 0, n, np.nan)
+    if isinstance(name := model._settings.get("degrees"), str):
+        table[name] = np.where(n > 0, n - 1, np.nan)
     return table.drop(columns="truth")
 
 

@@ -33,14 +33,12 @@ def response_of(model: Model) -> str:
 def reads_alike(model: Model, base: Model) -> bool:
     """Whether ``model`` can take a sample that was drawn for ``base`` as arrays, with no table between."""
     keys = [key for key in ("area", "time") if key in base._rows]
-    if type(model) is not type(base) or not model._rows[keys].equals(base._rows[keys]):
+    if takes_units(model) != takes_units(base) or not model._rows[keys].equals(base._rows[keys]):
         return False
-    same = ("formula", "weights", "exposure") if takes_units(base) else (*_ERRORS, "moe_level", "exposure")
-    return (
-        response_of(model) == response_of(base)
-        and all(model._settings.get(key) == base._settings.get(key) for key in same)
-        and input_table(model).equals(input_table(base))
-    )
+    if takes_units(base):  # all models of units take the responses, in order
+        return bool(model._settings["area"] == base._settings["area"])
+    same = (*_ERRORS, "moe_level", "exposure", "keep_periods")
+    return type(model) is type(base) and all(model._settings.get(k) == base._settings.get(k) for k in same)
 
 
 def _class_named(name: str) -> Any:
@@ -52,20 +50,19 @@ def _class_named(name: str) -> Any:
 
 def _inherited(base: Model, kind: Any, changes: Mapping[str, Any]) -> dict[str, Any]:
     """The options of ``base`` that still apply after the changes."""
-    options = dict(base._settings)
+    options, accepted = dict(base._settings), inspect.signature(kind).parameters
     if options.get("covariance") is not None and "covariance" not in changes:
         raise InputError("A model with a `covariance` cannot be varied by options: give the other model.")
-    if takes_units(base) and hasattr(base, "_frame"):
-        options["population"] = base._frame
-        if "population_size" in base._frame and options["population_size"] is None:
-            options["population_size"] = "population_size"  # counted from a census
+    if takes_units(base):
+        options["population"] = getattr(base, "_population_source", None)
+        if options.get("population_weights") and "population_weights" not in accepted:
+            del options["population"]  # its counts would be ignored, so the other model must have its own
     dropped = set(_ERRORS) if changes.keys() & set(_ERRORS) else set()
     if "sampling_variance" in changes:
         dropped |= {"smoothing", "variance_prior"}
         dropped |= {"degrees"} if changes["sampling_variance"] in ("known", "smoothed") else set()
     if "preset" in changes or kind is not type(base):
         dropped |= {"link", "area_effect", "trend", "irregular", "sampling_variance", "prior"}
-    accepted = inspect.signature(kind).parameters
     return {key: value for key, value in options.items() if key in accepted and key not in dropped}
 
 
