@@ -60,16 +60,11 @@ class EblupB(LinearUnitModel):
     def _job(self, sampler: str, dtype: str) -> Job:
         return self._aggregate._job(sampler, dtype)
 
-    def _evidence(self, coefficients: str, direct: Any) -> Summary:
-        """What β is fitted to."""
-        if coefficients == "unit":
-            return self._summary
-        if coefficients == "population":
-            design: Any = self._population_design
-            return between_areas(self._summary._replace(mean=direct, design=design))
-        means = self._area_means(self._design.matrix[self._answered])
-        whiten_matrix(means, self._design.names, self._count > 0)
-        return between_areas(self._summary)
+    def _check_fit(self, method: str, coefficients: str) -> None:
+        one_of(method, "method", ("ml", "reml"))
+        if one_of(coefficients, "coefficients", ("population", "sample", "unit")) == "sample":
+            means = self._area_means(self._design.matrix[self._answered])
+            whiten_matrix(means, self._design.names, self._count > 0)
 
     def fit(self, method: str = "ml", *, coefficients: str = "population", seed: int = 0) -> Fit:
         """EBLUP-B, with the paper's MSE.
@@ -80,16 +75,16 @@ class EblupB(LinearUnitModel):
                 B₁), or to the area means on the covariates' ``"population"`` (B₂) or ``"sample"`` (B₃) means.
             seed: Accepted as by every model's ``fit``; nothing here is random.
         """
-        one_of(method, "method", ("ml", "reml"))
-        one_of(coefficients, "coefficients", ("population", "sample", "unit"))
+        self._check_fit(method, coefficients)
         units, (areas, _, area_units) = self._units, self._aggregate._data
         direct = np.nan_to_num((self._rows["direct"].to_numpy() - units.origin) / units.scale)
-        evidence, square = self._evidence(coefficients, direct), float(area_units.scale) ** 2
+        source = evidence(coefficients, self._summary, direct, self._population_design)
+        square = float(area_units.scale) ** 2
         with jax.enable_x64(True):
             aggregate = jax.device_get(eblup(areas, method, information="asymptotic", degrees=None))
             variances = np.array([square * aggregate.area_variance, self._unit_variance])
             standard = (direct, self._population_design, *variances / units.scale**2)
-            fitted = jax.device_get(eblup_b(evidence, *standard, units.to_coefficients))
+            fitted = jax.device_get(eblup_b(source, *standard, units.to_coefficients))
         names, m = self._labels["beta"], int(np.count_nonzero(self._count))
         beta = np.asarray(units.coefficient_origin + units.to_coefficients @ fitted.beta)
         table, tests = coefficient_tests(names, beta, fitted.beta_se, m - len(names))
@@ -117,11 +112,18 @@ class EblupB(LinearUnitModel):
         ``parameters`` is a Fit, or a mapping with ``area_variance`` and either ``beta`` or each coefficient.
         ``unit_variance`` is the sample's own unless it is given.
         """
-        parameters, unit_variance = _without_unit_variance(parameters, self._unit_variance)
+        parameters, unit_variance = without_unit_variance(parameters, self._unit_variance)
         values, rng = self._read_parameters(parameters), np.random.default_rng(checked_seed(seed))
         effect = np.sqrt(values["area_variance"]) * rng.normal(size=len(self._count))
         truth = self._means.matrix @ values["beta"] + effect
         return self._simulated(rng.normal(truth[self._position], np.sqrt(unit_variance)), truth)
+
+
+def evidence(coefficients: str, summary: Summary, direct: Any, population: Any) -> Summary:
+    """What β is fitted to."""
+    if coefficients == "population":
+        summary = summary._replace(mean=direct, design=population)
+    return summary if coefficients == "unit" else between_areas(summary)
 
 
 def _doubts(converged: bool, standard_area_variance: float) -> list[str]:
@@ -137,7 +139,7 @@ def _doubts(converged: bool, standard_area_variance: float) -> list[str]:
     return said
 
 
-def _without_unit_variance(parameters: Any, default: float) -> tuple[Any, float]:
+def without_unit_variance(parameters: Any, default: float) -> tuple[Any, float]:
     if isinstance(parameters, Fit):
         parameters = parameters.parameters
     if isinstance(parameters, pd.DataFrame) and "estimate" in parameters:

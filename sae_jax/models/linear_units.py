@@ -48,7 +48,7 @@ class LinearUnitModel(Model):
                 f"{design.response_name!r} and are left out."
             )
         self._means = read_area_means(population, design, frame, area=area, population_size=population_size)
-        self._frame = self._means.frame
+        self._frame, self._population_source = self._means.frame, population
         self._labels = {"beta": list(design.names)} | {n: [n] for n in ("area_variance", "unit_variance")}
         refuse_reserved_names(self._labels)
         self._position = self._means.position[answered]
@@ -70,7 +70,7 @@ class LinearUnitModel(Model):
 
     def _standardise(self, labels: np.ndarray) -> None:
         """Take out the least squares fit and divide by the spread, so no kernel sees the user's units."""
-        whitened = whiten(self._design, self._answered, labels, noun="record")
+        self._whitened = whitened = whiten(self._design, self._answered, labels, noun="record")
         matrix, value = whitened.matrix[self._answered], self._design.response[self._answered]
         least_squares = value @ matrix / len(value)
         residual = value - matrix @ least_squares

@@ -114,6 +114,7 @@ class Logistic(Model):
     def _collapse_sample(self) -> Cells:
         design, weights = self._respondents.design, self._likelihood_weights()
         cell, first = cells_of(self._area, design.matrix)
+        self._cell, self._weights = cell, weights
         total, size = np.bincount(cell, weights * design.response), np.bincount(cell, weights)
         self._squares = None
         if self._settings["weights"] is not None and not np.allclose(weights, 1, rtol=1e-12, atol=0):
@@ -191,20 +192,30 @@ class Logistic(Model):
         """
         if self._settings["area_effect"]:
             self._require_area_variance()
+        data, squares = (self._data, self._squares) if mse == "bootstrap" else self._padded()
         result = classical.fit(
-            self._data,
+            data,
             method,
             self._labels,
             mse=mse,
             replicates=replicates,
             seed=seed,
-            squares=self._squares,
+            squares=squares,
             observations=len(self._area),
         )
         columns = result.columns
         if not self._census.held:
             columns = columns | {"estimate": self._proportions(result.beta, result.effects)}
         return self._fit(method, columns, result.settings, result.warnings, **result.parts)
+
+    def _padded(self) -> tuple[Data, Any]:
+        """With empty cells up to a round number, so that samples of one design share a compiled fit."""
+        cells = self._data.cells
+        spare = -len(cells.area) % 2 ** max(len(cells.area).bit_length() - 4, 0)
+        total, size, *squares = (np.pad(x, (0, spare)) for x in (*cells[:2], *(self._squares or ())))
+        rows = np.minimum(np.arange(len(total)), len(cells.area) - 1)
+        cells = Cells._make((total, size, cells.design[rows], cells.area[rows]))
+        return self._data._replace(cells=cells), tuple(squares) or None
 
     def _require_area_variance(self) -> None:
         _, _, basis, area = self._data.cells
@@ -225,13 +236,16 @@ class Logistic(Model):
         ``parameters`` is a Fit, or a mapping with ``beta`` or each coefficient, and any ``area_variance``.
         """
         frame, _, design, *_ = self._respondents
-        if design.response_name not in frame or "truth" in (*design.variables, design.response_name):
-            raise InputError(
-                "simulate needs a plain column on the left of the formula, and no column 'truth' in it."
-            )
         values, rng = self._read_parameters(parameters), np.random.default_rng(checked_seed(seed))
         effects = np.sqrt(values.get("area_variance", 0)) * rng.normal(size=len(self._rows))
         log_odds = design.matrix @ values["beta"] + effects[self._area]
         truth = self._proportions(np.linalg.solve(self._whitened.to_coefficients, values["beta"]), effects)
-        response = (rng.logistic(size=len(frame)) < log_odds).astype(int)
-        return frame.assign(**{design.response_name: response, "truth": truth[self._area]})
+        return self._simulated(rng.logistic(size=len(frame)) < log_odds, truth)
+
+    def _simulated(self, response: np.ndarray, truth: np.ndarray) -> pd.DataFrame:
+        frame, _, design, *_ = self._respondents
+        if design.response_name not in frame or "truth" in (*design.variables, design.response_name):
+            raise InputError(
+                "simulate needs a plain column on the left of the formula, and no column 'truth' in it."
+            )
+        return frame.assign(**{design.response_name: response * 1, "truth": truth[self._area]})

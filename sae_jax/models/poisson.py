@@ -220,6 +220,17 @@ class Poisson(Model):
         With overdispersion a count is φ·Poisson(θ/φ), where φ is ``dispersion`` or else this model's
         estimate. Missing counts stay missing.
         """
+        values, dispersion = self._true_values(parameters)
+        rng = np.random.default_rng(checked_seed(seed))
+        effects = np.sqrt(values.get("area_variance", 0)) * rng.normal(size=len(self._rows))
+        with np.errstate(over="ignore"):
+            truth = self._exposure * np.exp(self._design.matrix @ values["beta"] + effects)
+        refuse(np.isinf(truth), self._ids, "The mean count overflows", "parameters are on the log scale.")
+        counts = np.where(self._rows["in_sample"], draw_counts(rng, truth, dispersion), np.nan)
+        return with_direct(self._frame, self._design.response_name, self._settings, truth, counts)
+
+    def _true_values(self, parameters: Any) -> tuple[dict[str, np.ndarray], float]:
+        """The parameters of a simulation, and its φ."""
         dispersion = float(self._arrays["dispersion"])
         if isinstance(parameters, Fit):
             parameters = parameters.parameters
@@ -228,13 +239,7 @@ class Poisson(Model):
         if self._settings["overdispersion"] and isinstance(parameters, Mapping | pd.Series):
             parameters = dict(parameters)
             dispersion = options.positive_number(parameters.pop("dispersion", dispersion), "dispersion")
-        values, rng = self._read_parameters(parameters), np.random.default_rng(checked_seed(seed))
-        effects = np.sqrt(values.get("area_variance", 0)) * rng.normal(size=len(self._rows))
-        with np.errstate(over="ignore"):
-            truth = self._exposure * np.exp(self._design.matrix @ values["beta"] + effects)
-        refuse(np.isinf(truth), self._ids, "The mean count overflows", "parameters are on the log scale.")
-        counts = np.where(self._rows["in_sample"], draw_counts(rng, truth, dispersion), np.nan)
-        return with_direct(self._frame, self._design.response_name, self._settings, truth, counts)
+        return self._read_parameters(parameters), dispersion
 
 
 def _separated_zeros(design: np.ndarray, count: np.ndarray) -> np.ndarray:

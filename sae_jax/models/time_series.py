@@ -175,14 +175,8 @@ class TimeSeries(Model):
         Rows outside the fit get no direct estimate, and those that fall outside their range are put on its
         edge. Sampling variances that are not known follow the new direct estimates.
         """
-        values, form = self._read_parameters(parameters), self._data.form
-        layout, survey, settings = self._layout, self._survey, self._settings
-        mean = self._regression.matrix @ values.get("beta", np.zeros(0))
-        if form.area_effect == "fixed":
-            source = parameters if area_effects is None and isinstance(parameters, Fit) else area_effects
-            mean += simulation.fixed_levels(source, layout, survey, mean, form.link)[layout.area_index]
-        elif area_effects is not None:
-            raise InputError("area_effects is for area_effect='fixed'. Random ones are drawn afresh.")
+        values, mean = self._true_values(parameters, area_effects)
+        form, layout, survey, settings = self._data.form, self._layout, self._survey, self._settings
         rng = np.random.default_rng(checked_seed(seed))
         truth = simulation.draw_truth(rng, form, values, mean, layout, survey)
         direct = np.clip(simulation.draw_direct(rng, truth, layout, survey), *bounds(settings))
@@ -192,6 +186,18 @@ class TimeSeries(Model):
         elif settings["cv"] is not None:
             variance = np.where(direct == 0, np.nan, survey.direct_se**2)
         return with_direct(self._frame, self._response_name, settings, truth, direct, variance)
+
+    def _true_values(self, parameters: Any, area_effects: Any = None) -> tuple[dict[str, Any], np.ndarray]:
+        """The parameters of a simulation, and each row's mean of η."""
+        values, form = self._read_parameters(parameters), self._data.form
+        layout, survey = self._layout, self._survey
+        mean = self._regression.matrix @ values.get("beta", np.zeros(0))
+        if form.area_effect == "fixed":
+            source = parameters if area_effects is None and isinstance(parameters, Fit) else area_effects
+            mean += simulation.fixed_levels(source, layout, survey, mean, form.link)[layout.area_index]
+        elif area_effects is not None:
+            raise InputError("area_effects is for area_effect='fixed'. Random ones are drawn afresh.")
+        return values, mean
 
 
 def _refuse_untimed(**given: Any) -> None:

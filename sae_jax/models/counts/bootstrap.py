@@ -22,14 +22,14 @@ def run(function: Callable, static: tuple, *arguments: Any) -> Any:
         return jax.device_get(compiled(function, static, placed, device)(*placed))
 
 
-def link(family: str, theta: np.ndarray) -> np.ndarray:
+def link(family: str, theta: Any, xp: Any = np) -> Any:
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.log(theta) if family == "poisson" else np.log(theta) - np.log1p(-np.minimum(theta, 1))
+        return xp.log(theta) if family == "poisson" else xp.log(theta) - xp.log1p(-xp.minimum(theta, 1))
 
 
-def inverse_link(family: str, eta: np.ndarray) -> np.ndarray:
+def inverse_link(family: str, eta: Any, xp: Any = np) -> Any:
     with np.errstate(over="ignore"):
-        return np.exp(eta) if family == "poisson" else 1 / (1 + np.exp(-eta))
+        return xp.exp(eta) if family == "poisson" else 1 / (1 + xp.exp(-eta))
 
 
 def draw_counts(rng: np.random.Generator, mean: np.ndarray, dispersion: float) -> np.ndarray:

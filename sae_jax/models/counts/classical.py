@@ -1,4 +1,7 @@
-"""The Poisson and logistic models without MCMC: the kernels' results, named and in the user's units."""
+"""The Poisson and logistic models without MCMC: the kernels' results, named and in the user's units.
+
+The functions that take ``xp`` compute with NumPy here, and with ``jax.numpy`` in a study.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -32,10 +35,18 @@ class Result:
     parts: dict[str, Any]  # parameters, tests, statistics and convergence
 
 
-def _everything(method: str, overdispersion: bool, data: Data, squares: Squares | None) -> tuple:
+def everything(method: str, overdispersion: bool, data: Data, squares: Squares | None) -> tuple:
     fitted = estimate(method, overdispersion, data)
     errors = analytic(method, overdispersion, data, fitted, squares)
     return fitted, errors, data.predict(fitted.beta, fitted.effects), linearised(data, fitted, errors)
+
+
+def checked_options(method: str, mixed: bool, overdispersion: bool) -> tuple[str, bool]:
+    """The first two arguments of ``everything``."""
+    one_of(method, "method", ("pql", "laplace"))
+    if overdispersion and mixed and method == "laplace":
+        raise InputError("An overdispersed count has no likelihood to approximate: use method='pql'.")
+    return method if mixed else "pql", overdispersion
 
 
 def fit(
@@ -55,22 +66,19 @@ def fit(
     ``labels["beta"]`` names the coefficients. With survey weights, ``squares`` must hold each cell's Σw²y and
     Σw², on the scale of its total and size. ``observations`` is for the BIC: by default the cells or trials.
     """
-    one_of(method, "method", ("pql", "laplace"))
+    static, said = checked_options(method, data.form.area_effect, overdispersion), []
     settings: dict[str, Any] = {"mse": one_of(mse, "mse", ("analytic", "bootstrap"))}
     if mse == "bootstrap":
         settings |= {"replicates": whole_number(replicates, "replicates", 2), "seed": checked_seed(seed)}
     mixed, family = data.form.area_effect, data.form.family
-    if overdispersion and mixed and method == "laplace":
-        raise InputError("An overdispersed count has no likelihood to approximate: use method='pql'.")
     data, weights = cast((data, None if squares is None else Squares._make(squares)), "float64")
-    static, said = (method if mixed else "pql", overdispersion), []
-    fitted, errors, theta, variance = run(_everything, static, data, weights)
+    fitted, errors, theta, variance = run(everything, static, data, weights)
     dispersion = float(fitted.dispersion)
-    if overdispersion and mixed and (fitted.at_ceiling or _correlation(errors) < -1 + 1e-9):
+    if overdispersion and mixed and lost_dispersion(fitted, errors):
         data, dispersion, message = _hold_dispersion(data)
         static, said = (method, False), [warn(message)]
-        fitted, errors, theta, variance = run(_everything, static, data, weights)
-    elif overdispersion and mixed and (weight := _apparent_weight(data)) > max(10 * dispersion, 1):
+        fitted, errors, theta, variance = run(everything, static, data, weights)
+    elif overdispersion and mixed and (weight := float(apparent_weight(data))) > max(10 * dispersion, 1):
         message = (
             f"The dispersion, {dispersion:.3g}, is far below the smallest count above 0, {weight:.6g}. Zeros "
             "can draw it down, and the errors are then too small. Compare with area_effect=False."
@@ -93,49 +101,59 @@ def fit(
             )
             said.append(warn(message, ConvergenceWarning))
     else:
-        se, link_se = _analytic_errors(data, theta, variance, float(fitted.area_variance))
-    with np.errstate(invalid="ignore"):
-        margins = NORMAL_QUANTILE * link_se * np.array([[-1], [1]])
-        limits = inverse_link(family, link(family, theta) + margins)
-    columns = dict(zip(SUMMARY_COLUMNS, (theta, se, *np.where(se == 0, theta, limits)), strict=True))
+        se, link_se = analytic_errors(data, theta, variance, float(fitted.area_variance))
+    columns = dict(zip(SUMMARY_COLUMNS, (theta, se, *limits(family, theta, se, link_se)), strict=True))
     parts = _parameters(data, fitted, errors, labels["beta"], dispersion if overdispersion else None)
     parts |= {"statistics": statistics, "convergence": Convergence(_optimised=bool(fitted.converged))}
     return Result(fitted.beta, fitted.effects, dispersion, errors, columns, settings, said, parts)
 
 
-def _apparent_weight(data: Data) -> float:
+def limits(family: str, theta: Any, se: Any, link_se: Any, xp: Any = np) -> Any:
+    """The two ends of 95% intervals that are normal on the scale of the link."""
+    with np.errstate(invalid="ignore"):
+        margins = NORMAL_QUANTILE * link_se * np.array([[-1], [1]])
+        return xp.where(se == 0, theta, inverse_link(family, link(family, theta, xp) + margins, xp))
+
+
+def apparent_weight(data: Data, xp: Any = np) -> Any:
     """Where some counts are 0, the smallest of the others is about one respondent's weight, and so φ."""
-    total, size = np.asarray(data.cells.total), np.asarray(data.cells.size)
-    return max(float(total[total > 0].min()), 1.0) if (total[size > 0] == 0).any() else 1.0
+    total, size = xp.asarray(data.cells.total), xp.asarray(data.cells.size)
+    smallest = xp.where(total > 0, total, np.inf).min()
+    return xp.where(((total == 0) & (size > 0)).any(), xp.maximum(smallest, 1), 1)
+
+
+def divided(data: Data, dispersion: Any) -> Data:
+    """The data whose log likelihood is divided by φ."""
+    cells = data.cells
+    return data._replace(cells=cells._replace(total=cells.total / dispersion, size=cells.size / dispersion))
 
 
 def _hold_dispersion(data: Data) -> tuple[Data, float, str]:
     """The data divided by a φ that stands in for an estimate of 0, that φ, and a warning."""
-    held = _apparent_weight(data)
+    held = float(apparent_weight(data))
     message = (
         f"The dispersion is held at {held:.6g}{', the smallest count above 0' if held > 1 else ''}: the data "
         "put it at 0, or cannot tell it from the area variance. If a respondent's weight is larger than "
         "that, the errors are too small: divide the counts and exposures by it, and drop overdispersion."
     )
-    cells = data.cells._replace(total=data.cells.total / held, size=data.cells.size / held)
-    return data._replace(cells=cells), held, message
+    return divided(data, held), held, message
 
 
-def _analytic_errors(data: Data, theta: np.ndarray, mse: np.ndarray, area_variance: float) -> tuple:
+def analytic_errors(data: Data, theta: Any, mse: Any, area_variance: Any, xp: Any = np) -> tuple:
     """The root MSE of θ and of its link. An unsampled count is lognormal, which needs no linearising."""
     poisson = data.form.family == "poisson"
     with np.errstate(all="ignore"):
-        link_se = np.sqrt(mse) / (theta if poisson else theta * (1 - theta))
+        link_se = xp.sqrt(mse) / (theta if poisson else theta * (1 - theta))
         if poisson:
-            excess = np.expm1(2 * area_variance) - 2 * np.expm1(area_variance / 2) - area_variance
-            mse = np.where(data.sampled, mse, mse + theta**2 * excess)
-        return np.sqrt(mse), link_se
+            excess = xp.expm1(2 * area_variance) - 2 * xp.expm1(area_variance / 2) - area_variance
+            mse = xp.where(data.sampled, mse, mse + theta**2 * excess)
+        return xp.sqrt(mse), link_se
 
 
-def _correlation(errors: Any) -> float:
-    """Of the estimates of the area variance and the dispersion; 0 unless both are estimated."""
+def lost_dispersion(fitted: Any, errors: Errors) -> Any:
+    """Whether φ is put at 0, or its estimate has a correlation of −1 with that of the area variance."""
     product = errors.components[0, 0] * errors.components[1, 1]
-    return float(errors.components[0, 1] / np.sqrt(product)) if product > 0 else 0.0
+    return fitted.at_ceiling | ((product > 0) & (errors.components[0, 1] < (1e-9 - 1) * abs(product) ** 0.5))
 
 
 def _doubts(fitted: Any, errors: Errors, mixed: bool) -> list[str]:

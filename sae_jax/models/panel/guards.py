@@ -15,20 +15,35 @@ from sae_kernels.time_series.data import Data, Form
 
 # At z standard errors from the edge, the likelihood levels off at exp(−z²/2) of its peak: about 1e-2 and
 # 3e-7 here. Chains leave the peak at once in the first case, and hardly ever beyond the second.
-_LOST, _DOUBTFUL = 3.0, 5.5
+LOST, _DOUBTFUL = 3.0, 5.5
+EDGES = {"identity": (), "log": (0,), "logit": (0, 1)}
 
 
-def _distance(gap: np.ndarray, se: np.ndarray, data: Data) -> np.ndarray:
+def _distance(gap: Any, se: Any, data: Data, xp: Any) -> Any:
     """Each area's generalised least squares mean of ``gap`` (T, m), in its own standard errors."""
-    weights, precision = np.asarray(data.survey.observed) / se, np.asarray(data.survey.precision)
-    pull = precision @ weights if precision.ndim == 2 else np.einsum("stm,tm->sm", precision, weights)
-    return np.asarray((pull * gap / se).sum(0) / np.sqrt((pull * weights).sum(0)))
+    weights, precision = data.survey.observed / se, data.survey.precision
+    pull = precision @ weights if precision.ndim == 2 else xp.einsum("stm,tm->sm", precision, weights)
+    return (pull * gap / se).sum(0) / xp.sqrt((pull * weights).sum(0))
+
+
+def distance_from_edge(data: Data, kind: str, xp: Any = np) -> Any:
+    """A fixed effect runs away where the likelihood stays high as θ goes to the edge of its range."""
+    form, survey = data.form, data.survey
+    distance = xp.full(survey.direct.shape[1], np.inf)
+    if form.area_effect != "fixed" or form.link == "identity" or kind == "constant-deff":
+        return distance
+    se = xp.sqrt(survey.quadratic if survey.variance is None else survey.variance)  # the former at θ = 1
+    if survey.variance is not None:
+        distance = _distance(survey.direct, se, data, xp)
+    if form.link == "logit":
+        distance = xp.minimum(distance, _distance(1 - survey.direct, se, data, xp))
+    return distance
 
 
 def check_overall_level(survey: PanelSurvey, link: str) -> None:
     """Estimates that all lie on an edge send the intercept to infinity."""
     values = survey.value[survey.observed]
-    for edge in {"identity": (), "log": (0,), "logit": (0, 1)}[link]:
+    for edge in EDGES[link]:
         if (values == edge).all():
             raise InputError(
                 f"Every direct estimate in the fit is {edge}, so under link={link!r} the posterior is "
@@ -37,18 +52,8 @@ def check_overall_level(survey: PanelSurvey, link: str) -> None:
 
 
 def check_levels(data: Data, layout: Layout, kind: str) -> list[str]:
-    """A fixed effect runs away where the likelihood stays high as θ goes to the edge of its range."""
-    form, survey = data.form, data.survey
-    if form.area_effect != "fixed" or form.link == "identity" or kind == "constant-deff":
-        return []
-    direct, distance = np.asarray(survey.direct), np.full(len(layout.areas), np.inf)
-    if survey.variance is None:
-        se = np.sqrt(np.asarray(survey.quadratic))  # at θ = 1
-    else:
-        se = np.sqrt(np.asarray(survey.variance))
-        distance = _distance(direct, se, data)
-    if form.link == "logit":
-        distance = np.minimum(distance, _distance(1 - direct, se, data))
+    """Refuse fixed effects that the data do not hold away from the edge."""
+    form, distance = data.form, distance_from_edge(data, kind)
     edge = "0" if form.link == "log" else "0 or 1"
 
     def fault(limit: float) -> str:
@@ -57,8 +62,8 @@ def check_levels(data: Data, layout: Layout, kind: str) -> list[str]:
             f"are within {limit:g} standard errors of {edge}. With fixed area effects and link={form.link!r}"
         )
 
-    if (distance < _LOST).any():
-        raise InputError(f"{fault(_LOST)} their level is not determined. Set area_effect='random'.")
+    if (distance < LOST).any():
+        raise InputError(f"{fault(LOST)} their level is not determined. Set area_effect='random'.")
     if (distance < _DOUBTFUL).any():
         message = f"their level is barely determined, and may drift to {edge}. Set area_effect='random'."
         return [warn(f"{fault(_DOUBTFUL)} {message}")]

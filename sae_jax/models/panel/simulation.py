@@ -13,7 +13,7 @@ from sae_jax.models.panel.survey import PanelSurvey
 from sae_jax.results.fit import Fit
 from sae_kernels.time_series.data import Form
 
-_MOST_TRIES = 200
+MOST_TRIES = 200
 
 
 def fixed_levels(
@@ -38,11 +38,10 @@ def fixed_levels(
     return levels
 
 
-def _effects(
-    rng: np.random.Generator, form: Form, values: dict[str, np.ndarray], shape: tuple[int, int]
-) -> np.ndarray:
-    """u + w (T, m), and a where it is random."""
-    trend = np.sqrt(values.get("trend_variance", 0)) * rng.normal(size=shape)
+def effects(form: Form, values: dict[str, np.ndarray], normals: np.ndarray) -> np.ndarray:
+    """u + w (T, m), and a where it is random: a linear function of standard normals (2T + 1, m)."""
+    periods = len(normals) // 2
+    trend = np.sqrt(values.get("trend_variance", 0)) * normals[:periods]
     carried = float(values.get("autocorrelation", 1))
     if form.trend == "ar1":
         if not abs(carried) < 1:
@@ -50,8 +49,8 @@ def _effects(
         trend[0] /= np.sqrt(1 - carried**2)
     for period in range(1, len(trend)):
         trend[period] += carried * trend[period - 1]
-    irregular = np.sqrt(values.get("irregular_variance", 0)) * rng.normal(size=shape)
-    return np.asarray(trend + irregular + np.sqrt(values.get("area_variance", 0)) * rng.normal(size=shape[1]))
+    irregular = np.sqrt(values.get("irregular_variance", 0)) * normals[periods:-1]
+    return np.asarray(trend + irregular + np.sqrt(values.get("area_variance", 0)) * normals[-1])
 
 
 def draw_truth(
@@ -64,8 +63,9 @@ def draw_truth(
 ) -> np.ndarray:
     """θ for each row, about η's ``mean``. An area is drawn again if its θ leaves σ² no positive value."""
     theta, pending = np.empty(len(mean)), np.ones(len(layout.areas), bool)
-    for _ in range(_MOST_TRIES):
-        drawn = mean + _effects(rng, form, values, layout.shape).ravel()[layout.cells]
+    for _ in range(MOST_TRIES):
+        normals = rng.normal(size=(2 * layout.shape[0] + 1, layout.shape[1]))
+        drawn = mean + effects(form, values, normals).ravel()[layout.cells]
         if form.link != "identity":
             drawn = np.exp(drawn if form.link == "log" else -np.logaddexp(0, -drawn))
         theta = np.where(pending[layout.area_index], drawn, theta)

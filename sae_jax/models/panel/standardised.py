@@ -13,24 +13,24 @@ from sae_kernels.priors import Prior, VariancePrior
 from sae_kernels.time_series.data import Data, Form, Survey, Units
 
 
-def to_eta(theta: np.ndarray, link: str) -> np.ndarray:
+def to_eta(theta: Any, link: str, xp: Any = np) -> Any:
     if link == "identity":
         return theta
-    return np.asarray(np.log(theta if link == "log" else theta / (1 - theta)))
+    return xp.log(theta if link == "log" else theta / (1 - theta))
+
+
+def linked(value: Any, observed: Any, link: str, xp: Any = np) -> Any:
+    """The link of each direct estimate, moved inside its range; 0 outside the fit. ``xp`` may be JAX's."""
+    if link != "identity":
+        least = xp.where(observed & (value > 0), value, 1 if link == "logit" else np.inf).min()
+        value = xp.maximum(value, xp.where(least < np.inf, least, 1) / 2)
+    if link == "logit":
+        value = xp.minimum(value, (1 + xp.where(observed & (value < 1), value, 0).max()) / 2)
+    return xp.where(observed, to_eta(value, link, xp), 0)
 
 
 def rough_eta(survey: PanelSurvey, link: str) -> np.ndarray:
-    """The link of each direct estimate, moved inside its range; 0 outside the fit."""
-    value = survey.value[survey.observed]
-    if link != "identity":
-        value = np.maximum(
-            value, value[value > 0].min(initial=1 if link == "logit" else value.max() or 1) / 2
-        )
-    if link == "logit":
-        value = np.minimum(value, (1 + value[value < 1].max(initial=0)) / 2)
-    eta = np.zeros(len(survey.value))
-    eta[survey.observed] = to_eta(value, link)
-    return eta
+    return np.asarray(linked(survey.value, survey.observed, link))
 
 
 def typical_variance(survey: PanelSurvey, layout: Layout) -> float:

@@ -1,5 +1,6 @@
 """Which rows are in the fit, and with what sampling variance."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -75,12 +76,15 @@ def _given_errors(
     return *correlations.from_matrices(covariance, layout, ~np.isnan(direct)), "`covariance`"
 
 
-def _area_factors(direct: np.ndarray, given: np.ndarray, layout: Layout, kind: str) -> np.ndarray:
-    """τ or cv² of each area, from the periods with a positive variance; NaN if it has none."""
+def area_factors(direct: Any, given: Any, means: Callable[[Any, Any], Any], kind: str) -> Any:
+    """τ or cv² of each area, from the periods with a positive variance; NaN if it has none.
+
+    ``means`` averages each area's values over a mask. The arrays may be JAX's.
+    """
     with np.errstate(all="ignore"):
-        ratio = given / (direct * (1 - direct)) if kind == "constant-deff" else np.sqrt(given) / direct
-    means = layout.means(ratio, np.isfinite(ratio) & (ratio > 0))
-    return means if kind == "constant-deff" else means**2
+        ratio = given / (direct * (1 - direct)) if kind == "constant-deff" else given**0.5 / direct
+    mean = means(ratio, (ratio > 0) & (ratio < np.inf))
+    return mean if kind == "constant-deff" else mean**2
 
 
 def read_survey(
@@ -100,7 +104,7 @@ def read_survey(
         cure = "Fill it in, or blank their direct estimates to predict them."
         refuse(observed & np.isnan(given) & (direct != 0), labels, f"{source} is missing", cure)
     else:
-        factor = _area_factors(direct, given, layout, kind)
+        factor = area_factors(direct, given, layout.means, kind)
         if (lacking := np.isnan(factor) & (layout.counts(observed) > 0)).any():
             message = (
                 f"sampling_variance={kind!r} finds no period with a positive variance and a positive direct "

@@ -1,0 +1,264 @@
+"""The study forms of the time-series, count and unit-level models against the models themselves."""
+
+import pickle
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import sae_jax as sae
+from sae_jax.models import batched
+from sae_kernels.counts.variates import poisson
+from sae_kernels.random import Source
+
+pytestmark = pytest.mark.filterwarnings("ignore::sae_jax.errors.InputWarning")
+slow = pytest.mark.slow
+LAGS = [0.48, 0.31]
+
+
+@pytest.fixture(autouse=True)
+def double_precision():
+    with jax.enable_x64(True):
+        yield
+
+
+def call(program, *arguments):
+    function = jax.jit(program.function)
+    return jax.device_get(function(*arguments, program.arrays))
+
+
+def panel(**options):
+    data = sae.datasets.simulated_labour_force().query("area <= 8 and month < '2005-05'").iloc[1:]
+    data = data.assign(
+        direct=data["direct"].mask(data.index == 7), cv=data["variance"] ** 0.5 / data["direct"]
+    )
+    errors = {"variance": "variance", "lag_correlations": LAGS}
+    if "cv" in options:
+        del errors["variance"]
+    if options.pop("matrices", False):
+        matrices = {
+            a: np.sqrt(np.outer(*[g["variance"]] * 2)) * (0.7 * np.eye(len(g)) + 0.3)
+            for a, g in data.groupby("area")
+        }
+        errors = {"covariance": matrices}
+    model = sae.TimeSeries("direct ~ x", data, area="area", time="month", **errors, **options)
+    truth = dict.fromkeys(model._labels, 1e-05 if model._settings["link"] == "identity" else 0.01)
+    start = {"identity": 0.07, "log": -2.6, "logit": -2.6}[model._settings["link"]]
+    truth["beta"] = [start, 0.01][-len(model._labels["beta"]) :]
+    return model, truth | ({"autocorrelation": 0.7} if "autocorrelation" in truth else {})
+
+
+def counts(**options):
+    data = pd.DataFrame({"x": np.linspace(-1, 1, 30), "size": np.geomspace(20, 900, 30)})
+    data["y"] = np.r_[np.nan, np.random.default_rng(1).poisson(data["size"][1:] / 3)]
+    truth = {"beta": [-1, 0.5]} | ({"area_variance": 0.1} if options.get("area_effect", True) else {})
+    model = sae.Poisson("y ~ x", data, exposure="size", **options)
+    return model, truth | ({"dispersion": 4} if options.get("overdispersion") else {})
+
+
+def binary(formula="y ~ x", **options):
+    rng = np.random.default_rng(2)
+    data = pd.DataFrame({"area": rng.integers(1, 12, 400), "x": rng.integers(0, 2, 400)})
+    data = data.assign(y=rng.integers(0, 2, 400), w=rng.uniform(1, 3, 400))
+    cells = pd.DataFrame(
+        {"area": np.arange(24) // 2, "x": np.arange(24) % 2, "count": rng.integers(90, 110, 24)}
+    )
+    model = sae.Logistic(formula, data, area="area", population=cells, population_weights="count", **options)
+    truth = {"beta": [-0.5, 0.8][: len(model._labels["beta"])]}
+    return model, truth | ({"area_variance": 0.4} if options.get("area_effect", True) else {})
+
+
+def linear(kind, **options):
+    corn = sae.datasets.corn().query("county != 2")
+    population = sae.datasets.corn_counties()
+    model = kind(
+        "corn ~ corn_pixels",
+        corn,
+        area="county",
+        population=population,
+        population_size="segments",
+        **options,
+    )
+    return model, {"beta": [10, 0.4], "area_variance": 400, "unit_variance": 200}
+
+
+def drawn(model, truth, seed=3):
+    form = batched.of(model)
+    return form, call(form.simulator(truth), jax.random.key(seed))
+
+
+def case(build, *arguments, marks=slow, fit=(), **options):
+    name = "-".join(
+        [
+            build.__name__,
+            *(getattr(a, "__name__", a) for a in arguments),
+            *map(str, (*options.values(), *fit)),
+        ]
+    )
+    return pytest.param(lambda: build(*arguments, **options), *fit, marks=marks, id=name)
+
+
+@pytest.mark.parametrize(
+    ("build", "method", "options"),
+    [
+        case(counts, area_effect=False, overdispersion=True, fit=("pql", {}), marks=()),
+        case(linear, sae.EblupB, fit=("ml", {})),
+        case(linear, sae.NestedError, fit=("reml", {}), marks=()),
+        case(counts, fit=("laplace", {})),
+        case(counts, overdispersion=True, fit=("pql", {})),
+        case(binary, weights="w", fit=("pql", {})),
+        case(binary, weights="w", area_effect=False, fit=("pql", {})),
+        case(binary, fit=("laplace", {})),
+        case(linear, sae.NestedError, fit=("ml", {})),
+        case(linear, sae.EblupB, fit=("reml", {"coefficients": "unit"})),
+        case(linear, sae.EblupB, fit=("ml", {"coefficients": "sample"})),
+    ],
+)
+def test_a_classical_program_is_the_fit_of_the_rebuilt_model(build, method, options):
+    form, sample = drawn(*build())
+    program = form.classical(method, options)
+    found = call(program, jax.random.key(0), sample)
+    expected = form.rebuilt(form.frame(sample)).fit(method, **options).estimates
+    assert found.converged
+    for name in ("estimate", "se", "lower", "upper"):  # the searches stop at 1e-8
+        np.testing.assert_allclose(getattr(found, name), expected[name], rtol=1e-6)
+    np.testing.assert_allclose(sample.direct, expected["direct"])
+    if not isinstance(form.model, sae.Poisson):
+        np.testing.assert_allclose(sample.variance, expected["direct_se"] ** 2, atol=1e-14)
+    assert pickle.loads(pickle.dumps(program.function)) == form.classical(method, options).function
+
+
+@slow
+def test_a_lost_dispersion_is_held_as_the_model_holds_it():
+    form, sample = drawn(*counts(overdispersion=True))
+    program, rng, held = form.classical("pql", {}), np.random.default_rng(0), 0
+    for _ in range(8):
+        sample = sample._replace(direct=np.round(form.model._exposure * rng.lognormal(0, 0.7, 30)))
+        fit = form.rebuilt(form.frame(sample)).fit()
+        held += any("is held" in message for message in fit.warnings)
+        np.testing.assert_allclose(
+            call(program, jax.random.key(0), sample).se, fit.estimates["se"], rtol=1e-5
+        )
+    assert held
+
+
+def assert_same_data(form, sample):
+    job, program = form.posterior("auto")
+    found, expected = call(program, sample), form.rebuilt(form.frame(sample))._job("auto", "float64").data
+    assert jax.tree.map(np.shape, found) == jax.tree.map(np.shape, job.data)
+    if isinstance(form.model, sae.TimeSeries):
+        shared = np.atleast_3d(expected.survey.precision) * expected.survey.observed.any(0)
+        expected = expected._replace(survey=expected.survey._replace(precision=shared))
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-6, atol=1e-9), found, expected)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        case(counts, marks=()),
+        case(binary, weights="w", marks=()),
+        case(linear, sae.NestedError, prior="inverse-gamma(2, 300)", marks=()),
+        case(binary, "y ~ 1"),
+        case(counts, overdispersion=True),
+        case(panel, preset="bonnery", keep_periods="2005-04"),
+        case(panel, preset="bonnery", matrices=True),
+        case(panel, sampling_variance="constant-cv", trend="none"),
+    ],
+)
+def test_the_kernel_data_are_those_of_the_rebuilt_model(build):
+    assert_same_data(*drawn(*build()))
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        case(panel, preset="you-rao-gambino", area_effect="fixed", marks=()),
+        case(panel, preset="you-chen-gambino"),
+        case(panel, preset="you-2008"),
+        case(panel, preset="bonnery", cv="cv"),
+    ],
+)
+def test_a_panel_follows_zeros_and_gaps_in_the_sample(build):
+    form, sample = drawn(*build())
+    direct, variance = sample.direct.copy(), sample.variance * np.linspace(0.5, 1, len(sample.direct))
+    direct[9], variance[9], direct[20] = 0, 0, np.nan
+    assert_same_data(form, sample._replace(direct=direct, variance=variance))
+
+
+@slow
+def test_eblup_b_has_the_kernel_data_of_the_rebuilt_model_in_the_users_units():
+    form, sample = drawn(*linear(sae.EblupB))
+
+    def restored(data):
+        values = (
+            data.units.origin + data.units.scale * data.areas.direct,
+            data.units.scale**2 * data.areas.variance,
+        )
+        return np.where(data.areas.observed, values, np.nan)
+
+    expected = form.rebuilt(form.frame(sample))._job("auto", "float64").data
+    np.testing.assert_allclose(restored(call(form.posterior("auto")[1], sample)), restored(expected))
+
+
+def test_a_sample_that_the_model_refuses_gives_no_estimate():
+    form, sample = drawn(*counts(area_effect=False, overdispersion=True))
+    sample = sample._replace(direct=-sample.direct)
+    found = call(form.classical("pql", {}), jax.random.key(0), sample)
+    assert not found.converged
+    assert np.isnan(found.estimate).all()
+    form, sample = drawn(*panel(preset="you-rao-gambino", area_effect="fixed"))
+    assert np.isnan(call(form.posterior("auto")[1], sample._replace(direct=-sample.direct)).units.scale)
+
+
+def test_what_the_device_cannot_do_exactly_is_left_to_the_model():
+    assert batched.of(counts()[0]).classical("pql", {"mse": "bootstrap"}) is None
+    assert batched.of(linear(sae.NestedError, prior="half-normal")[0]).posterior("auto") is None
+    assert batched.of(panel(prior="half-normal")[0]).posterior("auto") is None
+    form, sample = drawn(*binary(weights="w"))
+    with pytest.raises(sae.InputError, match="needs `records`"):
+        form.frame(sample._replace(records=None))
+
+
+@slow
+@pytest.mark.parametrize(
+    "build",
+    [
+        case(panel, preset="you-2008"),
+        case(panel, trend="ar1", irregular=True),
+        case(counts, overdispersion=True),
+        case(binary, weights="w"),
+        case(linear, sae.NestedError),
+        case(linear, sae.EblupB),
+    ],
+)
+def test_a_simulator_has_the_distribution_of_simulate(build):
+    model, truth = build()
+    form, name = batched.of(model), model._settings["formula"].split()[0]
+    function, arrays = form.simulator(truth)
+    samples = jax.device_get(
+        jax.jit(jax.vmap(function, (0, None)))(jax.random.split(jax.random.key(0), 400), arrays)
+    )
+    ours = [form.frame(jax.tree.map(lambda x, i=i: x[i], samples)) for i in range(400)]
+    theirs = [model.simulate(truth, seed) for seed in range(400)]
+
+    def features(frame):
+        true, error = frame["truth"].to_numpy(), (frame[name] - frame["truth"]).to_numpy()
+        return true[-1], true[-1] - true[-2], error[-1], error[-1] * error[-2], np.nanmean(error**2)
+
+    tests = stats.ks_2samp(*(np.array([features(f) for f in frames]) for frames in (ours, theirs)))
+    assert tests.pvalue.min() > 1e-4
+
+
+def test_poisson_variates_follow_their_law_at_every_size():
+    means = np.array([0, 0.3, 9.9, 10, 47.5, 1e4, 1e9, 1e13])
+    counts = np.asarray(
+        jax.jit(lambda k: poisson(Source(k, "float64"), np.tile(means, (20_000, 1))))(jax.random.key(1))
+    )
+    assert not counts[:, 0].any()
+    jitter = np.random.default_rng(0).uniform(size=counts.shape)
+    lower, upper = stats.poisson.cdf(counts - 1, means), stats.poisson.cdf(counts, means)
+    uniform = lower + jitter * (upper - lower)
+    uniform[:, -2:] = stats.norm.cdf(counts[:, -2:], means[-2:], np.sqrt(means[-2:]))
+    assert min(stats.kstest(column, "uniform").pvalue for column in uniform.T) > 1e-4
