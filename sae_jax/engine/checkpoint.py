@@ -1,6 +1,6 @@
 """Saving a run as it goes, and resuming it.
 
-A piece holds the draws kept over one stretch of positions, with the moments and the chains' states at its end.
+A piece holds the draws kept over one stretch of positions, with the moments and the states at its end.
 A resumed run goes through the same lengths as the first, and reads each stretch that has a piece.
 """
 
@@ -175,8 +175,8 @@ class Checkpoint:
             return chains
         self._warn(
             f"The checkpoint in {self._folder} was written by another version of this sampler (sae-jax "
-            f"{header['sampler']['release']}). Its {self._position:,} draws of each chain are kept, and fresh "
-            "chains warm up and go on. The result is valid, but is not that of an uninterrupted run."
+            f"{header['sampler']['release']}). Its {self._position:,} draws of each chain are kept, and "
+            "fresh chains warm up and go on. The result is valid, but is not that of an uninterrupted run."
         )
         chains = Chains(self._job, self._settings, header["restarts"] + 1, self._position)
         chains.advance(self._position, store.add, lambda _: None)

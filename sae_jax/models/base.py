@@ -125,6 +125,8 @@ class Model(ABC):
         data: dict[str, Any] = {name: fingerprint(values) for name, values in self._arrays.items()}
         data |= {name: digest(self._rows[name]) for name in ("area", "time") if name in self._rows}
         data |= {name: fingerprint(self._rows[name]) for name in ("direct", "direct_se")}
+        if (census := getattr(self, "_census", None)) is not None:
+            data["population sizes"] = fingerprint(census.size)
         named = " ".join(value for value in self._settings.values() if isinstance(value, str))
         for table in ("_frame", "_sample"):
             if isinstance(frame := getattr(self, table, None), pd.DataFrame):

@@ -99,7 +99,7 @@ def faults(function, *arguments):
 
 def test_the_check_finds_batches_and_callbacks(x64):
     assert faults(jnp.linalg.cholesky, np.eye(6))
-    with pytest.raises((NotImplementedError, ValueError), match="callback|lowering platform"):
+    with pytest.raises((NotImplementedError, ValueError), match=r"callback|lowering platform"):
         faults(lambda x: jax.pure_callback(np.sin, x, x, vmap_method="sequential"), np.ones(3))
 
 
