@@ -53,7 +53,8 @@ def study(
     from sae_jax.studies import cluster, definition, study_file
 
     overrides = {"device": device, "replicates": replicates, "seed": seed}
-    keywords = study_file.read(file) | {name: value for name, value in overrides.items() if value is not None}
+    keywords = study_file.read(file)
+    keywords.update({name: value for name, value in overrides.items() if value is not None})
     with nullcontext() if scheduler is None else cluster.connect(scheduler) as client:
         result = definition.study(**keywords, out=out, shard=shard, client=client, progress=progress)
     print(result)

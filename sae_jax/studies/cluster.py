@@ -56,7 +56,8 @@ def finished(
     name = f"study-{uuid.uuid4().hex}"
     # The result of a task, unlike scattered data, is made again when the workers that hold it are lost.
     pickled = client.submit(bytes, _pickled(work), key=name)
-    waiting, flying, failure = iter(parts), {}, None
+    waiting, failure = iter(parts), None
+    flying: dict[Any, Part] = {}
     try:
         while True:
             window = 0 if failure else max(8, 2 * sum(client.nthreads().values()))

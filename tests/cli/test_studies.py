@@ -30,7 +30,7 @@ se = "se"
 beta = [1.0, 0.1, 0.2, -0.2]
 area_variance = 0.02
 """
-CODE = "print(6 * 7007)"
+CODE = "print(se, 6 * 7007)"
 
 
 @pytest.fixture(scope="module")

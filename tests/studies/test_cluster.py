@@ -14,7 +14,10 @@ distributed = pytest.importorskip("distributed")
 
 @pytest.fixture(scope="module")
 def client():
-    with local_cluster() as workers, distributed.Client(workers, set_as_default=False) as client:
+    with (
+        local_cluster(processes=False) as workers,
+        distributed.Client(workers, set_as_default=False) as client,
+    ):
         yield client
 
 
@@ -38,8 +41,9 @@ def test_an_error_is_raised_once_the_other_parts_are_saved(client, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_lost_worker_loses_nothing(client, tmp_path):
-    result = run(Toy(trap=(55, str(tmp_path / "trap"))), out=tmp_path, client=client)
+def test_a_lost_worker_loses_nothing(tmp_path):
+    with local_cluster() as workers, distributed.Client(workers, set_as_default=False) as client:
+        result = run(Toy(trap=(55, str(tmp_path / "trap"))), out=tmp_path, client=client)
     assert (tmp_path / "trap").exists()
     assert_same(result, run(Toy(size=100)))
     assert_same(sae.load_study(tmp_path), result)

@@ -58,12 +58,14 @@ def assert_same(found, expected):
     pd.testing.assert_frame_equal(found.by_area, expected.by_area, rtol=1e-9, atol=1e-12)
 
 
-def local_cluster():
-    """Two worker processes that listen on loopback only."""
+def local_cluster(processes=True):
+    """Two workers that listen on loopback only."""
     import distributed
 
     return distributed.LocalCluster(
         n_workers=2,
+        processes=processes,
+        protocol="tcp://",
         threads_per_worker=1,
         host="127.0.0.1",
         dashboard_address=None,
