@@ -18,6 +18,7 @@ from sae_kernels.fay_herriot.weighted import (
     variance_floor,
     weighted_fit,
 )
+from sae_kernels.linalg import total
 
 __all__ = ["Eblup", "eblup", "estimate_area_variance"]
 
@@ -63,5 +64,5 @@ def eblup(
         log_likelihood=full,
         restricted_log_likelihood=restricted,
         uncorrected=uncorrected,
-        converged=converged & jnp.isfinite(full) & jnp.isfinite(mse).all(),
+        converged=converged & jnp.isfinite(total(mse + fit.weight * fit.residual**2)),
     )

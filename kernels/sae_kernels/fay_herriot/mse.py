@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from sae_kernels import linalg
 from sae_kernels.fay_herriot.area_variance import estimate_area_variance
 from sae_kernels.fay_herriot.data import Areas
 from sae_kernels.fay_herriot.weighted import (
@@ -53,7 +54,7 @@ def estimator_moments(
     """
     if information not in ("asymptotic", "exact"):
         raise ValueError(f"Unknown information {information!r}: use 'asymptotic' or 'exact'.")
-    squares = jnp.sum(fit.weight**2)
+    squares = linalg.total(fit.weight**2)
     if method == "moment":
         if information == "exact":
             raise ValueError("The moment method has no likelihood, so it takes no exact information.")
