@@ -16,7 +16,7 @@ import pandas as pd
 from sae_jax.engine.identity import fingerprint
 from sae_jax.models.base import Model
 from sae_jax.results.fit import Fit
-from sae_jax.studies.variants import input_table
+from sae_jax.studies.variants import input_table, population_of
 
 _DIGITS = 9  # parameters that come from a fit differ in their last digits between machines
 _MUTATORS = {"append", "extend", "add", "update", "pop"}
@@ -91,7 +91,7 @@ def _parts(value: Any) -> list[Any]:
 
 def _inputs(model: Model) -> list[Any]:
     sizes = model._rows.get("population_size")
-    population = getattr(model, "_population_source", None)
+    population = population_of(model)
     arrays = {
         name: np.sum(fingerprint(values))
         for name, values in model._arrays.items()

@@ -39,7 +39,8 @@ class Estimator(NamedTuple):
         if self.summary == "mcmc":
             draws = self._benchmarked(benchmarks.of_draws, lane, batch, fitted[0])
             mean, deviation, gaps = lane.each(chains.moments, (), (draws,))
-            return Estimates(mean, deviation, *lane.sorting(orderings.limits, (mean, gaps)), fitted[1])
+            lower, upper = lane.sorting(orderings.limits, (mean, gaps))
+            return Estimates(mean, deviation, lower, upper, fitted[1])
         if self.summary is not None:
             estimate = lane.sorting(_ENSEMBLES[self.summary], (fitted[0],), periods)
             fitted = Estimates._make([estimate, *[np.full(estimate.shape, np.nan)] * 3, fitted[1]])

@@ -103,5 +103,5 @@ class Finite(Source):
                 return samples[index].drop(columns=[_RESPONSE, _STRATUM, _SIZE])
             return area_table(form, self.ids, *columns[:, index])
 
-        sample = Sample(np.tile(self._truth, (len(replicates), 1)), *columns[:2])
+        sample = Sample._make([np.tile(self._truth, (len(replicates), 1)), *columns[:2], None])
         return Batch(seed, replicates, real, sample, table)

@@ -99,6 +99,8 @@ def area_table(form: Batched, ids: pd.DataFrame, *columns: np.ndarray) -> pd.Dat
     """An area-level model's table, with these direct estimates, variances and sample sizes."""
     model = form.model
     direct, variance, n = aligned(np.transpose(columns), ids, ids_of(model._rows)).T
+    # One respondent has a variance of 0 in sae.direct, and the model's `zero_variance` deals with that.
+    variance = np.where(np.isnan(variance) & ~np.isnan(direct), 0, variance)
     table = with_direct(model._frame, response_of(model), model._settings, direct, direct, variance)
     if (name := model._settings.get("n")) is not None:
         table[name] = np.where(n > 0, n, np.nan)

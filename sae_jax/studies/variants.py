@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 import sae_jax
+from sae_jax.data.area_means import holds_records
 from sae_jax.errors import InputError, listing
 from sae_jax.models.base import Model
 from sae_jax.models.options import one_of
@@ -24,6 +25,19 @@ def input_table(model: Model) -> pd.DataFrame:
     if not takes_units(model):
         return model._frame
     return own._sample if hasattr(own, "_sample") else own._respondents[0]
+
+
+def population_of(model: Model) -> Any:
+    """The population of a model of units, as the user gave it."""
+    own: Any = model
+    return own._census._source if hasattr(own, "_census") else getattr(own, "_population_source", None)
+
+
+def _is_census(model: Model) -> bool:
+    """Whether its population is plain unit records, which every model of units reads in the same way."""
+    settings = model._settings
+    counted = settings.get("population_weights") or settings.get("population_size")
+    return not counted and holds_records(population_of(model), settings["area"])
 
 
 def response_of(model: Model) -> str:
@@ -53,10 +67,9 @@ def _inherited(base: Model, kind: Any, changes: Mapping[str, Any]) -> dict[str, 
     options, accepted = dict(base._settings), inspect.signature(kind).parameters
     if options.get("covariance") is not None and "covariance" not in changes:
         raise InputError("A model with a `covariance` cannot be varied by options: give the other model.")
-    if takes_units(base):
-        options["population"] = getattr(base, "_population_source", None)
-        if options.get("population_weights") and "population_weights" not in accepted:
-            del options["population"]  # its counts would be ignored, so the other model must have its own
+    both_take_means = "population_size" in accepted and "population_size" in options
+    if takes_units(base) and (kind is type(base) or both_take_means or _is_census(base)):
+        options["population"] = population_of(base)
     dropped = set(_ERRORS) if changes.keys() & set(_ERRORS) else set()
     if "sampling_variance" in changes:
         dropped |= {"smoothing", "variance_prior"}

@@ -79,7 +79,7 @@ def test_models_are_fitted_to_samples_of_a_population():
 @pytest.mark.slow
 def test_another_class_of_model_equals_a_loop_over_it():
     def loop(table):
-        return sae.EblupB("y ~ x", table, area="county", population=UNITS).fit()
+        return sae.EblupB("y ~ x", table, area="county", population=UNITS).fit("reml")
 
     estimators = {"named": {"method": "reml", "model": "EblupB"}, "loop": loop}
     summary = sae.study(of_units(), TRUTH, estimators=estimators, **SMALL).summary
