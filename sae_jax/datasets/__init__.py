@@ -5,10 +5,29 @@ from __future__ import annotations
 from importlib.resources import files
 from typing import TYPE_CHECKING
 
+from sae_jax.datasets._generated import (
+    simulated_cities,
+    simulated_states,
+    simulated_zone_census,
+    simulated_zone_survey,
+    simulated_zones,
+)
+
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["corn", "corn_counties", "milk", "simulated_labour_force", "simulated_undercoverage"]
+__all__ = [
+    "corn",
+    "corn_counties",
+    "milk",
+    "simulated_cities",
+    "simulated_labour_force",
+    "simulated_states",
+    "simulated_undercoverage",
+    "simulated_zone_census",
+    "simulated_zone_survey",
+    "simulated_zones",
+]
 
 
 def _read(name: str) -> pd.DataFrame:

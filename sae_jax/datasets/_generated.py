@@ -1,0 +1,117 @@
+"""Simulated tables of the sizes of three papers, made on request. No figure comes from a real survey.
+
+They use NumPy's legacy generator, whose streams do not change between versions.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_RESPONDENTS = 73_153
+
+
+def _expit(log_odds: Any) -> Any:
+    import numpy as np
+
+    return 1 / (1 + np.exp(-log_odds))
+
+
+def simulated_cities() -> pd.DataFrame:
+    """Simulated unemployment rates of 117 cities, with sample sizes in the bands of You (2022).
+
+    25 cities have an n of 2 to 4, 13 of 5 or 6, and 79 of 7 to 400. The true rate is 0.035 + 1.2 x +
+    N(0, 0.01²). Sampling errors are normal, with variance 0.0036/n times exp N(0, 0.4²).
+
+    Returns:
+        A new frame with a row per city and the columns `area`, `n`, `x` (the share on employment
+        insurance), `direct`, `variance` (the true sampling variance, not an estimate) and `truth`.
+    """
+    import numpy as np
+    import pandas as pd
+
+    rng = np.random.RandomState(2022)
+    large = np.rint(7 * (400 / 7) ** np.linspace(0, 1, 79) ** 2)
+    n = np.r_[np.repeat([2, 3, 4, 5, 6], [8, 8, 9, 7, 6]), large].astype(int)
+    x, variance = rng.lognormal(np.log(0.03), 0.35, 117), 0.0036 / n * rng.lognormal(0, 0.4, 117)
+    truth = rng.normal(0.035 + 1.2 * x, 0.01)
+    columns = {"n": n, "x": x, "direct": rng.normal(truth, np.sqrt(variance)), "variance": variance}
+    return pd.DataFrame({"area": np.arange(1, 118), **columns, "truth": truth})
+
+
+def simulated_states() -> pd.DataFrame:
+    """Simulated unemployment rates of 51 states in 48 months, from the model of Bonnéry, Cheng and Lahiri.
+
+    logit θ = a + 0.2 x + u, where a is N(logit 0.06, 0.16²) and u is a random walk with steps N(0, 0.005²).
+    Sampling errors are normal, with lag correlations 0.45, 0.28, 0.17 and 0.08.
+
+    Returns:
+        A new frame with a row per state and month and the columns `area`, `month` (1 to 48), `x` (log
+        insurance claims, about their usual level), `direct`, `se` (from 0.002 to 0.008) and `truth`.
+    """
+    import numpy as np
+    import pandas as pd
+
+    rng, shape, months = np.random.RandomState(2015), (51, 48), np.arange(48)
+    x = 0.3 * np.sin(months / 8) + rng.normal(0, 0.03, shape).cumsum(1)
+    level = rng.normal(np.log(0.06 / 0.94), 0.16, (51, 1))
+    truth = _expit(level + 0.2 * x + rng.normal(0, 0.005, shape).cumsum(1))
+    se = np.broadcast_to(rng.uniform(0.002, 0.008, (51, 1)), shape)
+    correlation = np.r_[1, 0.45, 0.28, 0.17, 0.08, np.zeros(43)][np.abs(months - months[:, None])]
+    direct = truth + se * (rng.normal(size=shape) @ np.linalg.cholesky(correlation).T)
+    area, month = np.indices(shape) + 1
+    columns = {"area": area, "month": month, "x": x, "direct": direct, "se": se, "truth": truth}
+    return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+
+
+def simulated_zone_census() -> pd.DataFrame:
+    """A simulated population of about 730,000 people in 348 zones, the number in Ardilly's study.
+
+    The sizes are log-normal, so that a sample of a tenth has about his median of 128 in a zone. The log odds
+    of being unemployed are −4.2 + 3.9 registered + 0.5 young + a zone's effect, which is N(0, 0.082).
+
+    Returns:
+        A new frame with a row per person and the columns `area`, and `registered` (as seeking work), `young`
+        and `unemployed`, which are 0 or 1.
+    """
+    import numpy as np
+    import pandas as pd
+
+    rng = np.random.RandomState(2012)
+    sizes = rng.lognormal(0, 0.95, 348)
+    area = np.repeat(np.arange(348), np.rint(10 * _RESPONDENTS * sizes / sizes.sum()).astype(int))
+
+    def drawn(mean: Any, sd: float) -> Any:
+        return (rng.uniform(size=len(area)) < _expit(mean + rng.normal(0, sd, 348)[area])).astype(int)
+
+    registered, young = drawn(-2.3, 0.3), drawn(-1.3, 0.2)
+    unemployed = drawn(-4.2 + 3.9 * registered + 0.5 * young, 0.082**0.5)
+    return pd.DataFrame(
+        {"area": area + 1, "registered": registered, "young": young, "unemployed": unemployed}
+    )
+
+
+def simulated_zone_survey() -> pd.DataFrame:
+    """A simple random sample of 73,153 people from :func:`simulated_zone_census`, with its columns."""
+    import numpy as np
+
+    census = simulated_zone_census()
+    chosen = np.random.RandomState(1).choice(len(census), _RESPONDENTS, replace=False)
+    return census.iloc[np.sort(chosen)].reset_index(drop=True)
+
+
+def simulated_zones() -> pd.DataFrame:
+    """The 348 zones of :func:`simulated_zone_census` and :func:`simulated_zone_survey`.
+
+    Returns:
+        A new frame with a row per zone and the columns `area`; from the census `size`, the shares
+        `registered` and `young`, and the share unemployed, `truth`; and from the survey `n`, `direct` and
+        its `variance`.
+    """
+    census, answers = simulated_zone_census().groupby("area"), simulated_zone_survey().groupby("area")
+    zones = census.mean().rename(columns={"unemployed": "truth"})
+    zones = zones.assign(size=census.size(), n=answers.size(), direct=answers["unemployed"].mean())
+    zones["variance"] = (1 - zones["n"] / zones["size"]) * answers["unemployed"].var() / zones["n"]
+    return zones.reset_index()
