@@ -108,7 +108,8 @@ def solve(areas: Areas, method: str) -> tuple[Array, Array]:
 
 def _only_if(needed: Array, test: Callable[[], Array]) -> Array:
     """needed & test(). Unlike a cond, a loop is still skipped under vmap when no replicate needs it."""
-    return jax.lax.while_loop(lambda state: state[0], lambda _: (False, test()), (needed, False))[1]
+    no = jnp.zeros((), bool)
+    return jax.lax.while_loop(lambda state: state[0], lambda _: (no, test()), (needed, no))[1]
 
 
 def _scan(

@@ -84,7 +84,8 @@ class _KnownVariances:
 
     def __call__(self, sample: Sample, layout: Layout) -> Data:
         data, _, valid = self.reader(sample, layout)
-        areas, prior = data.areas, data.prior.variance
+        areas = data.areas
+        prior: Any = data.prior.variance
         valid &= (prior.rate > 0) | (areas.observed.sum() - areas.design.shape[1] > -2 * prior.shape)
         if self.same_areas:
             valid &= (areas.observed == layout.data.areas.observed).all()
