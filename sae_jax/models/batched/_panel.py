@@ -148,6 +148,6 @@ def kernel_data(kind: str, by_cv: bool, sample: Sample, panel: Panel) -> Data:
     """Where the model would refuse the sample, data on which the sampler runs safely and draws θ = NaN."""
     direct, given = map(panel.on_grid, all_rows(sample, len(panel.cells), by_cv))
     data = _standardised(kind, _survey(kind, direct, given, panel), panel)
-    spare = panel.template._replace(units=panel.template.units._replace(scale=jnp.nan))
+    spare = panel.template._replace(units=panel.template.units._replace(scale=jnp.array(jnp.nan)))
     chosen: Data = either(_refused(kind, direct, given, data), spare, like(panel.template, data))
     return chosen

@@ -82,7 +82,7 @@ class BatchedEblupB(BatchedRecords):
         model = self.model
         parameters, unit_variance = without_unit_variance(parameters, model._unit_variance)
         values = model._read_parameters(parameters)
-        sds = np.sqrt([values["area_variance"], unit_variance])
+        sds = np.sqrt([float(values["area_variance"]), unit_variance])
         arrays = _Truth(self._records(), model._means.matrix @ values["beta"], sds[0], sds[1])
         return Program(_simulate, checks.cast(arrays, "float64"))
 
