@@ -1,5 +1,6 @@
 """The study forms of the time-series, count and unit-level models against the models themselves."""
 
+import functools
 import pickle
 
 import jax
@@ -15,6 +16,7 @@ from sae_kernels.random import Source
 
 pytestmark = pytest.mark.filterwarnings("ignore::sae_jax.errors.InputWarning")
 slow = pytest.mark.slow
+jitted = functools.cache(jax.jit)
 LAGS = [0.48, 0.31]
 
 
@@ -25,7 +27,7 @@ def double_precision():
 
 
 def call(program, *arguments):
-    function = jax.jit(program.function)
+    function = jitted(program.function)
     return jax.device_get(function(*arguments, program.arrays))
 
 
@@ -105,7 +107,7 @@ def case(build, *arguments, marks=slow, fit=(), **options):
     [
         case(counts, area_effect=False, overdispersion=True, fit=("pql", {}), marks=()),
         case(linear, sae.EblupB, fit=("ml", {})),
-        case(linear, sae.NestedError, fit=("reml", {}), marks=()),
+        case(linear, sae.NestedError, fit=("reml", {})),
         case(counts, fit=("laplace", {})),
         case(counts, overdispersion=True, fit=("pql", {})),
         case(binary, weights="w", fit=("pql", {})),
