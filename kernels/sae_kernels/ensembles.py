@@ -59,6 +59,9 @@ def places(values: Values) -> tuple[Values, Values]:
     xp = _namespace(values)
     order = xp.argsort(values, axis=-1, stable=False)
     ordered = xp.take_along_axis(values, order, axis=-1)
+    if xp is np and (ordered[..., 1:] != ordered[..., :-1]).all():
+        rank = _unsort(xp.broadcast_to(xp.arange(1, values.shape[-1] + 1, dtype="int32"), order.shape), order)
+        return rank, rank
     first = 1 + _run_starts(ordered)
     last = values.shape[-1] - _run_starts(ordered[..., ::-1])[..., ::-1]
     return _unsort(first, order), _unsort(last, order)
@@ -105,21 +108,21 @@ def constrained_bayes(draws: Values) -> Values:
 
 def _integrated_squared_error(estimate: Any, truth: Any) -> Any:
     """Exact, since the two distribution functions differ by a constant between neighbouring values."""
-    xp, areas = _namespace(estimate, truth), len(truth)
-    both = xp.concatenate([estimate, truth])
-    order = xp.argsort(both)
-    gap = xp.cumsum(xp.where(order < areas, 1.0, -1.0))[:-1] / areas
-    return (gap**2 * xp.diff(both[order])).sum()
+    xp, areas = _namespace(estimate, truth), truth.shape[-1]
+    both = xp.concatenate([estimate, truth], axis=-1)
+    order = xp.argsort(both, axis=-1, stable=False)
+    gap = xp.cumsum(2 * (order < areas) - 1, axis=-1)[..., :-1] / areas
+    return (gap**2 * xp.diff(xp.take_along_axis(both, order, axis=-1), axis=-1)).sum(-1)
 
 
 def losses(estimate: Values, truth: Values) -> Losses[Values]:
-    """The four measures of §2 for values (area,). A missing value makes all four NaN."""
+    """The four measures of §2 for values (..., area). A missing value makes all four NaN."""
     xp = _namespace(estimate, truth)
-    rasd = xp.sqrt(((estimate - truth) ** 2).mean())
-    rrasd = xp.sqrt(((places(estimate)[1] - places(truth)[1]).astype(float) ** 2).mean())
+    rasd = xp.sqrt(((estimate - truth) ** 2).mean(-1))
+    rrasd = xp.sqrt(((places(estimate)[1] - places(truth)[1]).astype(float) ** 2).mean(-1))
     return Losses(
         rasd=rasd,
         rrasd=xp.where(xp.isnan(rasd), xp.nan, rrasd),
-        vr=estimate.var() / xp.where(truth.max() > truth.min(), truth.var(), xp.nan),
+        vr=estimate.var(-1) / xp.where(truth.max(-1) > truth.min(-1), truth.var(-1), xp.nan),
         risel=xp.sqrt(_integrated_squared_error(estimate, truth)),
     )

@@ -36,23 +36,11 @@ def limits(mean: Any, gaps: Any) -> tuple[Any, Any]:
     return quantile(0.025), quantile(0.975)
 
 
-def _losses(estimate: Any, truth: Any) -> Any:
-    """``ensembles.losses`` of all vectors (replicates, periods, areas) at once, since NumPy has no vmap."""
-    xp, areas = truth.__array_namespace__(), truth.shape[-1]
-    both = xp.concatenate([estimate, truth], axis=-1)
-    order = xp.argsort(both, axis=-1)
-    gap = xp.cumsum(2 * (order < areas) - 1, axis=-1)[..., :-1] / areas
-    risel = xp.sqrt((gap**2 * xp.diff(xp.take_along_axis(both, order, axis=-1), axis=-1)).sum(-1))
-    rasd = xp.sqrt(((estimate - truth) ** 2).mean(-1))
-    rrasd = xp.sqrt(((ensembles.places(estimate)[1] - ensembles.places(truth)[1]) ** 2.0).mean(-1))
-    vr = estimate.var(-1) / xp.where(truth.max(-1) > truth.min(-1), truth.var(-1), xp.nan)
-    return xp.stack([rasd, xp.where(xp.isnan(rasd), xp.nan, rrasd), vr, risel], axis=1)
-
-
 def losses(estimate: Any, truth: Any, periods: Periods) -> Any:
     """RASD, RRASD, VR and RISEL, as (replicates, 4, periods). A missing value makes its period's NaN."""
     xp, (blocks, order) = truth.__array_namespace__(), periods
-    parts = [_losses(*(xp.take(x, rows, axis=1).astype(float) for x in (estimate, truth))) for rows in blocks]
+    pairs = ([xp.take(x, rows, axis=1).astype(float) for x in (estimate, truth)] for rows in blocks)
+    parts = [xp.stack(ensembles.losses(*pair), axis=1) for pair in pairs]
     return xp.concatenate(parts, axis=-1)[..., order]
 
 
