@@ -30,6 +30,7 @@ def _compile(
     with jax.enable_x64(True):
         lowered = jitted.lower(*static, *jax.tree.unflatten(structure, leaves))
     if device.platform == "cpu":
+        once = once and not jax.config.values.get("jax_disable_most_optimizations")
         for options in [_CPU_OPTIONS | _QUICK_TO_COMPILE] * once + [_CPU_OPTIONS]:
             with contextlib.suppress(jax.errors.JaxRuntimeError):  # a later XLA may drop an option
                 return lowered.compile(options)
