@@ -25,6 +25,7 @@ class Dialect:
     encoding: Annotated[str | None, _file(help="Such as cp1252. Found from the file if unset.")] = None
     separator: Annotated[str | None, _file(help="The character between columns.")] = None
     decimal: Annotated[str | None, _file(help="The decimal mark: '.' or ','.")] = None
+    sheet: Annotated[str | None, _file(help="A workbook's sheet: its name, or position from 1.")] = None
 
 
 @dataclass

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from sae_jax.data.area_matching import as_text, match_areas
-from sae_jax.data.columns import identifiers, naming, numbers, quoted, refuse_repeats
+from sae_jax.data.columns import column, identifiers, naming, numbers, quoted, refuse_repeats
 from sae_jax.data.formula_syntax import _describe
 from sae_jax.data.formulas import Design
+from sae_jax.data.headings import heading
 from sae_jax.data.tables import as_frame
 from sae_jax.errors import InputError
 
@@ -43,6 +44,7 @@ def read_area_means(
     if population_size is None and holds_records(population, area):
         return _from_records(population, design, sample, area)
     table = as_frame(population, ids=(area,))
+    table = table.rename(columns={heading(name, table.columns): name for name in design.variables})
     try:
         ids = identifiers(table, area, "area")
     except InputError as error:
@@ -174,7 +176,7 @@ def _evaluated(
 
     So each term is tried on the line from every record to its area's row.
     """
-    own = sample[list(design.variables)]
+    own = pd.DataFrame({name: column(sample, name, "formula") for name in design.variables}, sample.index)
     areas, between = own.iloc[np.zeros(len(table), int)].reset_index(drop=True), own.copy()
     for name in dict.fromkeys(name for variables in terms.values() for name in variables):
         if design._numeric[name] and name not in design._side.categorical:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sae_jax.data.marks import LEADING_ZERO, is_missing_mark
-from sae_jax.errors import InputError
+from sae_jax.errors import InputError, warn
 
 _SPACERS = " \u00a0\u202f\u2009'’"
 _OTHER = {".": ",", ",": "."}
@@ -48,6 +48,9 @@ def type_columns(
     separator: str,
 ) -> list[np.ndarray]:
     """Give each column its type. The columns that ``text`` names are ids."""
+    columns = [
+        c if name in text else _without_percent(name, c) for name, c in zip(names, columns, strict=True)
+    ]
     found = [None if name in text else _numerals(cells) for name, cells in zip(names, columns, strict=True)]
     file_mark = decimal or _decimal_mark([each for each in found if each], separator)
     typed = []
@@ -61,6 +64,27 @@ def type_columns(
         else:
             typed.append(np.array([cell or None for cell in cells], dtype=object))
     return typed
+
+
+def _without_percent(name: str, column: Sequence[str]) -> Sequence[str]:
+    """Drop the percent signs of a column in which every number has one."""
+    if not next((cell for cell in column if not is_missing_mark(cell)), "").endswith("%"):
+        return column
+    bare = [cell.removesuffix("%").rstrip() for cell in column]
+    if not all(cell.endswith("%") or is_missing_mark(cell) for cell in column) or not _numerals(bare):
+        return column
+    warn(
+        f"Column {name!r} has percent signs, and is read as printed: 12% is 12, not 0.12. "
+        "Check that estimates and their errors are in the same units."
+    )
+    return bare
+
+
+def comma_columns(columns: dict[str, list[str]], separator: str) -> list[str]:
+    """The columns of numbers that have a decimal comma, or would if they had fractions."""
+    found = {name: numerals for name, cells in columns.items() if (numerals := _numerals(cells))}
+    mark = _decimal_mark(list(found.values()), separator)
+    return [name for name, numerals in found.items() if _column_mark(name, numerals, None, mark) == ","]
 
 
 def _numerals(column: Sequence[str]) -> _Numerals | None:

@@ -11,10 +11,11 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import compute
 
+from sae_jax.data import limits
 from sae_jax.data.area_matching import as_text, match_areas, respelling
 from sae_jax.data.batches import batches, is_untyped
 from sae_jax.data.cells import type_columns
-from sae_jax.data.columns import parse_cells, quoted
+from sae_jax.data.columns import column, parse_cells, quoted
 from sae_jax.data.formulas import Design
 from sae_jax.errors import InputError, listing
 
@@ -69,7 +70,7 @@ class Census:
             if not isinstance(weights, str):
                 raise InputError(f"`{role}` takes the name of a column, not a {type(weights).__name__}.")
             self._roles[weights] = role
-        self._levels = {name: sample[name].drop_duplicates() for name in design.variables}
+        self._levels = {name: column(sample, name, "formula").drop_duplicates() for name in design.variables}
         self._cells = self._survey_the_source()
         self.held = self._cells is not None
         if (empty := self.size == 0).any():
@@ -124,6 +125,7 @@ class Census:
             totals = _summed(cells, [self._area]).to_pydict()
             by_area = dict(zip(totals[self._area], totals[_WEIGHT], strict=True))
             sizes |= {each: sizes.get(each, 0.0) + by_area[each] for each in ids}
+            limits.check_areas(len(sizes))
             if kept is not None:
                 kept.append(cells)
                 if sum(map(len, kept)) > 2 * _MOST_CELLS:

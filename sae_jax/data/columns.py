@@ -9,6 +9,8 @@ from statistics import NormalDist
 import numpy as np
 import pandas as pd
 
+from sae_jax.data import limits
+from sae_jax.data.headings import heading
 from sae_jax.data.marks import is_missing_mark, is_plain_number
 from sae_jax.errors import InputError, listing, warn
 
@@ -27,6 +29,7 @@ def column(frame: pd.DataFrame, name: str, role: str) -> pd.Series:
     """The column that the keyword ``role`` names."""
     if not isinstance(name, str | int):
         raise InputError(f"`{role}` takes the name of a column, not a {type(name).__name__}.")
+    name = heading(name, frame.columns)
     if name not in frame.columns:
         known = {str(each).strip().casefold(): each for each in frame.columns}
         close = difflib.get_close_matches(str(name).strip().casefold(), known, n=1)
@@ -57,6 +60,8 @@ def identifiers(frame: pd.DataFrame, name: str, role: str) -> pd.Series:
             "counting from 1. Fill in the ids or remove the rows. If an id is 'NA', read the file with "
             "sae_jax.read_table, which keeps it."
         )
+    if role == "area" and len(ids) > limits.MOST_AREAS:
+        limits.check_areas(ids.nunique())
     return ids
 
 

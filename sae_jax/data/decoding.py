@@ -35,6 +35,14 @@ def decode(raw: bytes, encoding: str | None, source: str) -> str:
     return text
 
 
+def stream_encoding(head: bytes, source: str) -> str:
+    """The encoding of a file too large to decode whole, from its first bytes."""
+    if marked := _marked_encoding(head):
+        return marked
+    lines = head[: head.rfind(b"\n") + 1]
+    return "utf-8" if decode(lines, None, source).encode() == lines else "cp1252"
+
+
 def _marked_encoding(raw: bytes) -> str | None:
     for mark, encoding in _BYTE_ORDER_MARKS:
         if raw.startswith(mark):

@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from sae_jax.data import limits
+from sae_jax.data.formula_size import check_expansion
 from sae_jax.errors import InputError
 
 # Added to formulaic's transforms. Its own exp10 computes x**10.
@@ -40,6 +42,7 @@ def parse_formula(formula: str) -> tuple[Side, Side]:
     """The left and right sides of ``response ~ covariates``."""
     if not isinstance(formula, str):
         raise InputError(f"The formula must be text such as 'direct ~ x', not a {type(formula).__name__}.")
+    limits.check_formula_length(formula)
     return _parse(formula)
 
 
@@ -62,9 +65,13 @@ def _parse(formula: str) -> tuple[Side, Side]:
     from formulaic import Formula, SimpleFormula
 
     try:
-        parsed = Formula(_STRING_OR_BACKTICKS.sub(_without_needless_backticks, formula))
+        plain = _STRING_OR_BACKTICKS.sub(_without_needless_backticks, formula)
+        check_expansion(plain)
+        parsed = Formula(plain)
         sides = [getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)]
         described = [_describe(side) for side in sides if isinstance(side, SimpleFormula)]
+    except InputError:
+        raise
     except Exception as error:  # formulaic lets SyntaxError, IndexError and others through
         raise InputError(
             f"The formula {formula!r} cannot be read: {first_line(error)}. Write it as in "

@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from sae_jax.data import limits
 from sae_jax.data.columns import column, naming, numbers, parse_cells, quoted
 from sae_jax.data.covariates import covariate
+from sae_jax.data.design_size import check_width
 from sae_jax.data.formula_syntax import EXTRA_TRANSFORMS, Side, first_line, parse_formula
 from sae_jax.errors import InputError
 
@@ -62,7 +64,10 @@ def build_design(formula: str, frame: pd.DataFrame, labels: np.ndarray, *, noun:
         raise InputError("The data have no rows.")
     response = _response(left, frame, labels, noun)
     columns = {name: covariate(frame, name, right, labels, noun) for name in right.variables}
+    check_width(right.terms, columns, len(frame))
     encoded = _encode(right, columns, labels, noun)
+    if encoded.terms:
+        limits.check_design(*encoded.matrix.shape, max(encoded.terms, key=lambda t: len(encoded.terms[t])))
     return Design(
         response=response,
         response_name=left.terms[0].factors[0].expr,

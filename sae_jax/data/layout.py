@@ -40,8 +40,22 @@ def split_table(text: str, separator: str | None, source: str) -> tuple[list[str
     """The names of the columns, their trimmed cells, and the separator."""
     if declared := _DECLARATION.match(text):
         separator, text = separator or declared[1], text[declared.end() :]
-    separator = separator or _find_separator(text)
-    rows = _read_rows(text, separator, source)
+    separator = separator or find_separator(text)
+    return *_split(_read_rows(text, separator, source), separator, source), separator
+
+
+def split_grid(grid: list[list[str]], source: str) -> tuple[list[str], list[list[str]]]:
+    """The names and the cells of the table on a sheet."""
+    used = [index for index, cells in enumerate(zip(*grid, strict=True)) if any(cells)]
+    rows = [
+        _Row(index + 1, [cells[each] for each in used], index > 0 and not any(grid[index - 1]))
+        for index, cells in enumerate(grid)
+        if any(cells)
+    ]
+    return _split(rows, ",", source)
+
+
+def _split(rows: list[_Row], separator: str, source: str) -> tuple[list[str], list[list[str]]]:
     if not rows:
         raise InputError(f"{source} is empty.")
     start = _find_header(rows, source)
@@ -57,14 +71,14 @@ def split_table(text: str, separator: str | None, source: str) -> tuple[list[str
         if header.cells[index] or any(cells):
             names.append(header.cells[index] or f"Unnamed: {index}")
             columns.append(cells)
-    return names, columns, separator
+    return names, columns
 
 
 def _commonest(values: Iterable[int]) -> int:
     return max(((count, value) for value, count in Counter(values).items()), default=(0, 0))[1]
 
 
-def _find_separator(text: str) -> str:
+def find_separator(text: str) -> str:
     """The separator that cuts the most numbers out of rows of equal length."""
     lines = [line.strip(" ") for line in islice(io.StringIO(text[:200_000], newline=None), _SAMPLE)]
 

@@ -32,6 +32,8 @@ _PATTERNS = [
     )
 ]
 _DATE = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)(?:[t ]\d\d:\d\d[\d:.+z -]*)?")
+_NAMED_DATE = re.compile(rf"(?P<day>\d\d?){_GAP}{_NAME}{_GAP}{_YEAR}")
+_MONTH_FIRST = re.compile(rf"{_NAME}{_GAP}(?P<day>\d\d?)[-/, ]+{_YEAR}")
 _NUMBER = re.compile(r"[+-]?\d+(?:\.\d*)?")
 
 
@@ -49,18 +51,21 @@ def _part_of_year(year: int, unit: str, part: int) -> Moment:
     return Moment(unit, day=datetime.date(year, (part - 1) * MONTHS_IN[unit] + 1, 1))
 
 
+def _month(start: str) -> int:
+    return [name.startswith(start) for name in _MONTH_NAMES.split()].index(True) + 1
+
+
 def _from_text(text: str) -> Moment | None:
     if _NUMBER.fullmatch(text):
         return Moment("number", float(text))
     if match := _DATE.fullmatch(text):
         return Moment("date", day=datetime.date(*map(int, match.groups())))
+    if match := _NAMED_DATE.fullmatch(text) or _MONTH_FIRST.fullmatch(text):
+        return Moment("date", day=datetime.date(int(match["year"]), _month(match["name"]), int(match["day"])))
     for pattern in _PATTERNS:
         if match := pattern.fullmatch(text):
             found = match.groupdict()
-            if "name" in found:
-                part = [name.startswith(found["name"]) for name in _MONTH_NAMES.split()].index(True) + 1
-            else:
-                part = int(found["part"])
+            part = _month(found["name"]) if "name" in found else int(found["part"])
             return _part_of_year(int(found["year"]), _LETTERS[found.get("letter", "m")], part)
     return None
 

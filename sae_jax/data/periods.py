@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 
 from sae_jax.data.columns import quoted
+from sae_jax.data.limits import MOST_PERIODS
 from sae_jax.data.period_spellings import DAYS_IN, MONTHS_IN, Moment, decode, read_moment, split_year
 from sae_jax.errors import InputError, listing, warn
 
-MOST_PERIODS = 2000
 _LENGTH = DAYS_IN | {unit: 30 * months for unit, months in MONTHS_IN.items()} | {"date": 1}
 _STEP = re.compile(rf"\s*(\d+\.?\d*|\.\d+)?\s*(?:({'|'.join(DAYS_IN | MONTHS_IN)})s?)?\s*")
 

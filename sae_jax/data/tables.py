@@ -1,26 +1,19 @@
 """Reading a table from a file, or taking it from another library, as a pandas frame."""
 
-import gzip
 import os
-import zlib
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from sae_jax.data.cells import type_columns
 from sae_jax.data.decoding import decode
+from sae_jax.data.formats import format_of, read_bytes
+from sae_jax.data.headings import heading
 from sae_jax.data.layout import split_table
+from sae_jax.data.statistical_files import READERS, read_statistical
+from sae_jax.data.workbooks import read_workbook
 from sae_jax.errors import InputError
-
-_OTHER_FORMATS = {
-    b"PK\x03\x04": "a spreadsheet or a zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"<stata_dta>": "a Stata file",
-    b"$FL2": "an SPSS file",
-    b"%PDF": "a PDF",
-}
 
 
 def read_table(
@@ -29,15 +22,17 @@ def read_table(
     encoding: str | None = None,
     separator: str | None = None,
     decimal: str | None = None,
+    sheet: str | int | None = None,
     text: Iterable[str] = (),
 ) -> pd.DataFrame:
-    """Read delimited text, gzipped or not, or Parquet.
+    """Read delimited text, a workbook, Parquet, Arrow, or a SAS, Stata or SPSS file, zipped or not.
 
     Args:
         path: The file.
         encoding: Its encoding, where that is not UTF-8, UTF-16 or Windows-1252.
         separator: The character between cells. By default it is found from the file.
         decimal: ``"."`` or ``","``. It is needed only where the numbers could be read either way.
+        sheet: A workbook's sheet, by name or position from 1. It is needed where several hold tables.
         text: Columns of ids. They stay as typed, and are integers only where that loses nothing.
     """
     separator = "\t" if separator in ("\\t", "tab") else separator
@@ -48,14 +43,19 @@ def read_table(
     if decimal not in (None, ".", ","):
         raise InputError(f"`decimal` must be '.' or ','; got {decimal!r}.")
     source = os.fspath(path)
-    raw = _read_bytes(source)
-    if raw.startswith(b"PAR1") and (raw.endswith(b"PAR1") or b"\x00" in raw):
-        return _read_parquet(raw, source)
-    for signature, kind in _OTHER_FORMATS.items():
-        if raw.startswith(signature):
-            raise InputError(f"{source} is {kind}. Save the table as CSV or Parquet.")
-    names, cells, separator = split_table(decode(raw, encoding, source), separator, source)
-    columns = type_columns(names, cells, _names(text), decimal, separator)
+    raw = read_bytes(source)
+    kind, ids = format_of(raw), _names(text)
+    if kind == "PDF":
+        raise InputError(f"{source} is a PDF. Save the table as CSV or Excel.")
+    if kind in ("Parquet", "Arrow"):
+        return _read_arrow(raw, kind, source)
+    if kind in READERS:
+        return read_statistical(raw, kind, encoding, source)
+    if kind == "spreadsheet":
+        names, columns = read_workbook(raw, sheet, ids, decimal, source)
+    else:
+        names, cells, separator = split_table(decode(raw, encoding, source), separator, source)
+        columns = type_columns(names, cells, {heading(name, names) for name in ids}, decimal, separator)
     frame = pd.DataFrame(dict(enumerate(columns)))
     frame.columns = names  # repeated names stay, to be refused if a model asks for one
     return frame
@@ -65,9 +65,17 @@ def as_frame(data: Any, ids: Iterable[str | None] = ()) -> pd.DataFrame:
     """A pandas frame with rows numbered from 0, from a pandas or Polars frame, an Arrow table or a path.
 
     A named pandas index becomes a column. ``ids`` names the columns of a file that hold ids.
+    Their headings are respelt as in ``ids`` where they differ only in case or spaces.
     """
+    names = _names(ids)
+    frame = _frame(data, names)
+    respelt = {found: name for name in sorted(names) if (found := heading(name, frame.columns)) not in names}
+    return frame.rename(columns=respelt) if respelt else frame
+
+
+def _frame(data: Any, ids: set[str]) -> pd.DataFrame:
     if isinstance(data, str | os.PathLike):
-        return read_table(data, text=_names(ids))
+        return read_table(data, text=ids)
     if isinstance(data, pd.DataFrame):
         named = [name for name in data.index.names if name is not None and name not in data.columns]
         return (data.reset_index(level=named) if named else data).reset_index(drop=True)
@@ -85,19 +93,14 @@ def _names(names: Iterable[str | None]) -> set[str]:
     return {names} if isinstance(names, str) else {name for name in names if isinstance(name, str)}
 
 
-def _read_bytes(source: str) -> bytes:
-    try:
-        raw = Path(source).expanduser().read_bytes()
-        return gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"Cannot read {source}: {getattr(error, 'strerror', None) or error}.") from None
-
-
-def _read_parquet(raw: bytes, source: str) -> pd.DataFrame:
+def _read_arrow(raw: bytes, kind: str, source: str) -> pd.DataFrame:
     import pyarrow as pa
-    from pyarrow import parquet
+    from pyarrow import feather, parquet
 
+    file = pa.BufferReader(raw)
     try:
-        return as_frame(parquet.ParquetFile(pa.BufferReader(raw)).read())
+        if kind == "Parquet":
+            return as_frame(parquet.ParquetFile(file).read())
+        return as_frame(pa.ipc.open_stream(file).read_all() if raw[0] == 255 else feather.read_table(file))
     except (pa.ArrowException, OSError) as error:
-        raise InputError(f"{source} is not a whole Parquet file: {error}") from None
+        raise InputError(f"{source} is not a whole {kind} file: {error}") from None

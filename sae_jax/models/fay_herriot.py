@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from sae_jax.data import limits
 from sae_jax.data.formulas import build_design
 from sae_jax.data.tables import as_frame
 from sae_jax.data.whitening import whiten
@@ -95,6 +96,7 @@ class FayHerriot(Model):
             sampling_variances.ycm_prior(variance_prior) if sampling_variance == "ycm" else None
         )
         self._frame = frame = as_frame(data, ids=() if area is None else (area,))
+        limits.check_areas(len(frame))
         ids = area_ids(frame, area)
         labels = ids.to_numpy()
         self._design = design = build_design(formula, frame, labels)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sae_jax.data import limits
 from sae_jax.data.columns import naming, numbers, quoted
 from sae_jax.data.formulas import build_design
 from sae_jax.data.tables import as_frame
@@ -66,6 +67,7 @@ class Poisson(Model):
         if not area_effect and not options.is_flat(self._prior):
             raise InputError("prior is for the area variance, so it has no meaning with area_effect=False.")
         self._frame = frame = as_frame(data, ids=() if area is None else (area,))
+        limits.check_areas(len(frame))
         ids = area_ids(frame, area)
         self._ids = labels = ids.to_numpy()
         self._design = design = build_design(formula, frame, labels)

@@ -86,7 +86,9 @@ def _table(source: Any, base: Path, ids: list[Any]) -> Any:
         if not (base / source).exists() and source in datasets.__all__:
             return getattr(datasets, source)()
         source = {"path": source}
-    _check_keys(source, ("path", "encoding", "separator", "decimal"), "a source of data that is not a name")
+    _check_keys(
+        source, ("path", "encoding", "separator", "decimal", "sheet"), "a source of data that is not a name"
+    )
     if "path" not in source or not all(isinstance(value, str) for value in source.values()):
         raise InputError(f"a source of data needs a path, and text for every value, not {source!r}.")
     dialect = dict(source)

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import sae_jax as sae
 from sae_jax.data.columns import refuse_repeats, sampling_variances
 from sae_jax.data.formulas import build_design
 from sae_jax.data.tables import as_frame, read_table
@@ -55,3 +56,40 @@ def test_faults(shared, name, right, message):
         design = build_design(f"direct ~ {right}", frame, labels)
         sampling_variances(frame, design.response, labels, se="se")
         whiten(design, ~np.isnan(design.response), labels)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "french_excel.csv",
+        "unicode_text.txt",
+        "leading_zeros.csv",
+        "coded_ids.csv",
+        "markup_ids.csv",
+        "thousands.csv",
+    ],
+)
+def test_the_clean_result(shared, name):
+    area, region, _, direct, se = read_table(path := shared / "inputs" / name).columns
+    fit = sae.FayHerriot(f"`{direct}` ~ C(`{region}`)", path, area=area, se=se).fit("reml")
+    expected = pd.read_csv(shared / "reference/milk-reml.csv")["estimate"] * (
+        10_000 if "thous" in name else 1
+    )
+    np.testing.assert_allclose(fit.estimates["estimate"], expected, rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("name", "predicted"), [("suppressed.csv", 3), ("zero_se.csv", 2)])
+def test_areas_without_a_usable_estimate_are_predicted(shared, name, predicted):
+    fit = sae.FayHerriot("direct ~ C(major_area)", shared / "inputs" / name, area="area", se="se").fit("reml")
+    left_out = fit.estimates[~fit.estimates["in_sample"]]
+    assert len(left_out) == predicted
+    assert left_out["estimate"].notna().all()
+    assert any(", ".join(map(str, left_out["area"])) in said for said in fit.warnings)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_acs_download(shared):
+    path, formula = shared / "inputs/acs_download.csv", "S1701_C03_015E ~ S1701_C03_001E"
+    estimates = sae.FayHerriot(formula, path, area="GEO_ID", moe="S1701_C03_015M").fit("reml").estimates
+    assert (len(estimates), (~estimates["in_sample"]).sum()) == (52, 6)

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sae_jax.data import limits
 from sae_jax.data.columns import identifiers, quoted
 from sae_jax.data.periods import Periods, read_periods
 from sae_jax.errors import InputError, listing
-
-_MOST_BYTES = 8e9  # for one matrix over the periods in every area
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,9 +96,5 @@ def read_layout(frame: pd.DataFrame, area: str | None, time: str | None, time_st
             else f"Columns {area!r} and {time!r} have more than one row for the same area and period: "
             f"{which}. Keep one row for each pair."
         )
-    if (size := 8 * periods.count**2 * len(areas)) > _MOST_BYTES:
-        raise InputError(
-            f"{len(areas):,} areas by {periods.count:,} periods need over {size / 1e9:.0f} GB. Fit fewer "
-            f"periods or areas at a time, or set time_step if a period is longer than {periods.spacing}."
-        )
+    limits.check_panel(len(areas), periods.count, periods.spacing)
     return layout
