@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from sae_jax.models.replicates import lag_correlations
     from sae_jax.models.smoothing import smooth_variances
     from sae_jax.models.time_series import TimeSeries
+    from sae_jax.report import plots
     from sae_jax.results.fit import Fit, load
     from sae_jax.results.tabulated import as_fit
     from sae_jax.studies.definition import study
@@ -69,6 +70,7 @@ _NAMESPACES = {
     "ensemble": "analysis.ensemble",
     "selection": "analysis.selection",
     "interop": "interop",
+    "plots": "report.plots",
 }
 
 __all__ = [
@@ -96,6 +98,7 @@ __all__ = [
     "lag_correlations",
     "load",
     "load_study",
+    "plots",
     "rake",
     "read_table",
     "selection",

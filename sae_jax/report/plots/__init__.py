@@ -1,0 +1,20 @@
+"""Plots of fits and studies. Each takes ``ax=`` and returns Matplotlib axes."""
+
+from sae_jax.report.plots.areas import intervals, ranks, series
+from sae_jax.report.plots.chains import traces
+from sae_jax.report.plots.maps import choropleth
+from sae_jax.report.plots.methods import comparison, study
+from sae_jax.report.plots.scatters import cv_by_size, direct_against_model, residuals
+
+__all__ = [
+    "choropleth",
+    "comparison",
+    "cv_by_size",
+    "direct_against_model",
+    "intervals",
+    "ranks",
+    "residuals",
+    "series",
+    "study",
+    "traces",
+]

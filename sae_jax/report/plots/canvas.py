@@ -1,0 +1,94 @@
+"""What the plots share: axes, colours, plain text and the choice of a period."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_jax.analysis.alignment import record_of
+from sae_jax.analysis.changes import rows_in
+from sae_jax.errors import InputError
+from sae_jax.results.fit import Fit
+
+#: The colour-blind-safe palette of Okabe and Ito (2008).
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+BLUE, RED, GREY = COLOURS[0], COLOURS[1], "#666666"
+MOST_NAMES = 60
+
+
+def plain(text: object, most: int = 40) -> str:
+    """Text that Matplotlib shows as typed, and neither reads as maths nor drops from a legend."""
+    line = " ".join(str(text).split())
+    line = line if len(line) <= most else f"{line[: most // 2]}…{line[1 - most // 2 :]}"
+    return (" " if line.startswith("_") else "") + line.replace("$", r"\$")
+
+
+def panels(ax: Any, count: int, size: tuple[float, float] = (3.4, 2.2)) -> np.ndarray:
+    """``count`` axes: those given, the given one divided up, or those of a new figure."""
+    across = min(count, 3)
+    down = -(-count // across)
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.figure(figsize=(size[0] * across, size[1] * down), layout="constrained").add_subplot()
+    axes = np.asarray(ax, dtype=object).ravel()
+    if len(axes) == 1 < count and axes[0].get_subplotspec() is not None:
+        figure, grid = axes[0].figure, axes[0].get_subplotspec().subgridspec(down, across)
+        axes[0].remove()
+        axes = np.array([figure.add_subplot(grid[i]) for i in range(count)])
+    if len(axes) < count:
+        raise InputError(f"This plot needs {count} axes, and ax has {len(axes)}.")
+    for one in axes[:count]:
+        one.spines[["top", "right"]].set_visible(False)
+    return axes[:count]
+
+
+def single(ax: Any, height: float = 4.4) -> Any:
+    return panels(ax, 1, (6.6, height))[0]
+
+
+def dots(count: int, colour: str = BLUE) -> dict[str, Any]:
+    """The style of ``count`` points."""
+    many = count > 300
+    return {
+        "s": 5 if many else 22,
+        "alpha": 0.45 if many else 0.85,
+        "rasterized": many,
+        "linewidths": 0,
+        "color": colour,
+    }
+
+
+def cross_section(fit: Fit, time: Any) -> tuple[pd.DataFrame, str]:
+    """The estimates of one period, indexed by their position in the fit, and a title that names it."""
+    record, rows = record_of(fit), fit.estimates.reset_index(drop=True)
+    if "time" not in rows:
+        if time is not None:
+            raise InputError("This fit has no periods. Leave out time.")
+        return rows, ""
+    rows = rows.iloc[rows_in(record, periods(rows)[-1] if time is None else time, "time")]
+    return rows, plain(f"Period {period_name(rows['time'].iloc[0])}")
+
+
+def periods(rows: pd.DataFrame) -> pd.Index:
+    """The periods in order. Those in words keep the model's order, which is not the alphabet's."""
+    times = pd.Index(rows["time"].unique())
+    return times if pd.api.types.is_string_dtype(times) else times.sort_values()
+
+
+def period_name(time: object) -> str:
+    return str(time).removesuffix(" 00:00:00")
+
+
+def finite(rows: pd.DataFrame, *names: str) -> pd.DataFrame:
+    """The rows that have all these numbers."""
+    kept = rows[np.isfinite(rows.reindex(columns=list(names)).to_numpy(float)).all(axis=1)]
+    if kept.empty:
+        raise InputError(f"There is nothing to plot: no area has a finite {' and '.join(names)}.")
+    return kept
+
+
+def name_rows(ax: Any, names: Iterable[object]) -> None:
+    labels = [plain(name) for name in names]
+    ax.set_yticks(range(len(labels)), labels, fontsize=8)

@@ -1,0 +1,33 @@
+"""Traces of the chains."""
+
+from typing import Any
+
+import numpy as np
+
+from sae_jax.analysis.alignment import record_of
+from sae_jax.errors import InputError
+from sae_jax.report.plots.canvas import COLOURS, panels, plain
+from sae_jax.results.fit import Fit
+
+
+def traces(fit: Fit, *, ax: Any = None) -> np.ndarray:
+    """The chains of up to eight parameters, variances first, and of the θ with the largest R̂."""
+    record = record_of(fit)
+    if (draws := record.draws) is None:
+        raise InputError("Traces need chains, and this fit has none. Use model.sample().")
+    theta = draws["theta"]
+    shown = [
+        (label, draws[name].reshape(*theta.shape[:2], -1)[..., i])
+        for name in sorted(record.labels, key=lambda name: (name == "beta", len(record.labels[name])))
+        for i, label in enumerate(record.labels[name])
+    ][:8]
+    rhat = fit.convergence.table["rhat"].reindex([f"theta[{i}]" for i in range(theta.shape[2])])
+    worst = int(rhat.fillna(0).to_numpy().argmax())
+    shown.append((f"θ of {record.row_labels()[worst]}", theta[..., worst]))
+    axes = panels(ax, len(shown))
+    for one, (label, chains) in zip(axes, shown, strict=True):
+        for i, chain in enumerate(chains):
+            one.plot(chain, color=COLOURS[i % len(COLOURS)], linewidth=0.4, alpha=0.6, rasterized=True)
+        one.set_title(plain(label), fontsize=10)
+        one.set_xlabel("Draw")
+    return axes

@@ -1,0 +1,90 @@
+"""Estimates on a map."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from sae_jax.data.area_matching import as_text, respelling
+from sae_jax.errors import InputError, listing, warn
+from sae_jax.report.plots.canvas import cross_section, finite, single
+from sae_jax.results.fit import Fit
+
+
+def _shapes(boundaries: Any) -> Any:
+    try:
+        import geopandas
+    except ImportError:
+        raise InputError("Maps need GeoPandas. Install it with: pip install 'sae-jax[maps]'") from None
+    if isinstance(boundaries, geopandas.GeoDataFrame):
+        return boundaries
+    if not isinstance(boundaries, str | os.PathLike) or not os.path.exists(boundaries):
+        raise InputError("boundaries must be a GeoDataFrame or the path of a file that exists.")
+    try:
+        shapes = geopandas.read_file(boundaries)
+    except (RuntimeError, ValueError, OSError) as error:
+        raise InputError(f"Cannot read the boundaries in {boundaries}: {error}") from None
+    if not isinstance(shapes, geopandas.GeoDataFrame):
+        raise InputError(f"{boundaries} holds no shapes. Give a GeoJSON file, GeoPackage or shapefile.")
+    return shapes
+
+
+def _report_join(areas: list[str], ids: list[str]) -> None:
+    lost, blank = sorted(set(areas) - set(ids)), sorted(set(ids) - set(areas))
+    said = [f"Area(s) {listing(lost)} have no boundary and are not drawn."] if lost else []
+    said += [f"Shape(s) {listing(blank)} have no estimate and are left blank."] if blank else []
+    message = " ".join(
+        [*said, respelling(lost, blank).replace("sample and the population", "fit and the boundaries")]
+    ).strip()
+    if len(lost) == len(set(areas)):
+        raise InputError(f"No area joins the boundaries. {message}")
+    if message:
+        warn(message)
+
+
+def choropleth(
+    fit: Fit,
+    boundaries: Any,
+    *,
+    on: str | None = None,
+    column: str = "estimate",
+    time: Any = None,
+    ax: Any = None,
+) -> Any:
+    """A map of ``estimate`` or ``cv``. ``on`` is the boundaries' column of ids, by default the model's."""
+    if column not in ("estimate", "cv"):
+        raise InputError(f"column must be 'estimate' or 'cv', not {column!r}.")
+    rows, title = cross_section(fit, time)
+    shapes = _shapes(boundaries)
+    on = on or fit.settings.get("area") or "area"
+    if on not in shapes:
+        raise InputError(f"The boundaries have no column {on!r}. Set on to one of {listing(shapes.columns)}.")
+    ids = [as_text(value) for value in shapes[on]]
+    _report_join([as_text(area) for area in rows["area"]], ids)
+    rows = finite(rows, column)
+    values = rows[column].set_axis(rows["area"].map(as_text)).reindex(ids).to_numpy(float)
+    values, known = values * (100 if column == "cv" else 1), np.isfinite(values)
+    ax, many = single(ax), len(ids) > 300
+    style = {"ax": ax, "linewidth": 0.05 if many else 0.4, "rasterized": many}
+    if known.any():
+        low, high = np.quantile(values[known], [0.01, 0.99] if many else [0, 1])
+        bar = {
+            "label": "CV (%)" if column == "cv" else "Estimate",
+            "shrink": 0.7,
+            "extend": "both" if many else "neither",
+        }
+        shapes[known].plot(
+            column=values[known],
+            cmap="viridis",
+            vmin=low,
+            vmax=high,
+            edgecolor="white",
+            legend=True,
+            legend_kwds=bar,
+            **style,
+        )
+    if not known.all():
+        shapes[~known].plot(facecolor="white", edgecolor="grey", hatch="////", **style)
+    ax.set_title(title)
+    ax.set_axis_off()
+    return ax

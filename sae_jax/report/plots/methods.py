@@ -1,0 +1,68 @@
+"""Estimators side by side."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from sae_jax.analysis.alignment import by_id, ids_of, numeric
+from sae_jax.errors import InputError, listing
+from sae_jax.report.plots.canvas import BLUE, COLOURS, GREY, cross_section, name_rows, plain, single
+from sae_jax.results.fit import Fit
+from sae_jax.studies.result import Study
+
+
+def comparison(fits: Mapping[str, Fit], truth: Any = None, *, time: Any = None, ax: Any = None) -> Any:
+    """Box plots of each fit's CVs or, given the truth, its absolute errors, over the areas all share."""
+    import pandas as pd
+
+    if not isinstance(fits, Mapping) or not fits:
+        raise InputError("fits must map names to fits, as in {'REML': reml, 'Bayes': bayes}.")
+    columns = []
+    for fit in fits.values():
+        rows, title = cross_section(fit, time)
+        values = rows["cv"].to_numpy() * 100
+        if truth is not None:
+            true = numeric(by_id(truth, "truth", fit, ids_of(rows)), "truth")
+            values = np.abs(rows["estimate"].to_numpy() - true.to_numpy())
+        columns.append(pd.Series(values, ids_of(rows)))
+    table = pd.concat(columns, axis=1).replace(np.inf, np.nan).dropna().to_numpy()
+    if not len(table):
+        raise InputError("There is nothing to plot: no area has a finite value in every fit.")
+    ax = single(ax)
+    ax.boxplot(table, medianprops={"color": BLUE, "linewidth": 2}, flierprops={"markersize": 2, "alpha": 0.4})
+    ax.set_xticks(range(1, len(fits) + 1), [plain(name) for name in fits], rotation=20, ha="right")
+    if table.max() > 30 * np.median(table) > 0:
+        ax.set_yscale("symlog", linthresh=np.median(table))
+    what = "CV (%)" if truth is None else "Absolute error"
+    ax.set(ylabel=f"{what} in {len(table):,} areas", title=title)
+    ax.set_ylim(bottom=0)
+    return ax
+
+
+def study(result: Study, *, metric: str = "rmse", ax: Any = None) -> Any:
+    """A metric of each estimator, by scenario, ± 1.96 Monte Carlo standard errors."""
+    if not isinstance(result, Study):
+        raise InputError(f"Expected the result of sae.study, not a {type(result).__name__}.")
+    table = result.summary.reset_index()
+    if f"{metric}_mcse" not in table:
+        known = [name for name in table if f"{name}_mcse" in table]
+        raise InputError(f"metric must be one of {listing(known, 20)}, not {metric!r}.")
+    if not np.isfinite(table[metric]).any():
+        raise InputError(f"There is nothing to plot: no estimator has a finite {metric}.")
+    names = list(table["estimator"].unique())
+    groups = list(table.groupby("scenario", sort=False)) if "scenario" in table else [("", table)]
+    ax = single(ax, max(2.6, 1.2 + 0.25 * len(table)))
+    for i, (scenario, rows) in enumerate(groups):
+        y = np.array([names.index(name) for name in rows["estimator"]]) + 0.6 * (
+            (i + 0.5) / len(groups) - 0.5
+        )
+        style = {"fmt": "osD^v"[i % 5], "color": COLOURS[i % len(COLOURS)], "label": plain(scenario)}
+        ax.errorbar(rows[metric], y, xerr=1.96 * rows[f"{metric}_mcse"], capsize=2, markersize=4, **style)
+    if metric.endswith("bias"):
+        ax.axvline(0, color=GREY, linestyle="--", linewidth=1)
+    name_rows(ax, names)
+    ax.set(xlabel=f"{metric} ± 1.96 Monte Carlo standard errors", ylim=(len(names) - 0.5, -0.5))
+    if "scenario" in table:
+        ax.legend(title="Scenario", frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    return ax

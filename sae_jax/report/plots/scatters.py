@@ -1,0 +1,77 @@
+"""Diagnostics with a point for each area."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sae_jax.analysis import checks
+from sae_jax.analysis.alignment import ids_of
+from sae_jax.errors import InputError
+from sae_jax.report.plots.canvas import GREY, RED, cross_section, dots, finite, single
+from sae_jax.results.fit import Fit
+
+
+def direct_against_model(fit: Fit, *, time: Any = None, ax: Any = None) -> Any:
+    """Direct against model estimates, with their least-squares line and y = x (Brown et al. 2001)."""
+    rows, title = cross_section(fit, time)
+    rows = finite(rows, "estimate", "direct")
+    x, y = rows["estimate"].to_numpy(float), rows["direct"].to_numpy(float)
+    ax, ends = single(ax), np.array([x.min(), x.max()])
+    ax.scatter(x, y, **dots(len(x)))
+    ax.plot(ends, ends, color=GREY, linestyle="--", linewidth=1, label="y = x")
+    if ends[0] < ends[1]:
+        slope = np.cov(x, y)[0, 1] / x.var(ddof=1)
+        ax.plot(ends, y.mean() + slope * (ends - x.mean()), color=RED, label=f"Regression, slope {slope:.3g}")
+    ax.set(xlabel="Model estimate", ylabel="Direct estimate", title=title)
+    ax.legend(frameon=False, loc="upper left")
+    return ax
+
+
+def cv_by_size(
+    fit: Fit, *, thresholds: Sequence[float] = (0.166, 0.333), time: Any = None, ax: Any = None
+) -> Any:
+    """Direct and model CVs by sample size, or by direct standard error where the fit has no sizes."""
+    from matplotlib.ticker import FuncFormatter
+
+    limits = np.atleast_1d(thresholds)
+    if limits.dtype.kind not in "iuf" or not (np.isfinite(limits) & (limits > 0)).all():
+        raise InputError(
+            f"thresholds must be positive fractions, such as (0.166, 0.333), not {thresholds!r}."
+        )
+    rows, title = cross_section(fit, time)
+    size = "n" if "n" in rows and rows["n"].notna().any() else "direct_se"
+    rows = finite(rows, size)
+    x = rows[size].to_numpy(float)
+    cvs = np.array([rows["direct_se"] / rows["direct"].abs(), rows["cv"]], float)
+    ax, top = single(ax), max(1.0, 1.2 * limits.max(initial=0))
+    if np.isfinite(cvs).any():
+        top = max(top, 1.5 * np.quantile(cvs[np.isfinite(cvs)], 0.95))
+    ax.scatter(x, np.minimum(cvs[0], top), marker="^", label="Direct", **dots(len(x), RED))
+    ax.scatter(x, np.minimum(cvs[1], top), label="Model", **dots(len(x)))
+    for limit in limits:
+        ax.axhline(limit, color=GREY, linestyle="--", linewidth=1)
+        ax.text(1.01, limit, f"{100 * limit:g}%", transform=ax.get_yaxis_transform(), va="center", color=GREY)
+    if x.min() > 0 and x.max() > 30 * x.min():
+        ax.set_xscale("log")
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:g}%"))
+    capped = f" (capped at {top:.0%})" if (cvs > top).any() else ""
+    ax.set(
+        xlabel="Sample size" if size == "n" else "Direct standard error", ylabel=f"CV{capped}", title=title
+    )
+    ax.set_ylim(bottom=0)
+    ax.legend(frameon=False, loc="upper right" if size == "n" else "upper left")
+    return ax
+
+
+def residuals(fit: Fit, *, time: Any = None, ax: Any = None) -> Any:
+    """Standardised residuals against model estimates, with lines at ±1.96."""
+    rows, title = cross_section(fit, time)
+    values = checks.standardised_residuals(fit).reindex(ids_of(rows)).to_numpy()
+    rows = finite(rows.assign(residual=values), "estimate", "residual")
+    ax = single(ax)
+    ax.scatter(rows["estimate"], rows["residual"], **dots(len(rows)))
+    for level in (-1.96, 0, 1.96):
+        ax.axhline(level, color=GREY, linestyle="--" if level else "-", linewidth=1)
+    ax.set(xlabel="Model estimate", ylabel="Standardised residual", title=title)
+    return ax

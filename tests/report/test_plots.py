@@ -1,0 +1,37 @@
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import sae_jax as sae
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return sae.FayHerriot("direct ~ C(major_area)", sae.datasets.milk(), area="area", se="se").fit()
+
+
+@pytest.fixture
+def ax():
+    return Figure().add_subplot()
+
+
+def test_the_line_regresses_direct_on_model(fit, ax):
+    x, y = sae.plots.direct_against_model(fit, ax=ax).lines[1].get_data()
+    line = np.polyfit(fit.estimates["estimate"], fit.estimates["direct"], 1)
+    np.testing.assert_allclose(y, np.polyval(line, x))
+
+
+def test_intervals_are_in_order(fit, ax):
+    drawn = np.array(sae.plots.intervals(fit, ax=ax).collections[0].get_segments())[:, :, 0]
+    np.testing.assert_allclose(drawn, fit.estimates.sort_values("estimate")[["lower", "upper"]])
+
+
+def test_model_cvs_are_drawn(fit, ax):
+    drawn = sae.plots.cv_by_size(fit, ax=ax).collections[1].get_offsets()[:, 1]
+    np.testing.assert_allclose(drawn, fit.estimates["cv"])
+
+
+@pytest.mark.parametrize("name", ["traces", "ranks", "series"])
+def test_plots_that_do_not_apply_say_so(fit, ax, name):
+    with pytest.raises(sae.InputError, match=r"this fit has none|no periods"):
+        getattr(sae.plots, name)(fit, ax=ax)
