@@ -67,7 +67,8 @@ def build_design(formula: str, frame: pd.DataFrame, labels: np.ndarray, *, noun:
     check_width(right.terms, columns, len(frame))
     encoded = _encode(right, columns, labels, noun)
     if encoded.terms:
-        limits.check_design(*encoded.matrix.shape, max(encoded.terms, key=lambda t: len(encoded.terms[t])))
+        widest = max(encoded.terms, key=lambda t: len(encoded.terms[t]))
+        limits.check_design(len(frame), len(encoded.names), widest)
     return Design(
         response=response,
         response_name=left.terms[0].factors[0].expr,

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 import sae_jax as sae
 from sae_jax.data import batches, limits
 from sae_jax.data.formulas import build_design
+from sae_jax.data.period_spellings import read_moment
 from sae_jax.data.tables import as_frame, read_table
 from sae_jax.errors import InputError
 
@@ -147,3 +148,20 @@ def test_models_past_the_limits(monkeypatch):
     monkeypatch.setattr(limits, "MOST_AREAS", 1999)
     with pytest.raises(InputError, match="2,000 areas"):
         sae.FayHerriot("y ~ 1", frame, se="se")
+
+
+def test_open_document(tmp_path):
+    number = '<table:table-cell office:value-type="float" office:value="{}"/>'
+    word = '<table:table-cell office:value-type="string"><text:p>{}</text:p></table:table-cell>'
+    rows = [word.format("id") + word.format("y"), word.format("01") + number.format(1.234)]
+    body = "".join(f"<table:table-row>{row}</table:table-row>" for row in rows)
+    with zipfile.ZipFile(path := tmp_path / "t.ods", "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
+        archive.writestr("content.xml", f'<table:table table:name="a">{body}</table:table>')
+    assert read_table(path).to_dict("list") == {"id": ["01"], "y": [1.234]}
+
+
+@pytest.mark.parametrize("text", ["31 Jan 2024", "31JAN2024", "January 31, 2024", "31-jan-2024"])
+def test_dates_with_named_months(text):
+    assert read_moment(text).day == datetime.date(2024, 1, 31)

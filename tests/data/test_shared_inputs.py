@@ -9,8 +9,6 @@ from sae_jax.data.tables import as_frame, read_table
 from sae_jax.data.whitening import whiten
 from sae_jax.errors import InputError
 
-pytestmark = pytest.mark.filterwarnings("error")
-
 
 @pytest.mark.parametrize(
     ("name", "scale", "ids"),
@@ -23,6 +21,7 @@ pytestmark = pytest.mark.filterwarnings("error")
         ("thousands.csv", 10_000, {1}),
     ],
 )
+@pytest.mark.filterwarnings("error")
 def test_milk_saved_another_way(shared, name, scale, ids):
     frame = read_table(shared / "inputs" / name)
     milk = pd.read_csv(shared / "data/milk.csv")
@@ -34,6 +33,7 @@ def test_milk_saved_another_way(shared, name, scale, ids):
     ("name", "column", "rows", "missing"),
     [("suppressed.csv", "direct", 43, 3), ("acs_download.csv", "S1701_C03_015E", 52, 6)],
 )
+@pytest.mark.filterwarnings("error")
 def test_suppressed_cells(shared, name, column, rows, missing):
     values = read_table(shared / "inputs" / name)[column].to_numpy()
     assert (len(values), np.isnan(values).sum()) == (rows, missing)
@@ -48,6 +48,7 @@ def test_suppressed_cells(shared, name, column, rows, missing):
         ("unseen_level.csv", "C(major_area)", r"'5' only for area\(s\) 44"),
     ],
 )
+@pytest.mark.filterwarnings("error")
 def test_faults(shared, name, right, message):
     frame = as_frame(shared / "inputs" / name, ["area"])
     labels = frame["area"].to_numpy()
@@ -69,6 +70,7 @@ def test_faults(shared, name, right, message):
         "thousands.csv",
     ],
 )
+@pytest.mark.filterwarnings("error")
 def test_the_clean_result(shared, name):
     area, region, _, direct, se = read_table(path := shared / "inputs" / name).columns
     fit = sae.FayHerriot(f"`{direct}` ~ C(`{region}`)", path, area=area, se=se).fit("reml")
@@ -78,7 +80,7 @@ def test_the_clean_result(shared, name):
     np.testing.assert_allclose(fit.estimates["estimate"], expected, rtol=1e-4)
 
 
-@pytest.mark.filterwarnings("ignore")
+@pytest.mark.filterwarnings("ignore::sae_jax.errors.InputWarning")
 @pytest.mark.parametrize(("name", "predicted"), [("suppressed.csv", 3), ("zero_se.csv", 2)])
 def test_areas_without_a_usable_estimate_are_predicted(shared, name, predicted):
     fit = sae.FayHerriot("direct ~ C(major_area)", shared / "inputs" / name, area="area", se="se").fit("reml")
@@ -88,7 +90,7 @@ def test_areas_without_a_usable_estimate_are_predicted(shared, name, predicted):
     assert any(", ".join(map(str, left_out["area"])) in said for said in fit.warnings)
 
 
-@pytest.mark.filterwarnings("ignore")
+@pytest.mark.filterwarnings("ignore::sae_jax.errors.InputWarning")
 def test_acs_download(shared):
     path, formula = shared / "inputs/acs_download.csv", "S1701_C03_015E ~ S1701_C03_001E"
     estimates = sae.FayHerriot(formula, path, area="GEO_ID", moe="S1701_C03_015M").fit("reml").estimates
