@@ -5,7 +5,12 @@ import pytest
 
 
 def pytest_configure(config):
-    """Compiling is most of the suite's time, so its workers and subprocesses share one cache."""
+    """Compiling is most of the suite's time, so its workers and subprocesses share one cache.
+
+    The ordinary tests also skip XLA's optimiser, which takes longer than they run. The slow ones keep it.
+    """
+    if config.option.markexpr == "not slow":
+        os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     cache = config.rootpath / ".pytest_cache" / "jax"
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
