@@ -35,3 +35,20 @@ def test_model_cvs_are_drawn(fit, ax):
 def test_plots_that_do_not_apply_say_so(fit, ax, name):
     with pytest.raises(sae.InputError, match=r"this fit has none|no periods"):
         getattr(sae.plots, name)(fit, ax=ax)
+
+
+@pytest.mark.filterwarnings("error:Glyph")
+def test_names_stay_text_and_errors_are_against_the_truth(fit, ax):
+    truth = fit.estimates.set_index("area")["estimate"] + 2
+    sae.plots.comparison({r"$\frac$": fit, "東京": fit}, truth, ax=ax).figure.draw_without_rendering()
+    assert ax.get_xticklabels()[0].get_text() == r"\$\frac\$"
+    np.testing.assert_allclose(np.concatenate([line.get_ydata() for line in ax.lines]), 2)
+
+
+def test_a_map_names_what_fails_to_join(fit, ax):
+    geopandas, shapely = pytest.importorskip("geopandas"), pytest.importorskip("shapely")
+    boxes = [shapely.box(i, 0, i + 1, 1) for i in range(3)]
+    shapes = geopandas.GeoDataFrame({"area": ["3", "01", "2"]}, geometry=boxes)
+    with pytest.warns(sae.InputWarning, match=r"Shape\(s\) 01 .*leading zeros"):
+        sae.plots.choropleth(fit, shapes, ax=ax)
+    np.testing.assert_allclose(ax.collections[0].get_array(), fit.estimates["estimate"].iloc[[2, 1]])

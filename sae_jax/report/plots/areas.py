@@ -82,5 +82,5 @@ def series(fit: Fit, areas: Any = None, *, ax: Any = None) -> np.ndarray:
         one.plot(x, own["direct"], "^", color=RED, markersize=3, label="Direct")
         one.set_xticks(x[::step], labels, fontsize=8, rotation=30, ha="right")
         one.set(title=canvas.plain(area), xlabel="Period", ylabel="Estimate")
-    axes[0].legend(frameon=False, fontsize=7)
+    canvas.legend_above(axes[0], 7)
     return axes

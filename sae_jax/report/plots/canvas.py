@@ -21,7 +21,28 @@ def plain(text: object, most: int = 40) -> str:
     """Text that Matplotlib shows as typed, and neither reads as maths nor drops from a legend."""
     line = " ".join(str(text).split())
     line = line if len(line) <= most else f"{line[: most // 2]}…{line[1 - most // 2 :]}"
+    line = line if line.isascii() else _drawable(line)
     return (" " if line.startswith("_") else "") + line.replace("$", r"\$")
+
+
+def _drawable(text: str) -> str:
+    """Characters that no chosen font has become their code points: empty boxes would all look alike."""
+    from matplotlib import font_manager, rcParams
+
+    wanted = [font_manager.FontProperties(family=[name]) for name in rcParams["font.family"]]
+    fonts = [font_manager.get_font(font_manager.findfont(one)) for one in wanted]
+    return "".join(c if any(font.get_char_index(ord(c)) for font in fonts) else f"[{ord(c):X}]" for c in text)
+
+
+def legend_above(ax: Any, size: int = 9) -> None:
+    """A legend clear of the data, beneath any title."""
+    legend = ax.legend(
+        frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, fontsize=size, borderaxespad=0
+    )
+    for handle in legend.legend_handles:
+        if hasattr(handle, "set_sizes"):
+            handle.set(sizes=[25], alpha=1)
+    ax.set_title(ax.get_title(), pad=2 * size + 4)
 
 
 def panels(ax: Any, count: int, size: tuple[float, float] = (3.4, 2.2)) -> np.ndarray:

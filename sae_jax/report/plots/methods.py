@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from sae_jax.analysis.alignment import by_id, ids_of, numeric
 from sae_jax.errors import InputError, listing
@@ -14,8 +15,6 @@ from sae_jax.studies.result import Study
 
 def comparison(fits: Mapping[str, Fit], truth: Any = None, *, time: Any = None, ax: Any = None) -> Any:
     """Box plots of each fit's CVs or, given the truth, its absolute errors, over the areas all share."""
-    import pandas as pd
-
     if not isinstance(fits, Mapping) or not fits:
         raise InputError("fits must map names to fits, as in {'REML': reml, 'Bayes': bayes}.")
     columns = []

@@ -8,7 +8,7 @@ import numpy as np
 from sae_jax.analysis import checks
 from sae_jax.analysis.alignment import ids_of
 from sae_jax.errors import InputError
-from sae_jax.report.plots.canvas import GREY, RED, cross_section, dots, finite, single
+from sae_jax.report.plots.canvas import GREY, RED, cross_section, dots, finite, legend_above, single
 from sae_jax.results.fit import Fit
 
 
@@ -60,7 +60,7 @@ def cv_by_size(
         xlabel="Sample size" if size == "n" else "Direct standard error", ylabel=f"CV{capped}", title=title
     )
     ax.set_ylim(bottom=0)
-    ax.legend(frameon=False, loc="upper right" if size == "n" else "upper left")
+    legend_above(ax)
     return ax
 
 
