@@ -34,6 +34,8 @@ if TYPE_CHECKING:
     from sae_jax.models.smoothing import smooth_variances
     from sae_jax.models.time_series import TimeSeries
     from sae_jax.report import plots
+    from sae_jax.report.excel import write_excel
+    from sae_jax.report.page import write_report
     from sae_jax.results.fit import Fit, load
     from sae_jax.results.tabulated import as_fit
     from sae_jax.studies.definition import study
@@ -63,6 +65,8 @@ _HOMES = {
     "split": "analysis.splitting",
     "study": "studies.definition",
     "triple_goal": "analysis.ensemble",
+    "write_excel": "report.excel",
+    "write_report": "report.page",
 }
 _NAMESPACES = {
     "checks": "analysis.checks",
@@ -106,6 +110,8 @@ __all__ = [
     "split",
     "study",
     "triple_goal",
+    "write_excel",
+    "write_report",
 ]
 
 

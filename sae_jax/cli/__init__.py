@@ -12,6 +12,7 @@ from sae_jax.cli import (
     logistic,
     poisson,
     ranks,
+    report,
     studies,
     time_series,
 )
@@ -36,6 +37,7 @@ app.add_typer(_models, name="fit")
 app.command()(design_based.direct)
 app.command()(design_based.greg)
 app.command()(ranks.ranks)
+app.command()(report.report)
 app.command()(adjust.benchmark)
 app.command()(adjust.rake)
 app.command()(adjust.split)

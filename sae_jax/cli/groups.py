@@ -7,6 +7,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from sae_jax.errors import InputError
+
 _file = partial(Option, rich_help_panel="Reading the file")
 _error = partial(Option, rich_help_panel="Sampling error: give one column")
 _mcmc = partial(Option, rich_help_panel="MCMC")
@@ -55,9 +57,28 @@ class Sampling:
     checkpoint_every: Annotated[float | None, _mcmc(help="Seconds between saves (60).")] = None
 
 
+Report = Annotated[bool, _output(help="Write report.html to the --out folder.")]
+Excel = Annotated[bool, _output("--excel", help="Also write results.xlsx.")]
+
+
 @dataclass
 class Output:
     out: Annotated[Path | None, _output(help="A folder for estimates.csv, parameters.csv and fit.nc.")] = None
+    report: Report = True
+    excel: Excel = False
+    boundaries: Annotated[Path | None, _output(help="A file of shapes, for maps in the report.")] = None
+    boundary_id: Annotated[str | None, _output(help="Its column of area ids.")] = None
+
+    def __post_init__(self) -> None:
+        if self.out is None and (self.excel or self.boundaries):
+            raise InputError("--excel and --boundaries need --out FOLDER.")
+        if self.boundaries is None:
+            if self.boundary_id is not None:
+                raise InputError("--boundary-id has no meaning without --boundaries.")
+        elif not self.report:
+            raise InputError("--boundaries has no meaning with --no-report.")
+        elif not self.boundaries.exists():
+            raise InputError(f"--boundaries {self.boundaries} does not exist.")
 
 
 Seed = Annotated[int, Option(help="The same seed gives the same result.")]

@@ -9,12 +9,16 @@ from sae_jax.cli.groups import Output
 from sae_jax.errors import InputError
 
 if TYPE_CHECKING:
+    from sae_jax.report.subjects import Subject
     from sae_jax.results.fit import Fit
 
+DOCUMENTS = ("report.html", "results.xlsx")
 FILES = ("estimates.csv", "parameters.csv", "fit.nc")
 
 
-def check_destination(folder: Path | None, inputs: list[Path], names: tuple[str, ...] = FILES) -> None:
+def check_destination(
+    folder: Path | None, inputs: list[Path], names: tuple[str, ...] = FILES + DOCUMENTS
+) -> None:
     """Refuse, before any work, a folder that cannot be one or that would overwrite an input."""
     if folder is None:
         return
@@ -24,6 +28,22 @@ def check_destination(folder: Path | None, inputs: list[Path], names: tuple[str,
     for target in (folder / name for name in names):
         if target.exists() and any(source.exists() and target.samefile(source) for source in inputs):
             raise InputError(f"--out {folder} would overwrite the input {target}: choose another folder.")
+
+
+def write_documents(subject: "Subject", output: Output, title: str | None = None) -> list[str]:
+    """Write the report and the workbook if they are wanted, and return their names."""
+    if output.out is None:
+        return []
+    page, book = (output.out / name for name in DOCUMENTS)
+    if output.report:
+        from sae_jax.report.page import write_report
+
+        write_report(subject, page, title=title, boundaries=output.boundaries, on=output.boundary_id)
+    if output.excel:
+        from sae_jax.report.excel import write_excel
+
+        write_excel(subject, book)
+    return [name for name, wanted in zip(DOCUMENTS, (output.report, output.excel), strict=True) if wanted]
 
 
 def deliver(fit: "Fit", output: Output) -> None:
@@ -41,4 +61,4 @@ def deliver(fit: "Fit", output: Output) -> None:
     if output.out is None:
         print("\nNothing was saved: give --out FOLDER to keep the results.")
     else:
-        print(f"\nWrote {', '.join(FILES)} to {output.out}")
+        print(f"\nWrote {', '.join([*FILES, *write_documents(fit, output)])} to {output.out}")

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from sae_jax.cli.output import check_destination
+from sae_jax.cli.groups import Excel, Output, Report
+from sae_jax.cli.output import DOCUMENTS, check_destination, write_documents
 from sae_jax.cli.session import start
 from sae_jax.errors import InputError
 
@@ -20,19 +21,19 @@ def _check_out(out: Path | None) -> None:
     """Tables are overwritten only in a study's own folder."""
     check_destination(out, [], FILES)
     if out is not None and not (out / "manifest.json").exists():
-        for name in FILES:
+        for name in FILES + DOCUMENTS:
             if (out / name).exists():
                 raise InputError(f"--out {out} would overwrite {name}: move it, or choose another folder.")
 
 
-def _deliver(result: "Study", out: Path) -> None:
+def _deliver(result: "Study", out: Path, output: Output) -> None:
     from sae_jax.results.files import write_csv
 
     tables = (result.summary.reset_index(), result.by_area, result.by_period)
     present = {name: table for name, table in zip(FILES, tables, strict=True) if table is not None}
     for name, table in present.items():
         write_csv(table, out / name)
-    print(f"\nWrote {', '.join(present)} to {out}")
+    print(f"\nWrote {', '.join([*present, *write_documents(result, output)])} to {out}")
 
 
 def study(
@@ -44,10 +45,13 @@ def study(
     replicates: Annotated[int | None, Option(help="In place of the file's.")] = None,
     seed: Annotated[int | None, Option(help="In place of the file's.")] = None,
     progress: Annotated[bool | None, Option(help="Show a bar; by default on a terminal.")] = None,
+    report: Report = True,
+    excel: Excel = False,
 ) -> None:
     """Compare estimators on many simulated surveys."""
     if shard is not None and out is None:
         raise InputError("--shard needs --out, or there would be nothing to merge.")
+    output = Output(out, report, excel)
     _check_out(out)
     start()
     from sae_jax.studies import cluster, definition, study_file
@@ -61,7 +65,7 @@ def study(
     if out is None:
         print("\nNothing was saved: give --out FOLDER to keep the results.")
     elif shard is None or int(shard.partition("/")[2]) == 1:
-        _deliver(result, out)
+        _deliver(result, out, output)
     else:
         print(f"\nWhen every shard has finished, run: sae-jax merge {out}")
 
@@ -70,6 +74,8 @@ def merge(
     folders: Annotated[list[Path], Argument(help="The folder of a study, or those of its shards.")],
     out: Annotated[Path | None, Option(help="A folder for the tables; the first one if unset.")] = None,
     partial: Annotated[bool, Option("--partial", help="Accept a study that is not finished.")] = False,
+    report: Report = True,
+    excel: Excel = False,
 ) -> None:
     """Join the shards of a study, and name any that are missing."""
     check_destination(out, [], FILES)
@@ -78,4 +84,5 @@ def merge(
 
     result = load_study(folders, partial=partial)
     print(result)
-    _deliver(result, out or folders[0])
+    out = out or folders[0]
+    _deliver(result, out, Output(out, report, excel))

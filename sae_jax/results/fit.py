@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from sae_jax.engine.convergence import Convergence
-from sae_jax.results import storage, text
+from sae_jax.results import notebook, storage, text
 from sae_jax.results.record import Record
 from sae_jax.results.summaries import interval, summarise_parameters
 
@@ -96,6 +96,10 @@ class Fit:
 
     def __repr__(self) -> str:
         return self.summary()
+
+    def _repr_html_(self) -> str:
+        lines = [*text.heading(self._record), repr(self.convergence)]
+        return notebook.view(lines, self.warnings, [self._parameters.reset_index(), self._estimates])
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from sae_jax.errors import ConvergenceWarning, InputWarning, warn
-from sae_jax.results import frames
+from sae_jax.results import frames, notebook
 from sae_jax.results.text import number
 from sae_jax.studies import metrics
 from sae_jax.studies.metrics import BY_AREA, LOSSES, OVERALL
 
+_BRACKETS = "Monte Carlo standard errors are in brackets."
+_COUNTS = ["areas", "replicates", "failed", "unconverged"]
 _PRINTED = (BY_AREA[:4], ("coverage", "width", "mse_relative_bias"), LOSSES)
 
 
@@ -98,15 +100,25 @@ class Study:
                 said.append(warn(f"{name}: {count:,.0f} of {of:,.0f} replicates {text}{example}", category))
         return said
 
+    def _repr_html_(self) -> str:
+        summary = self.summary
+        tables = [_with_errors(summary, names) for names in _PRINTED] + [summary[_COUNTS]]
+        lines = [self._description["title"], _BRACKETS]
+        return notebook.view(lines, self.warnings, [table.reset_index() for table in tables])
+
     def __repr__(self) -> str:
         summary = self.summary
-        lines = [self._description["title"], "Monte Carlo standard errors are in brackets."]
+        lines = [self._description["title"], _BRACKETS]
         lines += [textwrap.fill(f"Warning: {text}", 100, subsequent_indent="  ") for text in self.warnings]
         for names in _PRINTED:
-            cells = {name: list(map(_cell, summary[name], summary[f"{name}_mcse"])) for name in names}
-            lines += ["", pd.DataFrame(cells, summary.index).to_string(index_names=False)]
-        counts = summary[["areas", "replicates", "failed", "unconverged"]]
+            lines += ["", _with_errors(summary, names).to_string(index_names=False)]
+        counts = summary[_COUNTS]
         return "\n".join([*lines, "", counts.to_string(index_names=False, float_format="{:g}".format)])
+
+
+def _with_errors(summary: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    cells = {name: list(map(_cell, summary[name], summary[f"{name}_mcse"])) for name in names}
+    return pd.DataFrame(cells, summary.index)
 
 
 def _cell(value: float, error: float) -> str:

@@ -25,15 +25,15 @@ def run(tmp_path, monkeypatch):
 
 
 def test_benchmark_then_rake_then_split(run):
-    assert "Benchmarked" in run("benchmark fit.nc --targets regions.csv --out a")
+    assert "Benchmarked" in run("benchmark fit.nc --targets regions.csv --no-report --out a")
     assert_allclose(pd.read_csv("a/estimates.csv")["estimate"][:7].sum(), 7)
-    run("rake a/fit.nc --targets regions.csv --targets halves.csv --out b")
+    run("rake a/fit.nc --targets regions.csv --targets halves.csv --no-report --out b")
     raked = pd.read_csv("b/estimates.csv")["estimate"]
     assert_allclose([raked[::2].sum(), raked[:7].sum()], [20.5, 7])
-    run("split b/fit.nc --cells cells.csv --by sex --shares n --out c")
+    run("split b/fit.nc --cells cells.csv --by sex --shares n --no-report --out c")
     assert_allclose(pd.read_csv("c/estimates.csv")["estimate"][::2], raked / 4)
 
 
 def test_the_input_is_never_overwritten(run):
     with pytest.raises(sae.InputError, match="overwrite"):
-        run("benchmark fit.nc --total 40 --out .")
+        run("benchmark fit.nc --total 40 --no-report --out .")

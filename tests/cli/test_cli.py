@@ -39,7 +39,7 @@ def test_demo(run):
 
 @pytest.mark.parametrize("method", ["mcmc", "reml"])
 def test_fit_writes_what_the_library_gives(run, method):
-    assert run(*FIT, "--method", method, "--seed", "7", "--out", "new/folder")[0] == 0
+    assert run(*FIT, "--method", method, "--seed", "7", "--no-report", "--out", "new/folder")[0] == 0
     model = sae.FayHerriot(FORMULA, MILK, area="area", se="se")
     expected = model.sample(seed=7) if method == "mcmc" else model.fit()
     for found in (
@@ -61,7 +61,7 @@ def test_fit_writes_what_the_library_gives(run, method):
         (["--method", "reml", "--replicates", "50"], "--mse bootstrap"),
         (["--mse", "bootstrap"], "--mse has no meaning"),
         (["--chains", "0"], "chains"),
-        (["--out", "milk.csv"], "must be a folder"),
+        (["--no-report", "--out", "milk.csv"], "must be a folder"),
         (["--formula", "direct ~ I(open('ran', 'w').write('x'))"], "not allowed"),
     ],
 )
@@ -73,7 +73,7 @@ def test_bad_input_exits_with_2_and_writes_nothing(run, extra, message, tmp_path
 
 def test_the_input_is_never_overwritten(run, tmp_path):
     (tmp_path / "milk.csv").rename("estimates.csv")
-    code, _, error = run(*FIT[:2], "estimates.csv", *FIT[3:], "--out", ".")
+    code, _, error = run(*FIT[:2], "estimates.csv", *FIT[3:], "--no-report", "--out", ".")
     assert code == 2 and "overwrite" in error
 
 
@@ -111,7 +111,7 @@ OVER_TIME = [
 def test_time_series_writes_a_fit_that_can_be_checked(run):
     PANEL.to_csv("panel.csv", index=False)
     options = f"--variance variance --preset you-2008 --lag-correlations {','.join(map(str, LAGS))}"
-    code, out, _ = run(*OVER_TIME, *options.split(), "--seed", "1", "--out", "results")
+    code, out, _ = run(*OVER_TIME, *options.split(), "--seed", "1", "--no-report", "--out", "results")
     assert code == 0 and "71 areas by 6 periods" in out and "2005-06" in out
     assert pd.read_csv("results/estimates.csv")["time"].tolist() == PANEL["month"].tolist()
     fit = sae.load("results/fit.nc")

@@ -17,7 +17,16 @@ def arguments(tmp_path, monkeypatch):
 
 
 def test_the_command_writes_totals_under_the_ids_as_typed(arguments, tmp_path):
-    more = ["--area", "zone", "--no-area-effect", "--method", "pql", "--out", str(tmp_path / "out")]
+    more = [
+        "--area",
+        "zone",
+        "--no-area-effect",
+        "--method",
+        "pql",
+        "--no-report",
+        "--out",
+        str(tmp_path / "out"),
+    ]
     result = CliRunner().invoke(app, arguments + more, catch_exceptions=False)
     assert result.exit_code == 0
     rows = pd.read_csv(tmp_path / "out" / "estimates.csv", dtype={"area": str})
@@ -30,5 +39,5 @@ def test_the_command_needs_an_area_and_keeps_the_population_file(arguments, tmp_
         CliRunner().invoke(app, arguments, catch_exceptions=False)
     with pytest.raises(InputError, match="overwrite"):
         CliRunner().invoke(
-            app, [*arguments, "--area", "zone", "--out", str(tmp_path)], catch_exceptions=False
+            app, [*arguments, "--area", "zone", "--no-report", "--out", str(tmp_path)], catch_exceptions=False
         )

@@ -65,29 +65,29 @@ def assert_written(folder, expected):
 
 
 def test_it_writes_what_the_library_gives(command, expected):
-    assert command("study plans/study.toml --out new")[0] == 0
+    assert command("study plans/study.toml --no-report --out new")[0] == 0
     assert_written("new", expected)
-    code, said = command("study plans/study.toml --out new --seed 4")
+    code, said = command("study plans/study.toml --no-report --out new --seed 4")
     assert code == 2 and "seed (3 there, 4 here)" in said
 
 
 def test_shards_merge_to_the_whole(command, expected):
     for number, folder in ((1, "a"), (3, "b")):
-        code, said = command(f"study plans/study.toml --out {folder} --shard {number}/3")
+        code, said = command(f"study plans/study.toml --no-report --out {folder} --shard {number}/3")
         assert code == 0 and f"partial: shard {number}/3" in said
     code, said = command("merge a b")
     assert code == 2 and "shards: 2/3." in said
     assert not Path("a/summary.csv").exists()
     with pytest.warns(sae.InputWarning, match="2/3"):
-        assert command("merge a b --partial --out some")[0] == 0
-    command("study plans/study.toml --out a --shard 2/3")
+        assert command("merge a b --partial --no-report --out some")[0] == 0
+    command("study plans/study.toml --no-report --out a --shard 2/3")
     assert command("merge a b")[0] == 0
     assert_written("a", expected)
 
 
 def test_it_keeps_a_table_that_is_not_its_own(command):
     Path("plans/summary.csv").write_text("mine")
-    assert command("study plans/study.toml --out plans")[0] == 2
+    assert command("study plans/study.toml --no-report --out plans")[0] == 2
     assert Path("plans/summary.csv").read_text() == "mine"
 
 
@@ -166,20 +166,25 @@ def test_a_finite_population_and_an_estimator_with_its_own_model(command):
 def test_the_file_in_the_manual(command):
     page = (Path(__file__).parents[2] / "docs/clusters.md").read_text("utf-8")
     Path("a.toml").write_text(re.search(r"```toml\n(.*?)```", page, re.S)[1])
-    assert command("study a.toml --replicates 64 --out new")[0] == 0
+    assert command("study a.toml --replicates 64 --no-report --out new")[0] == 0
     assert list(pd.read_csv("new/summary.csv")["replicates"]) == [64] * 6
 
 
 @pytest.mark.slow
 def test_two_dask_workers_give_the_same_results(command, expected):
     with local_cluster() as workers:
-        assert command(f"study plans/study.toml --out new --scheduler {workers.scheduler_address}")[0] == 0
+        assert (
+            command(f"study plans/study.toml --no-report --out new --scheduler {workers.scheduler_address}")[
+                0
+            ]
+            == 0
+        )
     assert_written("new", expected)
 
 
 @pytest.mark.slow
 def test_a_killed_command_resumes(command):
-    line = "study plans/study.toml --replicates 40000 --out"
+    line = "study plans/study.toml --replicates 40000 --no-report --out"
     with subprocess.Popen([sys.executable, "-m", "sae_jax", *line.split(), "killed"]) as child:
         while child.poll() is None and not any(Path("killed/parts").glob("*.parquet")):
             time.sleep(0.005)

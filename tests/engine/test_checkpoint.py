@@ -214,7 +214,7 @@ def test_a_command_killed_by_sigkill_resumes(tmp_path):
             time.sleep(0.002)
         process.kill()
     assert process.returncode == -signal.SIGKILL
-    subprocess.run([*command, "--out", "out"], cwd=tmp_path, check=True)
+    subprocess.run([*command, "--no-report", "--out", "out"], cwd=tmp_path, check=True)
     resumed, whole = sae.load(tmp_path / "out/fit.nc"), milk().sample(draws=100_000, max_memory="5MB")
     assert_allclose(resumed.draws["theta"], whole.draws["theta"], rtol=1e-9)
     assert_allclose(resumed.estimates["estimate"], whole.estimates["estimate"], rtol=1e-9)

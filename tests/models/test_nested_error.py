@@ -178,7 +178,7 @@ def test_the_command_line(command, kind, tmp_path, monkeypatch):
     POPULATION.to_csv("p.csv", index=False)
     method = "reml" if kind is sae.NestedError else "ml"
     line = f"sae-jax fit {command} s.csv --formula y~x+z --area a --population p.csv --population-size N"
-    monkeypatch.setattr(sys, "argv", [*line.split(), "--method", method, "--out", "out"])
+    monkeypatch.setattr(sys, "argv", [*line.split(), "--method", method, "--no-report", "--out", "out"])
     with pytest.raises(SystemExit) as stopped:
         cli.main()
     assert stopped.value.code == 0

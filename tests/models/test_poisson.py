@@ -158,6 +158,14 @@ def test_bad_input_is_named(frame, change, formula, message):
 def test_the_command_gives_the_same_fit(frame, fit, tmp_path):
     frame.to_csv(tmp_path / "counts.csv", index=False)
     options = ["--formula", "y ~ x", "--area", "id", "--exposure", "people", "--method", "laplace"]
-    command = ["fit", "poisson", str(tmp_path / "counts.csv"), *options, "--out", str(tmp_path / "out")]
+    command = [
+        "fit",
+        "poisson",
+        str(tmp_path / "counts.csv"),
+        *options,
+        "--no-report",
+        "--out",
+        str(tmp_path / "out"),
+    ]
     assert CliRunner().invoke(app, command, catch_exceptions=False).exit_code == 0
     pd.testing.assert_frame_equal(sae.load(tmp_path / "out/fit.nc").estimates, fit.estimates)

@@ -1,0 +1,59 @@
+"""Results as an Excel workbook."""
+
+import math
+import os
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_jax.errors import InputError
+from sae_jax.report.subjects import Subject, contents, destination
+from sae_jax.results.files import replacing
+
+_MAX_ROWS = 1_048_575
+
+
+def write_excel(subject: Subject, path: str | os.PathLike[str]) -> None:
+    """Write a fit, a mapping of names to fits, or a study. Ids stay text, and nothing becomes a formula."""
+    import xlsxwriter
+
+    target, found = destination(path, ".xlsx"), contents(subject)
+    notes = [("convergence", text) for text, _ in found.verdicts] + [("warning", t) for t in found.warnings]
+    sheets = found.tables | {"Settings": found.settings}
+    sheets["Warnings"] = pd.DataFrame(notes, columns=["kind", "message"])
+    if max(map(len, sheets.values())) > _MAX_ROWS:
+        raise InputError(f"An Excel sheet holds {_MAX_ROWS:,} rows: write these results as CSV instead.")
+    with (
+        replacing(target) as temporary,
+        open(temporary, "wb") as file,
+        xlsxwriter.Workbook(file, {"in_memory": True}) as book,
+    ):
+        bold = book.add_format({"bold": True, "bottom": 1})
+        for name, table in sheets.items():
+            _fill(book.add_worksheet(name), table, bold)
+
+
+def _fill(sheet: Any, table: pd.DataFrame, bold: Any) -> None:
+    for column, (name, values) in enumerate(table.items()):
+        sheet.write_string(0, column, str(name), bold)
+        cells = values.astype(str) if name in ("area", "time") else values
+        for row, (value, missing) in enumerate(zip(cells, values.isna(), strict=True), 1):
+            if missing:
+                continue
+            if isinstance(value, bool | np.bool_):
+                sheet.write_boolean(row, column, bool(value))
+            elif isinstance(value, Real) and math.isfinite(value):
+                sheet.write_number(row, column, value)
+            else:
+                _write_text(sheet, row, column, str(value))
+    sheet.freeze_panes(1, 0)
+    sheet.autofit()
+
+
+def _write_text(sheet: Any, row: int, column: int, text: str) -> None:
+    if text.startswith("<r>") and text.endswith("</r>"):  # XlsxWriter would take this for its own XML
+        sheet.write_rich_string(row, column, text[0], text[1], text[2:])
+    else:
+        sheet.write_string(row, column, text)

@@ -1,0 +1,104 @@
+"""The figures and checks of a report. One that fails says why, and the rest stand."""
+
+import base64
+import io
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from sae_jax.analysis import checks
+from sae_jax.errors import InputError
+from sae_jax.report.subjects import Subject, noting
+from sae_jax.results.fit import Fit
+from sae_jax.results.text import number
+from sae_jax.studies.result import Study
+
+_PLOTS = {
+    "direct_against_model": ("Direct against model estimates", "A line far from y = x suggests bias."),
+    "cv_by_size": ("Coefficients of variation", "The model should gain most where samples are smallest."),
+    "intervals": ("Intervals", "Estimates with their 95% intervals."),
+    "residuals": ("Residuals", "They should show no pattern, and about 95% should lie within ±2."),
+    "traces": ("Traces", "The chains should overlap and show no drift."),
+    "ranks": ("Ranks", "Wide intervals mean that the order of the areas is uncertain."),
+    "series": ("Series over time", "Direct and model estimates by period."),
+}
+_METRICS = {"bias": "Bias", "rmse": "Root mean squared error", "coverage": "Coverage of intervals"}
+
+
+@dataclass
+class Item:
+    """A figure or a check. Its ``value`` is None if it could not be made, and the ``notes`` say why."""
+
+    title: str
+    explanation: str
+    value: str | None
+    notes: list[str]
+
+
+def _attempt(title: str, explanation: str, compute: Callable[[], str]) -> Item:
+    try:
+        return Item(title, explanation, *noting(compute))
+    except InputError as error:
+        return Item(title, explanation, None, [str(error)])
+    except Exception as error:
+        return Item(title, explanation, None, [f"It failed with {type(error).__name__}: {error}"])
+
+
+def _picture(name: str, *arguments: Any, **options: Any) -> str:
+    """A PNG in base 64, drawn without pyplot, so the user's backend and figures are untouched."""
+    from matplotlib.figure import Figure
+
+    from sae_jax.report import plots
+
+    figure, file = Figure((6, 4.2), layout="constrained"), io.BytesIO()
+    getattr(plots, name)(*arguments, ax=figure.subplots(), **options)
+    figure.savefig(file, format="png", dpi=140)
+    return base64.b64encode(file.getvalue()).decode()
+
+
+def figures(subject: Subject, truth: Any, boundaries: Any, on: str | None, thresholds: Any) -> Iterator[Item]:
+    if isinstance(subject, Study):
+        for metric, title in _METRICS.items():
+            yield _attempt(title, "", partial(_picture, "study", subject, metric=metric))
+    elif not isinstance(subject, Fit):
+        yield _attempt("The estimators", "", partial(_picture, "comparison", subject, truth=truth))
+    else:
+        for name, words in _PLOTS.items():
+            options = {"thresholds": thresholds} if name == "cv_by_size" else {}
+            yield _attempt(*words, partial(_picture, name, subject, **options))
+        if boundaries is not None:
+            for column, title in (("estimate", "Map of estimates"), ("cv", "Map of CVs")):
+                draw = partial(_picture, "choropleth", subject, boundaries, on=on, column=column)
+                yield _attempt(title, "", draw)
+
+
+def checks_of(fit: Fit, truth: Any, thresholds: Any) -> list[Item]:
+    flags = checks.publication_flags(fit, thresholds)["flag"].value_counts()
+    wanted: dict[tuple[str, str], Callable[[], str]] = {
+        ("Publication flags", f"Estimates by their CV, under the rule {thresholds}."): lambda: ", ".join(
+            f"{count:,} {flag}" for flag, count in flags.items()
+        ),
+        ("Mean CV reduction", "How much smaller the model's CVs are than the direct ones."): lambda: (
+            f"{checks.cv_reduction(fit)['reduction'].mean():.1%}"
+        ),
+        ("Bias regression p-value", "Tests direct = model; a small value suggests bias."): lambda: number(
+            checks.bias_regression(fit)["p_value"]
+        ),
+        ("Inside the direct intervals", "Model estimates within the direct 95% intervals."): lambda: (
+            f"{checks.share_inside_direct_intervals(fit):.1%}"
+        ),
+        ("Residuals beyond ±2", "About 5% are expected if the model holds."): lambda: (
+            f"{(checks.standardised_residuals(fit).dropna().abs() > 2).mean():.1%}"
+        ),
+    }
+    if fit.draws is not None:
+        wanted["Posterior predictive p-value", "Near 0 or 1 speaks against the model."] = lambda: number(
+            checks.posterior_predictive_p_value(fit)
+        )
+    items = [_attempt(*words, compute) for words, compute in wanted.items()]
+    if truth is not None:
+        errors, said = noting(lambda: checks.absolute_relative_error(fit, truth).mean())
+        value = f"{errors['estimate']:.1%} model, {errors['direct']:.1%} direct".replace("nan%", "no")
+        items.append(Item("Mean absolute relative error", "Against the true values.", value, said))
+    return items
