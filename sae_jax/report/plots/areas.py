@@ -44,7 +44,8 @@ def ranks(fit: Fit, *, time: Any = None, ax: Any = None) -> Any:
     if fit.draws is None:
         raise InputError("Ranks need draws, and this fit has none. Use model.sample().")
     rows, theta = canvas.finite(rows, "estimate"), fit.draws["theta"]
-    ranked = np.concatenate([rankdata(chain[:, rows.index], axis=1) for chain in theta])
+    step = max(1, theta.shape[0] * theta.shape[1] // 1000) if len(rows) > 300 else 1
+    ranked = np.concatenate([rankdata(chain[::step, rows.index], axis=1) for chain in theta])
     lower, upper = np.quantile(ranked, [0.025, 0.975], axis=0, method="inverted_cdf")
     ax = _caterpillar(rows.assign(estimate=ranked.mean(0), lower=lower, upper=upper), ax)
     ax.set(xlabel="Mean rank and 95% interval (1 is the smallest)", title=title)
