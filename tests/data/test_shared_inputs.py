@@ -91,6 +91,7 @@ def test_areas_without_a_usable_estimate_are_predicted(shared, name, predicted):
 
 
 @pytest.mark.filterwarnings("ignore::sae_jax.errors.InputWarning")
+@pytest.mark.slow
 def test_acs_download(shared):
     path, formula = shared / "inputs/acs_download.csv", "S1701_C03_015E ~ S1701_C03_001E"
     estimates = sae.FayHerriot(formula, path, area="GEO_ID", moe="S1701_C03_015M").fit("reml").estimates
