@@ -1,6 +1,5 @@
 """Change between two periods, from the joint draws."""
 
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from sae_jax.analysis.alignment import record_of
 from sae_jax.data.period_spellings import read_moment
 from sae_jax.data.periods import read_periods
 from sae_jax.errors import InputError, listing, warn
-from sae_jax.models.options import one_of
+from sae_jax.models.options import check_level, one_of
 from sae_jax.results.fit import Fit
 from sae_jax.results.record import Record
 from sae_jax.results.summaries import interval
@@ -32,8 +31,7 @@ def change(fit: Fit, start: Any, end: Any, *, relative: bool = False, level: flo
     """
     record = record_of(fit)
     one_of(relative, "relative", (True, False))
-    if not (isinstance(level, Real) and 0 < level < 1):
-        raise InputError(f"level must be a fraction such as 0.95, not {level!r}.")
+    check_level(level)
     if "time" not in record.rows or record.draws is None:
         raise InputError("change needs draws over time, as from TimeSeries(...).sample().")
     areas, first, last = _pairs(record, start, end)

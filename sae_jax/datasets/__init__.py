@@ -107,3 +107,7 @@ def simulated_undercoverage(*, fine: bool = False) -> pd.DataFrame:
         `language` (speaking neither official language), `movers` and `urban`. The last two have no effect.
     """
     return _read("simulated_undercoverage_fine" if fine else "simulated_undercoverage")
+
+
+def __dir__() -> list[str]:
+    return __all__

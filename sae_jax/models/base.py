@@ -51,6 +51,7 @@ class Model(ABC):
 
     def sample(
         self,
+        *,
         chains: int = 4,
         draws: int | None = None,
         warmup: int | None = None,
@@ -58,7 +59,6 @@ class Model(ABC):
         sampler: str = "auto",
         progress: bool | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
-        *,
         checkpoint_every: float = Settings.checkpoint_every,
         thin: int = 1,
         max_rhat: float = Settings.max_rhat,
@@ -173,12 +173,7 @@ class Model(ABC):
 
     def _read_parameters(self, parameters: Any) -> dict[str, np.ndarray]:
         """Values by drawn quantity, from a Fit, its ``parameters``, or a mapping by either kind of name."""
-        if isinstance(parameters, Fit):
-            parameters = parameters.parameters
-        if isinstance(parameters, pd.DataFrame) and "estimate" in parameters:
-            parameters = parameters["estimate"]
-        if not isinstance(parameters, Mapping | pd.Series):
-            raise InputError("parameters must be a Fit, or a mapping from name to value.")
+        parameters = named_values(parameters)
         given, values = dict(parameters), {}
         for name, labels in self._labels.items():
             by_entry = name not in given or all(label in given for label in labels)
@@ -197,6 +192,17 @@ class Model(ABC):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._settings['formula']!r}, {len(self._rows):,} rows)"
+
+
+def named_values(parameters: Any) -> dict[str, Any]:
+    """A new dict from a Fit, its ``parameters``, or a mapping from name to value."""
+    if isinstance(parameters, Fit):
+        parameters = parameters.parameters
+    if isinstance(parameters, pd.DataFrame) and "estimate" in parameters:
+        parameters = parameters["estimate"]
+    if not isinstance(parameters, Mapping | pd.Series):
+        raise InputError("parameters must be a Fit, or a mapping from name to value.")
+    return dict(parameters)
 
 
 def refuse_reserved_names(labels: Mapping[str, list[str]]) -> None:

@@ -1,10 +1,29 @@
-"""Tests, intervals and information criteria of fits without MCMC."""
+"""What the fits without MCMC share: options, warnings, tests, intervals and information criteria."""
 
 import math
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+
+from sae_jax.engine.settings import checked_seed, whole_number
+from sae_jax.errors import ConvergenceWarning, warn
+from sae_jax.models.options import one_of
+
+
+def mse_settings(mse: str, replicates: int, seed: int) -> dict[str, Any]:
+    """The checked options of the MSE. Only the bootstrap has ``replicates`` and a ``seed``."""
+    if one_of(mse, "mse", ("analytic", "bootstrap")) == "analytic":
+        return {"mse": mse}
+    return {"mse": mse, "replicates": whole_number(replicates, "replicates", 2), "seed": checked_seed(seed)}
+
+
+def search_warnings(converged: Any) -> list[str]:
+    """Warn if the search for the area variance failed, and return what was said."""
+    if converged:
+        return []
+    return [warn("The search for the area variance did not converge.", ConvergenceWarning)]
 
 
 def coefficient_tests(

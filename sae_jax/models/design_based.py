@@ -48,7 +48,7 @@ def direct(
         covariates: A table of all areas, sampled or not, whose rows and columns the result then has.
     """
     frame = as_frame(sample, ids=(area, time, strata, clusters))
-    values = _response(response, frame, record_areas(frame, area))
+    values = read_response(response, frame, record_areas(frame, area))
     table = None if covariates is None else as_frame(covariates, ids=(area, time))
     domains = find_domains(frame, area, time, table)
     plan = {"strata": strata, "clusters": clusters, "fpc": fpc, "lonely_psu": lonely_psu}
@@ -122,7 +122,7 @@ def response_formula(response: Any, frame: pd.DataFrame) -> str | None:
     return response if "~" in response else f"{response} ~ 1"
 
 
-def _response(response: str, frame: pd.DataFrame, labels: np.ndarray) -> np.ndarray:
+def read_response(response: str, frame: pd.DataFrame, labels: np.ndarray) -> np.ndarray:
     if (formula := response_formula(response, frame)) is None:
         return columns.numbers(frame, response, "response", labels)
     design = build_design(formula, frame, labels)

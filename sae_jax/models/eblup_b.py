@@ -1,7 +1,6 @@
 """EBLUP-B (Ardilly, §7): a model of area means whose sampling variance comes from the unit records."""
 
 import warnings
-from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -11,8 +10,9 @@ import pandas as pd
 from sae_jax.data.whitening import whiten_matrix
 from sae_jax.engine.convergence import Convergence
 from sae_jax.engine.settings import Job, checked_seed
-from sae_jax.errors import ConvergenceWarning, InputError, InputWarning, warn
-from sae_jax.models.classical import coefficient_tests, criteria, variance_interval
+from sae_jax.errors import InputError, InputWarning, warn
+from sae_jax.models.base import named_values
+from sae_jax.models.classical import coefficient_tests, criteria, search_warnings, variance_interval
 from sae_jax.models.fay_herriot import FayHerriot
 from sae_jax.models.linear_units import LinearUnitModel, normal_columns
 from sae_jax.models.options import one_of
@@ -127,9 +127,7 @@ def evidence(coefficients: str, summary: Summary, direct: Any, population: Any) 
 
 
 def _doubts(converged: bool, standard_area_variance: float) -> list[str]:
-    said = []
-    if not converged:
-        said.append(warn("The search for the area variance did not converge.", ConvergenceWarning))
+    said = search_warnings(converged)
     if standard_area_variance < 1e-7:
         message = (
             "The area variance is estimated as 0, so the estimates are purely synthetic and their errors "
@@ -140,13 +138,7 @@ def _doubts(converged: bool, standard_area_variance: float) -> list[str]:
 
 
 def without_unit_variance(parameters: Any, default: float) -> tuple[Any, float]:
-    if isinstance(parameters, Fit):
-        parameters = parameters.parameters
-    if isinstance(parameters, pd.DataFrame) and "estimate" in parameters:
-        parameters = parameters["estimate"]
-    if not isinstance(parameters, Mapping | pd.Series):
-        return parameters, default
-    rest = dict(parameters)
+    rest = named_values(parameters)
     value = pd.to_numeric(np.ravel(rest.pop("unit_variance", default)), errors="coerce")
     if value.size != 1 or not 0 <= value[0] < np.inf:
         raise InputError("unit_variance must be a finite number that is not negative.")

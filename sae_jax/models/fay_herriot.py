@@ -11,11 +11,12 @@ from sae_jax.data import limits
 from sae_jax.data.formulas import build_design
 from sae_jax.data.tables import as_frame
 from sae_jax.data.whitening import whiten
-from sae_jax.engine.settings import Job, checked_seed, whole_number
+from sae_jax.engine.settings import Job, checked_seed
 from sae_jax.errors import InputError, listing, warn
 from sae_jax.models import fay_herriot_fits, options, sampling_variances, variance_models
 from sae_jax.models.area_survey import area_ids, squared_slope
 from sae_jax.models.base import Model, refuse_reserved_names
+from sae_jax.models.classical import mse_settings
 from sae_jax.models.options import one_of
 from sae_jax.models.sampling_variances import MODELLED
 from sae_jax.models.simulated import draw_areas, variance_law, with_direct
@@ -268,10 +269,7 @@ class FayHerriot(Model):
             return {}, self._check_posterior()
         if method == "adjusted":
             self._require_areas(3, "for the adjusted likelihood to have a maximum")
-        settings: dict[str, Any] = {"mse": mse, "information": information}
-        if mse == "bootstrap":
-            settings |= {"replicates": whole_number(replicates, "replicates", 2), "seed": checked_seed(seed)}
-        return settings, []
+        return {"mse": mse, "information": information} | mse_settings(mse, replicates, seed), []
 
     def _law(self, parameters: Any) -> dict[str, Any]:
         """The distribution of a new survey, for ``draw_areas``."""

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from sae_jax.engine.convergence import Convergence
-from sae_jax.errors import ConvergenceWarning, listing, warn
-from sae_jax.models.classical import coefficient_tests, criteria, variance_interval
+from sae_jax.errors import listing, warn
+from sae_jax.models.classical import coefficient_tests, criteria, search_warnings, variance_interval
 from sae_jax.models.options import namespace
 from sae_jax.results.summaries import NORMAL_QUANTILE, SUMMARY_COLUMNS, parameter_frame
 from sae_kernels.fay_herriot import quadrature
@@ -100,9 +100,7 @@ def by_eblup(
         "convergence": Convergence(_optimised=bool(fitted.converged)),
     }
 
-    said = []
-    if not fitted.converged:
-        said.append(warn("The search for the area variance did not converge.", ConvergenceWarning))
+    said = search_warnings(fitted.converged)
     if fitted.area_variance < 1e-7:
         message = (
             "The area variance is estimated as 0, so the estimates are purely synthetic. For a positive "

@@ -14,6 +14,7 @@ from sae_jax.data.whitening import whiten
 from sae_jax.errors import InputError
 from sae_jax.models import options
 from sae_jax.models.base import Model, refuse_reserved_names
+from sae_jax.models.simulated import require_writable
 from sae_jax.results.summaries import NORMAL_QUANTILE, SUMMARY_COLUMNS
 from sae_kernels.fay_herriot.data import Units
 from sae_kernels.nested_error.data import Summary
@@ -143,10 +144,7 @@ class LinearUnitModel(Model):
     def _simulated(self, response: np.ndarray, truth: np.ndarray) -> pd.DataFrame:
         """The sample with a new response for its answered records, and each area's truth."""
         name = self._design.response_name
-        if name not in self._sample:
-            raise InputError(f"simulate needs a plain column on the left of the formula, not {name!r}.")
-        if "truth" in (name, self._settings["area"], *self._design.variables):
-            raise InputError("simulate writes a column 'truth', which this model reads: rename that column.")
+        require_writable(self._sample, name, self._settings)
         result, values = self._sample.copy(), self._design.response.copy()
         values[self._answered] = response
         result[name], result["truth"] = values, truth[self._means.position]

@@ -19,6 +19,7 @@ from sae_jax.models.binary import separation
 from sae_jax.models.binary.respondents import cells_of, direct_columns, read_respondents, scaled
 from sae_jax.models.counts import classical, sampling
 from sae_jax.models.options import one_of
+from sae_jax.models.simulated import require_writable
 from sae_jax.results.fit import Fit
 from sae_kernels.counts.data import Cells, Data, Form, Population
 from sae_kernels.priors import Prior
@@ -69,9 +70,7 @@ class Logistic(Model):
             prior=prior,
         )
         area_effect = one_of(settings["area_effect"], "area_effect", (True, False))
-        self._prior = options.variance_prior(prior)
-        if not area_effect and not options.is_flat(self._prior):
-            raise InputError("prior is for the area variance, so it has no meaning with area_effect=False.")
+        self._prior = options.area_prior(prior, area_effect)
         if weights is None and weight_scaling == "raw":
             raise InputError("weight_scaling has no meaning without `weights`.")
         self._respondents = read_respondents(formula, as_frame(sample, ids=(area,)), area, weights)
@@ -173,7 +172,7 @@ class Logistic(Model):
         return [warn(message) for message in said]
 
     def _job(self, sampler: str, dtype: str) -> Job:
-        return sampling.job(self._data, sampler, dtype)
+        return sampling.job(self._data, dtype)
 
     def _fit(
         self, method: str, columns: dict[str, Any], settings: dict[str, Any], said: list[str], **parts: Any
@@ -244,8 +243,5 @@ class Logistic(Model):
 
     def _simulated(self, response: np.ndarray, truth: np.ndarray) -> pd.DataFrame:
         frame, _, design, *_ = self._respondents
-        if design.response_name not in frame or "truth" in (*design.variables, design.response_name):
-            raise InputError(
-                "simulate needs a plain column on the left of the formula, and no column 'truth' in it."
-            )
+        require_writable(frame, design.response_name, self._settings)
         return frame.assign(**{design.response_name: response * 1, "truth": truth[self._area]})

@@ -8,10 +8,16 @@ import numpy as np
 import pandas as pd
 
 from sae_jax.engine.convergence import Convergence
-from sae_jax.engine.settings import Job, checked_seed, whole_number
-from sae_jax.errors import ConvergenceWarning, InputError, warn
+from sae_jax.engine.settings import Job, checked_seed
+from sae_jax.errors import InputError, warn
 from sae_jax.models import options
-from sae_jax.models.classical import coefficient_tests, criteria, variance_interval
+from sae_jax.models.classical import (
+    coefficient_tests,
+    criteria,
+    mse_settings,
+    search_warnings,
+    variance_interval,
+)
 from sae_jax.models.linear_units import LinearUnitModel, normal_columns
 from sae_jax.results.fit import Fit
 from sae_jax.results.summaries import parameter_frame
@@ -107,9 +113,7 @@ class NestedError(LinearUnitModel):
             mse: ``"analytic"`` (Prasad and Rao 1990), or ``"bootstrap"`` with ``replicates`` and ``seed``.
         """
         options.one_of(method, "method", ("reml", "ml"))
-        settings: dict[str, Any] = {"mse": options.one_of(mse, "mse", ("analytic", "bootstrap"))}
-        if mse == "bootstrap":
-            settings |= {"replicates": whole_number(replicates, "replicates", 2), "seed": checked_seed(seed)}
+        settings = mse_settings(mse, replicates, seed)
         summary, population, _, _, units = self._data
         with jax.enable_x64(True):
             fitted = jax.device_get(eblup(summary, population, method))
@@ -118,9 +122,7 @@ class NestedError(LinearUnitModel):
                 key, count = jax.random.key(settings["seed"]), settings["replicates"]
                 found = found._replace(mse=bootstrap_mse(key, summary, population, fitted, method, count))
             columns = normal_columns(units, fitted.estimate, found.mse)
-        said = []
-        if not fitted.converged:
-            said.append(warn("The search for the area variance did not converge.", ConvergenceWarning))
+        said = search_warnings(fitted.converged)
         if fitted.area_variance == 0:
             message = (
                 "The area variance is estimated as 0, so the estimates have no area effect and their errors "

@@ -32,6 +32,12 @@ def positive_number(value: object, name: str) -> float:
     return float(value)
 
 
+def check_level(level: Any) -> None:
+    """Refuse what cannot be the probability of an interval."""
+    if not (isinstance(level, Real) and 0 < level < 1):
+        raise InputError(f"level must be a fraction such as 0.95, not {level!r}.")
+
+
 def variance_prior(text: object, name: str = "prior", default_scale: float = 1.0) -> VariancePrior:
     """Read ``flat``, ``inverse-gamma``, ``inverse-gamma(a, b)``, ``half-normal`` or ``half-normal(s)``."""
     match = re.fullmatch(r"\s*([a-z-]+)\s*(?:\((.*)\))?\s*", text) if isinstance(text, str) else None
@@ -50,6 +56,14 @@ def variance_prior(text: object, name: str = "prior", default_scale: float = 1.0
         f"{name} must be 'flat', 'inverse-gamma', 'inverse-gamma(shape, scale)', 'half-normal' or "
         f"'half-normal(scale)', with positive numbers; not {text!r}."
     )
+
+
+def area_prior(text: object, area_effect: bool) -> VariancePrior:
+    """The prior of a model whose area effect can be left out."""
+    prior = variance_prior(text)
+    if not area_effect and not is_flat(prior):
+        raise InputError("prior is for the area variance, so it has no meaning with area_effect=False.")
+    return prior
 
 
 def is_flat(prior: VariancePrior) -> bool:

@@ -1,7 +1,6 @@
 """The area-level Poisson model (Ardilly, §5)."""
 
 import warnings
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from sae_jax.engine.settings import Job, checked_seed
 from sae_jax.errors import InputError, warn
 from sae_jax.models import options
 from sae_jax.models.area_survey import area_ids, refuse
-from sae_jax.models.base import Model, refuse_reserved_names
+from sae_jax.models.base import Model, named_values, refuse_reserved_names
 from sae_jax.models.counts import classical, sampling
 from sae_jax.models.counts.bootstrap import draw_counts
 from sae_jax.models.options import one_of
@@ -63,9 +62,7 @@ class Poisson(Model):
         )
         for name in ("area_effect", "overdispersion"):
             one_of(settings[name], name, (True, False))
-        self._prior = options.variance_prior(prior)
-        if not area_effect and not options.is_flat(self._prior):
-            raise InputError("prior is for the area variance, so it has no meaning with area_effect=False.")
+        self._prior = options.area_prior(prior, area_effect)
         self._frame = frame = as_frame(data, ids=() if area is None else (area,))
         limits.check_areas(len(frame))
         ids = area_ids(frame, area)
@@ -178,7 +175,7 @@ class Poisson(Model):
         return said
 
     def _job(self, sampler: str, dtype: str) -> Job:
-        return sampling.job(self._data, sampler, dtype)
+        return sampling.job(self._data, dtype)
 
     def fit(self, method: str = "pql", *, mse: str = "analytic", replicates: int = 200, seed: int = 0) -> Fit:
         """Fit without MCMC.
@@ -234,12 +231,8 @@ class Poisson(Model):
     def _true_values(self, parameters: Any) -> tuple[dict[str, np.ndarray], float]:
         """The parameters of a simulation, and its φ."""
         dispersion = float(self._arrays["dispersion"])
-        if isinstance(parameters, Fit):
-            parameters = parameters.parameters
-        if isinstance(parameters, pd.DataFrame) and "estimate" in parameters:
-            parameters = parameters["estimate"]
-        if self._settings["overdispersion"] and isinstance(parameters, Mapping | pd.Series):
-            parameters = dict(parameters)
+        if self._settings["overdispersion"]:
+            parameters = named_values(parameters)
             dispersion = options.positive_number(parameters.pop("dispersion", dispersion), "dispersion")
         return self._read_parameters(parameters), dispersion
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sae_jax.data.formula_syntax import parse_formula
 from sae_jax.errors import InputError
 from sae_jax.models.area_survey import AreaSurvey
 from sae_jax.models.options import namespace
@@ -54,6 +55,15 @@ def draw_areas(rng: Any, law: dict[str, Any]) -> tuple[Any, Any, Any]:
     return theta, theta + xp.sqrt(true) * error, reported
 
 
+def require_writable(frame: pd.DataFrame, response: str, options: dict[str, Any]) -> None:
+    """Refuse a model that has no column for the new response, or that reads the column ``truth``."""
+    if response not in frame:
+        raise InputError(f"simulate needs a plain column on the left of the formula, not {response!r}.")
+    covariates = parse_formula(options["formula"])[1].variables if "formula" in options else ()
+    if "truth" in (response, *covariates, *options.values()):
+        raise InputError("simulate writes a column 'truth', which this model reads: rename that column.")
+
+
 def with_direct(
     frame: pd.DataFrame,
     response: str,
@@ -63,10 +73,7 @@ def with_direct(
     variance: np.ndarray | None = None,
 ) -> pd.DataFrame:
     """A copy of the frame with a new response, a ``truth`` column and, if given, new sampling variances."""
-    if response not in frame:
-        raise InputError(f"simulate needs a plain column on the left of the formula, not {response!r}.")
-    if "truth" in (response, *options.values()):
-        raise InputError("simulate writes a column 'truth', which this model reads: rename that column.")
+    require_writable(frame, response, options)
     result = frame.copy()
     result[response], result["truth"] = direct, truth
     if variance is not None:

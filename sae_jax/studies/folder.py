@@ -11,8 +11,8 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
+from sae_jax.engine.files import replacing
 from sae_jax.errors import InputError, listing, warn
-from sae_jax.results.files import replacing
 from sae_jax.studies import manifest
 from sae_jax.studies.work import Part
 

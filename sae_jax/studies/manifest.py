@@ -10,8 +10,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from sae_jax.engine.files import replacing
 from sae_jax.errors import InputError, listing
-from sae_jax.results.files import replacing
 from sae_jax.studies.ranges import Shard
 from sae_jax.studies.work import Work
 from sae_jax.version import __version__

@@ -56,7 +56,9 @@ class Finite(Source):
         if self._weights in units and self._weights in settings["formula"]:
             raise InputError(f"Each sample gets its weights in {self._weights!r}: rename that covariate.")
         keys = pd.DataFrame({key: identifiers(units, name, key) for key, name in self._columns.items()})
-        values = design_based._response(response or response_of(form.model), units, keys["area"].to_numpy())
+        values = design_based.read_response(
+            response or response_of(form.model), units, keys["area"].to_numpy()
+        )
         self._truth = self._means(values, keys)
         stratum = pd.Series(0, units.index) if strata is None else identifiers(units, strata, "strata")
         codes, labels = pd.factorize(stratum)

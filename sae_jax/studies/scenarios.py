@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sae_jax.errors import InputError, listing
-from sae_jax.models.base import Model
+from sae_jax.models.base import Model, named_values
 from sae_jax.results.fit import Fit
 
 _WHOLE_SETS = (Mapping, Fit, pd.DataFrame)
@@ -45,13 +45,7 @@ def read_scenarios(scenarios: Any) -> dict[str, Any]:
 
 def _by_entry(model: Model, parameters: Any) -> dict[str, Any]:
     """With ``beta`` and the like spelt out, so that a scenario may change the whole or one entry."""
-    if isinstance(parameters, Fit):
-        parameters = parameters.parameters
-    if isinstance(parameters, pd.DataFrame) and "estimate" in parameters:
-        parameters = parameters["estimate"]
-    if not isinstance(parameters, Mapping | pd.Series):
-        raise InputError("parameters must be a Fit, or a mapping from name to value.")
-    given = dict(parameters)
+    given = named_values(parameters)
     for name, labels in model._labels.items():
         if name in given and name not in labels:
             if len(values := np.ravel(given.pop(name))) != len(labels):

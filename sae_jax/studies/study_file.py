@@ -16,7 +16,7 @@ from sae_jax.models.design_based import response_formula
 from sae_jax.studies import chains
 from sae_jax.studies.definition import study
 from sae_jax.studies.scenarios import read_scenarios
-from sae_jax.studies.variants import _class_named, response_of
+from sae_jax.studies.variants import class_named, response_of
 
 PAPERS = Path(__file__).parent / "papers"
 _NOT_IN_A_FILE = ("simulate", "out", "client", "shard", "progress")
@@ -114,7 +114,7 @@ def _model(table: dict[str, Any], base: Path, where: str) -> Model:
     given = dict(table)
     if not isinstance(name := given.pop("name", None), str):
         raise InputError(f'{where} needs the name of a model, such as name = "fay-herriot".')
-    kind = _class_named(name)
+    kind = class_named(name)
     accepted = inspect.signature(kind).parameters
     if "data" in given and "sample" in accepted and "sample" not in given:
         given["sample"] = given.pop("data")
@@ -130,7 +130,7 @@ def _estimator(given: Any, model: Model, base: Path) -> Any:
     given, own = dict(given), given.get("model")
     if isinstance(own, dict):
         given["model"] = model = _model(own, base, "an estimator's model")
-    kind = _class_named(own) if isinstance(own, str) else type(model)
+    kind = class_named(own) if isinstance(own, str) else type(model)
     fitting = [
         key for key in inspect.signature(getattr(kind, "fit", lambda: None)).parameters if key != "self"
     ]

@@ -55,7 +55,7 @@ def reads_alike(model: Model, base: Model) -> bool:
     return type(model) is type(base) and all(model._settings.get(k) == base._settings.get(k) for k in same)
 
 
-def _class_named(name: str) -> Any:
+def class_named(name: str) -> Any:
     names = {name: getattr(sae_jax, name) for name in sae_jax.__all__ if name[0].isupper()}
     classes = {name: kind for name, kind in names.items() if issubclass(kind, Model)}
     spelt = {known.lower(): known for known in classes}.get(name.replace("-", "").lower(), name)
@@ -89,7 +89,7 @@ def variant(base: Model, model: Any, changes: Any) -> Model:
         return model
     if model is None and not changes:
         return base
-    kind = type(base) if model is None else _class_named(str(getattr(model, "__name__", model)))
+    kind = type(base) if model is None else class_named(str(getattr(model, "__name__", model)))
     accepted = inspect.signature(kind).parameters
     if unknown := changes.keys() - accepted.keys():
         raise InputError(f"{kind.__name__} has no option {listing(unknown)}. It has {listing(accepted, 30)}.")

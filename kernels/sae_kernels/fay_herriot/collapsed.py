@@ -17,7 +17,7 @@ from sae_kernels.fay_herriot.conditionals import draw_theta
 from sae_kernels.fay_herriot.data import Data
 from sae_kernels.kernel import Kernel
 from sae_kernels.linalg import solve_upper
-from sae_kernels.metropolis import Info, decide
+from sae_kernels.metropolis import independence_step
 from sae_kernels.random import Source
 
 
@@ -68,12 +68,6 @@ def variates(key: Array, prepared: Prepared, steps: int) -> tuple[State, Array]:
     return State(jnp.exp(log_variance), beta, log_density - log_proposal), source.log_uniform((steps,))
 
 
-def advance(variates: tuple[State, Array], state: State, prepared: Prepared) -> tuple[State, Info]:
-    proposal, log_uniform = variates
-    state, accepted = decide(log_uniform, proposal.log_weight - state.log_weight, proposal, state)
-    return state, Info(accepted)
-
-
 def complete(key: Array, states: State, prepared: Prepared) -> dict[str, Array]:
     """Draw θ (draws, areas) for the kept states."""
     areas, _, units = prepared.data
@@ -82,6 +76,8 @@ def complete(key: Array, states: State, prepared: Prepared) -> dict[str, Array]:
     return units.restore(theta, states.beta, states.area_variance)
 
 
-kernel = Kernel(init, variates, advance, complete, prepare=prepare)
+kernel = Kernel(init, variates, independence_step, complete, prepare=prepare)
 #: The same sampler, for areas that ``condensed.suits``.
-condensed_kernel = Kernel(init, variates, advance, complete, prepare=partial(prepare, condense=True))
+condensed_kernel = Kernel(
+    init, variates, independence_step, complete, prepare=partial(prepare, condense=True)
+)

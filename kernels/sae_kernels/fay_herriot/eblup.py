@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sae_kernels.fay_herriot.area_variance import estimate_area_variance, solve
+from sae_kernels.fay_herriot.area_variance import solve
 from sae_kernels.fay_herriot.data import Areas
 from sae_kernels.fay_herriot.mse import analytic_mse, estimator_moments
 from sae_kernels.fay_herriot.weighted import (
@@ -19,8 +19,6 @@ from sae_kernels.fay_herriot.weighted import (
     weighted_fit,
 )
 from sae_kernels.linalg import total
-
-__all__ = ["Eblup", "eblup", "estimate_area_variance"]
 
 
 class Eblup(NamedTuple):

@@ -13,7 +13,7 @@ from jax import Array
 from sae_kernels import grid
 from sae_kernels.kernel import Kernel
 from sae_kernels.linalg import solve_upper
-from sae_kernels.metropolis import Info, decide
+from sae_kernels.metropolis import independence_step
 from sae_kernels.nested_error.data import Data
 from sae_kernels.nested_error.marginal import Regression, regression
 from sae_kernels.random import Source
@@ -77,12 +77,6 @@ def variates(key: Array, prepared: Prepared, steps: int) -> tuple[State, Array]:
     return proposals, source.log_uniform((steps,))
 
 
-def advance(variates: tuple[State, Array], state: State, prepared: Prepared) -> tuple[State, Info]:
-    proposal, log_uniform = variates
-    state, accepted = decide(log_uniform, proposal.log_weight - state.log_weight, proposal, state)
-    return state, Info(accepted)
-
-
 def complete(key: Array, states: State, prepared: Prepared) -> dict[str, Array]:
     """Draw θ (draws, areas) for the kept states."""
     data, variances = prepared.data, (states.area_variance, states.unit_variance)
@@ -91,4 +85,4 @@ def complete(key: Array, states: State, prepared: Prepared) -> dict[str, Array]:
     return data.draws(normals, states.beta, effect, *variances)
 
 
-kernel = Kernel(init, variates, advance, complete, prepare=prepare)
+kernel = Kernel(init, variates, independence_step, complete, prepare=prepare)

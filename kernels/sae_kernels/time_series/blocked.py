@@ -13,7 +13,7 @@ from jax import Array
 
 from sae_kernels import lapack
 from sae_kernels.linalg import cholesky, solve_lower, solve_upper
-from sae_kernels.metropolis import Info
+from sae_kernels.metropolis import Info, turned
 from sae_kernels.random import Shape, Source
 from sae_kernels.time_series import cycle
 from sae_kernels.time_series.cycle import Line, State
@@ -124,11 +124,6 @@ def _excess(eta: Array, prepared: Prepared) -> Array:
     return log_likelihood(data.form.to_theta(eta), data.survey) + squares / 2
 
 
-def _turned(current: Array, mean: Array, deviation: Array, turn: Array) -> Array:
-    """A proposal that is reversible under the normal law of mean + deviation (Neal 1998)."""
-    return mean + jnp.sqrt(1 - turn**2) * (current - mean) + turn * deviation
-
-
 def _move_means(
     variates: Variates, state: State, prior_precision: Array, prepared: Prepared
 ) -> tuple[State, Array]:
@@ -148,13 +143,13 @@ def _move_means(
         move, gram = variates.beta, prepared.gram - _einsum("mdp,mdq->pq", whitened[..., :p], whitened)
         root = cholesky(gram[:, :p] + data.prior.precision * jnp.eye(p, dtype=gram.dtype))
         centre = solve_upper(root, solve_lower(root, gram[:, p]))
-        new_beta = _turned(beta, centre, solve_upper(root, move.normals), move.turn)
+        new_beta = turned(beta, move.turn, solve_upper(root, move.normals), centre)
         carried = effects - weighted_sum(slopes, new_beta - beta)
         new_excess = _excess(predictor(new_beta, carried), prepared)
         moved = move.log_uniform < (new_excess - excess).sum()
         pairs = (new_beta, beta), (carried, effects), (new_excess, excess)
         beta, effects, excess = (jnp.where(moved, new, old) for new, old in pairs)
-    proposed = _turned(effects, mean - weighted_sum(slopes, beta), deviation, variates.effects.turn)
+    proposed = turned(effects, variates.effects.turn, deviation, mean - weighted_sum(slopes, beta))
     accepted = variates.effects.log_uniform < _excess(predictor(beta, proposed), prepared) - excess
     effects = jnp.where(accepted, proposed, effects)
     return State(predictor(beta, effects), beta, effects, state.parameters), accepted

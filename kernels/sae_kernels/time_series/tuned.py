@@ -13,7 +13,7 @@ from jax import Array
 
 from sae_kernels import grid
 from sae_kernels.kernel import Kernel
-from sae_kernels.metropolis import decide
+from sae_kernels.metropolis import decide, turned
 from sae_kernels.random import Source
 from sae_kernels.time_series import effects
 from sae_kernels.time_series.products import over_periods
@@ -81,14 +81,9 @@ def variates(key: Array, transport: Transport, steps: int) -> tuple[ParameterMov
     return _parameter_moves(source, transport, steps), area_moves
 
 
-def _turned(current: Array, turn: Array, normals: Array) -> Array:
-    """A proposal that is reversible under the standard normal (Neal 1998); independent at a turn of 1."""
-    return jnp.sqrt(1 - turn**2) * current + turn * normals
-
-
 def _move_parameters(move: ParameterMove, state: State, transport: Transport) -> tuple[State, Array]:
     old = state.frame
-    new = frame(move.zeta + move.local * old.zeta, _turned(old.omega, move.turn, move.normals), transport)
+    new = frame(move.zeta + move.local * old.zeta, turned(old.omega, move.turn, move.normals), transport)
     eta, density = place(state.xi, new, transport)
     log_ratio = (density - state.density + (new.jacobian - old.jacobian)).sum()
     log_ratio += new.log_prior - old.log_prior + (new.omega**2 - old.omega**2).sum() / 2
@@ -99,7 +94,7 @@ def _move_parameters(move: ParameterMove, state: State, transport: Transport) ->
 
 
 def _move_areas(move: AreaMove, state: State, transport: Transport) -> tuple[State, Array]:
-    xi = _turned(state.xi, move.turn, move.normals)
+    xi = turned(state.xi, move.turn, move.normals)
     eta, density = place(xi, state.frame, transport)
     accepted = move.log_uniform < density - state.density + over_periods(xi**2 - state.xi**2) / 2
     pairs = zip((xi, eta, density), state[1:], strict=True)

@@ -24,3 +24,7 @@ __all__ = [
     "share_inside_direct_intervals",
     "standardised_residuals",
 ]
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -11,11 +11,11 @@ import pandas as pd
 from sae_jax.analysis.alignment import estimates_of, numeric
 from sae_jax.analysis.lookup import Lookup
 from sae_jax.errors import InputError, listing
-from sae_jax.models.options import one_of
+from sae_jax.models.options import check_level, one_of
 from sae_jax.results.fit import Fit
 
 
-def with_direct(fit: Fit, *needed: str) -> pd.DataFrame:
+def rows_with_direct(fit: Fit, *needed: str) -> pd.DataFrame:
     """The rows in the fit that have a direct estimate, and any other ``needed`` columns."""
     estimates = estimates_of(fit)
     usable = estimates["in_sample"] & estimates.reindex(columns=["direct", *needed]).notna().all(axis=1)
@@ -32,7 +32,7 @@ def bias_regression(fit: Fit, *, intercept: bool = True) -> pd.Series:
     from scipy.special import fdtrc
 
     one_of(intercept, "intercept", (True, False))
-    rows = with_direct(fit)
+    rows = rows_with_direct(fit)
     x, y = rows["estimate"].to_numpy(), rows["direct"].to_numpy()
     x_centre, y_centre = (x.mean(), y.mean()) if intercept else (0.0, 0.0)
     spread, tested = ((x - x_centre) ** 2).sum(), 1 + intercept
@@ -53,9 +53,8 @@ def bias_regression(fit: Fit, *, intercept: bool = True) -> pd.Series:
 
 def share_inside_direct_intervals(fit: Fit, *, level: float = 0.95) -> float:
     """The share of model estimates within the normal intervals of the direct estimates (Ardilly)."""
-    if not (isinstance(level, Real) and 0 < level < 1):
-        raise InputError(f"level must be a fraction such as 0.95, not {level!r}.")
-    rows = with_direct(fit, "direct_se")
+    check_level(level)
+    rows = rows_with_direct(fit, "direct_se")
     margin = NormalDist().inv_cdf((1 + level) / 2) * rows["direct_se"]
     rounding = 1e-9 * rows["direct"].abs()  # so that an exact area lies inside its interval of no width
     return float(((rows["estimate"] - rows["direct"]).abs() <= margin + rounding).mean())

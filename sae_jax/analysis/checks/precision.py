@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sae_jax.analysis.alignment import by_id, estimates_of, numeric
-from sae_jax.analysis.checks.bias import with_direct
+from sae_jax.analysis.checks.bias import rows_with_direct
 from sae_jax.errors import InputError, listing, warn
 from sae_jax.models.options import one_of, positive_number
 from sae_jax.results.fit import Fit
@@ -24,7 +24,7 @@ _RULES = {
 
 def cv_reduction(fit: Fit) -> pd.DataFrame:
     """``direct_cv``, ``cv`` and ``reduction`` = 1 − cv/direct_cv, for the rows in the fit that have them."""
-    return cv_gain(with_direct(fit, "direct_se"))
+    return cv_gain(rows_with_direct(fit, "direct_se"))
 
 
 def read_truth(truth: Any, fit: Fit, ids: pd.Index) -> pd.Series:

@@ -15,3 +15,7 @@ __all__ = [
     "probability_top",
     "triple_goal",
 ]
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,13 +1,13 @@
 """Estimates that undo the excess shrinkage of posterior means."""
 
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sae_jax.analysis.ensemble.sections import Section, by_area, sections
-from sae_jax.errors import InputError, listing, warn
+from sae_jax.errors import listing, warn
+from sae_jax.models.options import check_level
 from sae_jax.results.fit import Fit
 from sae_kernels import ensembles
 
@@ -26,8 +26,7 @@ def triple_goal(fit: Fit, *, time: Any = None, level: float = 0.95) -> pd.DataFr
         ``area``, any ``time``, ``estimate``, ``expected_rank``, ``rank``, ``rank_lower`` and ``rank_upper``,
         in the order of the fit's rows.
     """
-    if not (isinstance(level, Real) and 0 < level < 1):
-        raise InputError(f"level must be a fraction such as 0.95, not {level!r}.")
+    check_level(level)
     return by_area(sections(fit, time), lambda section: triple_goal_columns(section, float(level)))
 
 

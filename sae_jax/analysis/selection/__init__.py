@@ -10,3 +10,7 @@ from sae_jax.analysis.selection._screen import screen
 from sae_jax.analysis.selection._stepwise import stepwise
 
 __all__ = ["Selection", "backward", "screen", "stepwise"]
+
+
+def __dir__() -> list[str]:
+    return __all__

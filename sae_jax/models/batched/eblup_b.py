@@ -7,7 +7,6 @@ import numpy as np
 from jax import Array
 
 from sae_jax.engine.settings import Job
-from sae_jax.models import options as checks
 from sae_jax.models.batched._pieces import Bound, responses
 from sae_jax.models.batched._records import (
     BatchedRecords,
@@ -20,6 +19,7 @@ from sae_jax.models.batched.area_samples import Layout, Reader, reader_of
 from sae_jax.models.batched.fay_herriot import BatchedFayHerriot
 from sae_jax.models.batched.protocol import Estimates, Program, Sample
 from sae_jax.models.eblup_b import EblupB, evidence, without_unit_variance
+from sae_jax.models.options import cast
 from sae_kernels.fay_herriot.eblup import eblup
 from sae_kernels.nested_error.eblup_b import eblup_b
 from sae_kernels.random import Source
@@ -84,7 +84,7 @@ class BatchedEblupB(BatchedRecords):
         values = model._read_parameters(parameters)
         sds = np.sqrt([float(values["area_variance"]), unit_variance])
         arrays = _Truth(self._records(), model._means.matrix @ values["beta"], sds[0], sds[1])
-        return Program(_simulate, checks.cast(arrays, "float64"))
+        return Program(_simulate, cast(arrays, "float64"))
 
     def classical(self, method: str, options: dict[str, Any]) -> Program | None:
         model, coefficients = self.model, options.get("coefficients", "population")

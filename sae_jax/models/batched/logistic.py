@@ -9,7 +9,6 @@ import pandas as pd
 from jax import Array
 
 from sae_jax.engine.settings import Job
-from sae_jax.models import options as checks
 from sae_jax.models.base import Model
 from sae_jax.models.batched import _counts
 from sae_jax.models.batched._pieces import Bound, is_analytic, rebuild, responses
@@ -17,6 +16,7 @@ from sae_jax.models.batched.protocol import Batched, Estimates, Program, Sample
 from sae_jax.models.binary import separation
 from sae_jax.models.counts import classical
 from sae_jax.models.logistic import Logistic
+from sae_jax.models.options import cast
 from sae_kernels.counts.data import Data
 from sae_kernels.counts.mse import Squares
 from sae_kernels.design_based.means import ratio
@@ -104,7 +104,7 @@ class BatchedLogistic(Batched):
             ratio(np.zeros(len(area)), model._respondents.weights, area, areas).shares,
             model._rows["n"].to_numpy(),
         )
-        return Program(_simulate, checks.cast(arrays, "float64"))
+        return Program(_simulate, cast(arrays, "float64"))
 
     def _records(self) -> _Records:
         model = self.model

@@ -7,7 +7,6 @@ import numpy as np
 from jax import Array
 
 from sae_jax.engine.settings import Job
-from sae_jax.models import options as checks
 from sae_jax.models.batched._pieces import Bound, either, follows_data, is_analytic, like
 from sae_jax.models.batched._records import (
     BatchedRecords,
@@ -18,6 +17,7 @@ from sae_jax.models.batched._records import (
 )
 from sae_jax.models.batched.protocol import Estimates, Program, Sample
 from sae_jax.models.nested_error import NestedError
+from sae_jax.models.options import cast, one_of, rescaled
 from sae_kernels.fay_herriot.data import Units
 from sae_kernels.nested_error.data import Data, Population, Summary
 from sae_kernels.nested_error.eblup import eblup
@@ -63,7 +63,7 @@ def _kernel_data(sample: Sample, arrays: tuple[Regression, VariancePrior, Data])
     regression, prior, template = arrays
     summary, units = _standardised(sample, regression)
     old = template.summary, template.area_prior
-    new = like(old, (summary, checks.rescaled(prior, units.scale)))
+    new = like(old, (summary, rescaled(prior, units.scale)))
     summary, prior = either(jnp.isfinite(units.scale), new, old)
     return template._replace(summary=summary, area_prior=prior, units=units)
 
@@ -84,14 +84,14 @@ class BatchedNestedError(BatchedRecords):
             np.sqrt(values["area_variance"]),
             np.sqrt(values["unit_variance"]),
         )
-        return Program(_simulate, checks.cast(arrays, "float64"))
+        return Program(_simulate, cast(arrays, "float64"))
 
     def _own_regression(self) -> Regression:
         summary, population = self.model._data[:2]
         return self._regression(np.asarray(population.design + population.fraction[:, None] * summary.design))
 
     def classical(self, method: str, options: dict[str, Any]) -> Program | None:
-        function = Bound(_fit, (checks.one_of(method, "method", self.methods),))
+        function = Bound(_fit, (one_of(method, "method", self.methods),))
         arrays = self._own_regression(), self.model._data.population
         return Program(function, arrays) if is_analytic(options) else None
 
@@ -100,9 +100,7 @@ class BatchedNestedError(BatchedRecords):
         if sampler == "nuts" or follows_data(model._settings["prior"]):
             return None
         job = model._job(sampler, self.dtype)
-        return job, Program(
-            _kernel_data, (self._own_regression(), checks.cast(model._prior, "float64"), job.data)
-        )
+        return job, Program(_kernel_data, (self._own_regression(), cast(model._prior, "float64"), job.data))
 
 
 batched = BatchedNestedError

@@ -8,12 +8,12 @@ import pandas as pd
 from jax import Array
 
 from sae_jax.engine.settings import Job
-from sae_jax.models import options as checks
 from sae_jax.models.base import Model
 from sae_jax.models.batched import _counts
 from sae_jax.models.batched._pieces import Bound, is_analytic, rebuild
 from sae_jax.models.batched.protocol import Batched, Estimates, Program, Sample
 from sae_jax.models.counts import classical
+from sae_jax.models.options import cast, is_flat
 from sae_jax.models.poisson import Poisson
 from sae_jax.models.simulated import with_direct
 from sae_kernels.counts.data import Data
@@ -71,7 +71,7 @@ class BatchedPoisson(Batched):
         with np.errstate(over="ignore"):
             median = model._exposure * np.exp(model._design.matrix @ values["beta"])
         sd, observed = np.sqrt(values.get("area_variance", 0.0)), model._rows["in_sample"].to_numpy()
-        return Program(_simulate, checks.cast(_Truth(median, sd, dispersion, observed), "float64"))
+        return Program(_simulate, cast(_Truth(median, sd, dispersion, observed), "float64"))
 
     def classical(self, method: str, options: dict[str, Any]) -> Program | None:
         settings = self.model._settings
@@ -82,7 +82,7 @@ class BatchedPoisson(Batched):
         if sampler == "nuts":
             return None
         model, job = self.model, self.model._job(sampler, self.dtype)
-        flat = model._settings["area_effect"] and checks.is_flat(model._prior)
+        flat = model._settings["area_effect"] and is_flat(model._prior)
         function = Bound(_kernel_data, (model._settings["overdispersion"], flat))
         return job, Program(function, (model._counts, job.data))
 

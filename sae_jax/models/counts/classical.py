@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 
 from sae_jax.engine.convergence import Convergence
-from sae_jax.engine.settings import checked_seed, whole_number
 from sae_jax.errors import ConvergenceWarning, InputError, warn
-from sae_jax.models.classical import coefficient_tests, criteria, variance_interval
+from sae_jax.models.classical import coefficient_tests, criteria, mse_settings, variance_interval
 from sae_jax.models.counts.bootstrap import bootstrap, inverse_link, link, run
 from sae_jax.models.options import cast, one_of
 from sae_jax.results.summaries import NORMAL_QUANTILE, SUMMARY_COLUMNS, parameter_frame
@@ -67,9 +66,7 @@ def fit(
     Σw², on the scale of its total and size. ``observations`` is for the BIC: by default the cells or trials.
     """
     static, said = checked_options(method, data.form.area_effect, overdispersion), []
-    settings: dict[str, Any] = {"mse": one_of(mse, "mse", ("analytic", "bootstrap"))}
-    if mse == "bootstrap":
-        settings |= {"replicates": whole_number(replicates, "replicates", 2), "seed": checked_seed(seed)}
+    settings = mse_settings(mse, replicates, seed)
     mixed, family = data.form.area_effect, data.form.family
     data, weights = cast((data, None if squares is None else Squares._make(squares)), "float64")
     fitted, errors, theta, variance = run(everything, static, data, weights)

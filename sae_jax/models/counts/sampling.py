@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from sae_jax.engine.settings import Job
-from sae_jax.errors import InputError
 from sae_jax.models import options
 from sae_kernels.counts import tuned
 from sae_kernels.counts.data import Data
@@ -24,10 +23,8 @@ def _by_area(cells: Any, areas: int) -> Any:
     return type(cells)(*map(padded, cells[:-1]), None)
 
 
-def job(data: Data, sampler: str, dtype: str) -> Job:
+def job(data: Data, dtype: str) -> Job:
     """The cells stay in double precision: the kernel centres them before it rounds."""
-    if sampler == "gibbs":
-        raise InputError("No Gibbs sampler was published for this model. Use sampler='auto' or 'nuts'.")
     areas = len(data.sampled)
     population = _by_area(data.population, areas)
     population = population._replace(weight=options.cast(population.weight, dtype))

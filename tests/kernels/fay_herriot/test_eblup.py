@@ -3,8 +3,9 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
+from sae_kernels.fay_herriot.area_variance import estimate_area_variance
 from sae_kernels.fay_herriot.data import Areas
-from sae_kernels.fay_herriot.eblup import eblup, estimate_area_variance
+from sae_kernels.fay_herriot.eblup import eblup
 
 pytestmark = pytest.mark.usefixtures("x64")
 METHODS = ["reml", "ml", "moment", "adjusted"]
