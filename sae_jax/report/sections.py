@@ -3,11 +3,12 @@
 import base64
 import io
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 from sae_jax.analysis import checks
+from sae_jax.analysis.checks.precision import _limits
 from sae_jax.errors import InputError
 from sae_jax.report.subjects import Subject, noting
 from sae_jax.results.fit import Fit
@@ -23,6 +24,7 @@ _PLOTS = {
     "ranks": ("Ranks", "Wide intervals mean that the order of the areas is uncertain."),
     "series": ("Series over time", "Direct and model estimates by period."),
 }
+_WIDE = ("traces", "series")
 _METRICS = {"bias": "Bias", "rmse": "Root mean squared error", "coverage": "Coverage of intervals"}
 
 
@@ -34,6 +36,7 @@ class Item:
     explanation: str
     value: str | None
     notes: list[str]
+    wide: bool = False
 
 
 def _attempt(title: str, explanation: str, compute: Callable[[], str]) -> Item:
@@ -51,7 +54,13 @@ def _picture(name: str, *arguments: Any, **options: Any) -> str:
 
     from sae_jax.report import plots
 
-    figure, file = Figure((6, 4.2), layout="constrained"), io.BytesIO()
+    figure, file = (
+        Figure(
+            (12, 5.4) if name in _WIDE else (6, 5.2 if name in ("intervals", "ranks") else 4.2),
+            layout="constrained",
+        ),
+        io.BytesIO(),
+    )
     getattr(plots, name)(*arguments, ax=figure.subplots(), **options)
     figure.savefig(file, format="png", dpi=140)
     return base64.b64encode(file.getvalue()).decode()
@@ -65,8 +74,8 @@ def figures(subject: Subject, truth: Any, boundaries: Any, on: str | None, thres
         yield _attempt("The estimators", "", partial(_picture, "comparison", subject, truth=truth))
     else:
         for name, words in _PLOTS.items():
-            options = {"thresholds": thresholds} if name == "cv_by_size" else {}
-            yield _attempt(*words, partial(_picture, name, subject, **options))
+            options = {"thresholds": sorted(set(_limits(thresholds)))} if name == "cv_by_size" else {}
+            yield replace(_attempt(*words, partial(_picture, name, subject, **options)), wide=name in _WIDE)
         if boundaries is not None:
             for column, title in (("estimate", "Map of estimates"), ("cv", "Map of CVs")):
                 draw = partial(_picture, "choropleth", subject, boundaries, on=on, column=column)

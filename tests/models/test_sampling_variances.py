@@ -222,7 +222,8 @@ def test_command_line(flags, options, tmp_path, monkeypatch):
     for module in (cli, cli.fit):  # start() changes settings of the whole process
         monkeypatch.setattr(module, "start", lambda: None)
     data.to_csv("in.csv", index=False)
-    command = f"sae-jax fit fay-herriot in.csv --se se --n n --method reml --no-report --out out --sampling-variance {flags}"
+    command = "sae-jax fit fay-herriot in.csv --se se --n n --method reml --no-report --out out"
+    command += f" --sampling-variance {flags}"
     monkeypatch.setattr(sys, "argv", [*command.split(), "--formula", FORMULA])
     with pytest.raises(SystemExit) as stopped:
         cli.main()
