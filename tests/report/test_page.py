@@ -1,5 +1,6 @@
 import shutil
 import zipfile
+from contextlib import contextmanager
 
 import pandas as pd
 import pytest
@@ -17,11 +18,14 @@ def fit():
     return sae.FayHerriot("direct ~ C(major_area)", data, area="area", se="se").fit()
 
 
-@pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
-def test_report_sorts_and_filters_offline(fit, tmp_path):
+@contextmanager
+def opened(subject, tmp_path):
+    """The report in a browser, which must log nothing and ask the network for nothing."""
+    if not shutil.which("chromium"):
+        pytest.skip("needs Chromium")
     api = pytest.importorskip("playwright.sync_api")
     path, problems = tmp_path / "report.html", []
-    sae.write_report(fit, path)
+    sae.write_report(subject, path)
     assert "It failed with" not in path.read_text(encoding="utf-8")
     with api.sync_playwright() as driver:
         page = driver.chromium.launch(executable_path=shutil.which("chromium")).new_page()
@@ -29,13 +33,19 @@ def test_report_sorts_and_filters_offline(fit, tmp_path):
             page.on(event, lambda problem: problems.append(problem))
         page.on("request", lambda r: r.url.startswith(("file:", "data:")) or problems.append(r.url))
         page.goto(path.as_uri())
+        yield page
+    assert not problems
+
+
+def test_report_sorts_and_filters_offline(fit, tmp_path):
+    with opened(fit, tmp_path) as page:
+        assert page.get_by_alt_text("Coefficients of variation").is_visible()
         table = page.locator(".sortable").first
         table.get_by_role("button", name="estimate", exact=True).press("Enter")
         ids = table.locator("td:first-child")
         assert ids.all_text_contents() == list(fit.estimates.sort_values("estimate")["area"])
         table.get_by_label("Filter").fill("alert")
         assert ids.all_text_contents() == IDS[:1]
-    assert not problems
 
 
 def test_workbook_keeps_ids_as_text(fit, tmp_path):
@@ -64,3 +74,34 @@ def test_command_compares_saved_fits(fit, tmp_path, monkeypatch):
     assert "Comparison of estimators" in (tmp_path / "report.html").read_text(encoding="utf-8")
     with pytest.raises(sae.InputError, match="must end in"):
         sae.write_report(fit, "a.nc")
+
+
+def test_maps_name_the_areas_that_do_not_join(fit, tmp_path):
+    geopandas, shapely = pytest.importorskip("geopandas"), pytest.importorskip("shapely")
+    boxes = [shapely.box(i, 0, i + 1, 9) for i in range(42)]
+    shapes = geopandas.GeoDataFrame({"id": list(fit.estimates["area"][:42])}, geometry=boxes)
+    with pytest.warns(sae.InputWarning, match="a37.*no boundary"):
+        sae.write_report(fit, tmp_path / "a.html", boundaries=shapes, on="id")
+    page = (tmp_path / "a.html").read_text(encoding="utf-8")
+    assert 'alt="Map of CVs"' in page
+    assert "have no boundary" in page
+
+
+def _subject(kind):
+    model = sae.FayHerriot("direct ~ C(major_area)", sae.datasets.milk(), area="area", se="se")
+    if kind == "comparison":
+        return {method: model.fit(method) for method in ("reml", "ml")}
+    many = pd.concat([sae.datasets.milk()] * 73, ignore_index=True)
+    return sae.FayHerriot("direct ~ C(major_area)", many, se="se").fit()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("kind", "rows"), [("comparison", 86), ("large", 3139)])
+def test_longer_tables_sort_as_numbers(kind, rows, tmp_path):
+    with opened(_subject(kind), tmp_path) as page:
+        table = page.locator(".sortable", has=page.get_by_role("heading", name="Estimates"))
+        table.get_by_role("button", name="cv", exact=True).click()
+        table.get_by_label("Show all rows").check()
+        cvs = [float(text[:-1]) for text in table.locator("td").all_text_contents() if text.endswith("%")]
+        assert len(cvs) == rows
+        assert cvs == sorted(cvs)
