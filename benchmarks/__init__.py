@@ -1,1 +1,1 @@
-"""Speed beside the peers: `python -m benchmarks`. Growth with size: `python -m benchmarks.scaling`."""
+"""Speed beside the peers, growth with size, and the wait: `python -m benchmarks --out FOLDER`."""

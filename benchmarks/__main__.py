@@ -1,48 +1,86 @@
-"""Smallest bulk ESS per second of sae-jax and its peers. Exits with 1 if an entrant or a check fails."""
+"""Measure sae-jax and its peers. Exits with 1 if a row or a check fails."""
 
 import argparse
 import sys
-from collections.abc import Sequence
+import traceback
+from collections.abc import Callable, Sequence
+from datetime import date
+from functools import partial
 from pathlib import Path
+from time import perf_counter
 
-from benchmarks.comparison import beside_nuts, cells, run_entrants
+from benchmarks import census, glmer, samplers, scaling, studies, wait
 from benchmarks.machine import describe
-from benchmarks.output import publish
-from benchmarks.problems import all_problems
+from benchmarks.publish import Results, faults, publish
+from benchmarks.section import Row, Section, Skipped
 
-LEGEND = """Bulk ESS is ArviZ's, the smallest over θ, β and the variances. Seconds include warm-up and leave
-out compilation, which has its own column, in seconds. Figures are medians of {repeats} timed run(s).
-Peak MB is the resident size of the process through its first run, libraries and compiler included.
-The check compares every posterior mean with that of NUTS, within Monte Carlo error (MCSE)."""
+SECTIONS = tuple(module.SECTION for module in (samplers, wait, scaling, census, glmer, studies))
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    problems = all_problems()
+def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("--only", nargs="+", metavar="NAME", help=f"any part of: {', '.join(problems)}")
-    parser.add_argument("--repeats", type=int, metavar="N", help="timed runs of each entrant (default 3)")
-    parser.add_argument("--quick", action="store_true", help="a trial: a fifth of the draws, one timed run")
-    parser.add_argument("--json", type=Path, metavar="FILE", help="also write the results here")
-    options = parser.parse_args(argv)
-    repeats = (1 if options.quick else 3) if options.repeats is None else options.repeats
-    if repeats < 1:
-        parser.error("--repeats must be at least 1")
-    for part in options.only or []:
-        if not any(part in name for name in problems):
-            parser.error(f"no problem matches {part!r}; the problems are {', '.join(problems)}")
+    add = parser.add_argument
+    add("--out", type=Path, default=Path("results/benchmarks"), metavar="FOLDER", help="default: %(default)s")
+    add("--only", nargs="+", metavar="PART", help="the rows with this in their names; the others are kept")
+    add("--list", action="store_true", help="name the rows, and stop")
+    add("--quick", action="store_true", help="a small trial, to see that everything works")
+    add("--page", type=Path, metavar="FILE", help="a Markdown page whose marked tables are to be rewritten")
+    add("--render", action="store_true", help="measure nothing: write the tables from FOLDER/results.json")
+    return parser
 
-    machine = describe()
-    rows, failures = [], 0
-    for name, problem in problems.items():
-        if not options.only or any(part in name for part in options.only):
-            results, failed = run_entrants(problem, repeats, draw_share=0.2 if options.quick else 1.0)
-            rows += beside_nuts(results)
-            failures += failed
-    legend = LEGEND.format(repeats=repeats)
-    if options.quick:
-        legend += "\nThis is a quick trial: warm-up weighs more than in the full run, so do not quote it."
-    publish(machine, [cells(row) for row in rows], legend, rows, options.json)
-    return int(failures > 0 or any(row["faults"] for row in rows))
+
+def run_case(name: str, case: Callable[[], Row], results: Results) -> str:
+    """Measure one row and save it, or why there is none. Return a word on how it went."""
+    start, outcome = perf_counter(), "done"
+    results.absent.pop(name, None)
+    try:
+        results.rows[name] = case() | {"wall_seconds": perf_counter() - start, "date": str(date.today())}
+    except Skipped as reason:
+        outcome = results.absent[name] = f"skipped: {reason}"
+    except Exception:
+        outcome = results.absent[name] = f"FAILED: {traceback.format_exc().strip()}"
+    if name in results.absent:
+        results.rows.pop(name, None)
+    results.save()
+    return outcome
+
+
+def _trial(case: Callable[[bool], Row], quick: bool) -> Row:
+    return case(quick) | {"quick": quick}
+
+
+def main(argv: Sequence[str] | None = None, sections: Sequence[Section] = SECTIONS) -> int:
+    parser = _parser()
+    options = parser.parse_args(argv)
+    cases = {f"{section.name}/{name}": case for section in sections for name, case in section.cases.items()}
+    for part in options.only or []:
+        if not any(part in name for name in cases):
+            parser.error(f"no row matches {part!r}; --list names them")
+    chosen = [name for name in cases if not options.only or any(part in name for part in options.only)]
+    if options.list:
+        print(*chosen, sep="\n")
+        return 0
+    if options.page and not options.page.is_file():
+        parser.error(f"there is no page {options.page}")
+    results = Results.load(options.out)
+    if options.render and not results.rows:
+        parser.error(f"{results.file} holds no results to render")
+
+    if not options.render:
+        start, machine = perf_counter(), describe()
+        kept = results.rows.keys() - set(chosen)
+        if kept and (changed := [fact for fact in machine if results.machine.get(fact) != machine[fact]]):
+            parser.error(f"{options.out} was measured with another {', '.join(changed)}: choose a new --out")
+        results.machine = machine
+        try:
+            for name in chosen:
+                print(f"[{perf_counter() - start:4.0f} s] {name}: ", end="", file=sys.stderr, flush=True)
+                print(run_case(name, partial(_trial, cases[name], options.quick), results), file=sys.stderr)
+        except KeyboardInterrupt:
+            publish(results, sections, None)
+            return 130
+    print(publish(results, sections, options.page))
+    return int(bool(faults(results, sections)))
 
 
 if __name__ == "__main__":

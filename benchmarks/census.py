@@ -1,13 +1,8 @@
 """The logistic model on a census the size of Ardilly's, beside a bare Arrow group-by of the same file.
 
-Run ``python -m benchmarks.census``. Each side runs in a fresh process, so that its peak memory is its own.
+Each side runs in a fresh process, so that its peak memory is its own.
 """
 
-import argparse
-import json
-import resource
-import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -15,6 +10,10 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 from pyarrow import parquet
+
+from benchmarks.machine import in_subprocess, peak_megabytes
+from benchmarks.output import markdown, ratio
+from benchmarks.section import Row, Rows, Section
 
 AREAS, RESPONDENTS, ROWS = 348, 73_000, 35_000_000
 LEVELS = {"sex": 2, "age": 6, "diploma": 5, "nationality": 2, "tenure": 2}
@@ -53,7 +52,7 @@ def group_by(folder: Path) -> dict[str, float]:
     start = time.perf_counter()
     table = parquet.read_table(folder / "census.parquet", read_dictionary=list(LEVELS)).unify_dictionaries()
     table.group_by(["area", *LEVELS]).aggregate([([], "count_all")])
-    return {"seconds": time.perf_counter() - start}
+    return {"seconds": time.perf_counter() - start, "peak": peak_megabytes()}
 
 
 def logistic(folder: Path) -> dict[str, float]:
@@ -70,52 +69,37 @@ def logistic(folder: Path) -> dict[str, float]:
         return built - start, time.perf_counter() - built
 
     first, (build, fit) = run(), run()
-    return {"seconds": build + fit, "build": build, "fit": fit, "compile": max(sum(first) - build - fit, 0)}
+    extra = max(sum(first) - build - fit, 0)
+    return {"seconds": build + fit, "build": build, "fit": fit, "compile": extra, "peak": peak_megabytes()}
 
 
-_SIDES = {"group-by": group_by, "logistic": logistic}
+def compare(quick: bool) -> Row:
+    """The group-by is the better of two processes, because the model too is timed on a second reading."""
+    rows = ROWS // 100 if quick else ROWS
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        in_subprocess(write_files, folder, rows)
+        bare = min((in_subprocess(group_by, folder) for _ in range(2)), key=lambda side: side["seconds"])
+        return {"rows": rows, "group_by": bare, "logistic": in_subprocess(logistic, folder)}
 
 
-def _peak_bytes() -> int:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+def text(rows: Rows) -> str:
+    (row,) = SECTION.own(rows).values()
+    names = {"seconds": "Seconds", "build": "Building", "fit": "Fit and errors", "compile": "Compilation"}
+    table = [
+        {"Task": task}
+        | {title: f"{side[name]:.2f}" if name in side else "" for name, title in names.items()}
+        | {
+            "Peak MB": f"{side['peak']:,.0f}",
+            "× group-by": ratio(side["seconds"] / row["group_by"]["seconds"]),
+        }
+        for task, side in {
+            "Arrow group-by": row["group_by"],
+            "`Logistic(...).fit()`": row["logistic"],
+        }.items()
+    ]
+    sizes = f"{row['rows']:,} census rows in Parquet, {RESPONDENTS:,} respondents and {AREAS} areas."
+    return f"{markdown(table)}\n\n{sizes} Seconds are building plus fitting; compilation comes on top."
 
 
-def _in_fresh_process(step: str, folder: Path, rows: int) -> dict[str, float]:
-    command = [sys.executable, "-m", "benchmarks.census", "--step", step, "--folder", str(folder)]
-    done = subprocess.run([*command, "--rows", str(rows)], check=True, stdout=subprocess.PIPE, text=True)
-    return dict(json.loads(done.stdout))
-
-
-def compare(folder: Path, rows: int) -> str:
-    """A Markdown table of both sides."""
-    folder.mkdir(parents=True, exist_ok=True)
-    _, bare, ours = (_in_fresh_process(step, folder, rows) for step in ("write", *_SIDES))
-    return (
-        f"{rows:,} census rows, {RESPONDENTS:,} respondents, {AREAS} areas\n\n"
-        "| | Seconds | Of which building | Fit and errors | Compilation, extra | Peak GB |\n"
-        "|---|---|---|---|---|---|\n"
-        f"| Arrow group-by | {bare['seconds']:.2f} | | | | {bare['peak'] / 1e9:.2f} |\n"
-        f"| `Logistic(...).fit()` | {ours['seconds']:.2f} | {ours['build']:.2f} | {ours['fit']:.2f} | "
-        f"{ours['compile']:.2f} | {ours['peak'] / 1e9:.2f} |\n\n"
-        f"{ours['seconds'] / bare['seconds']:.1f} times the group-by. Targets: 3 times, and 2 GB."
-    )
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, default=ROWS, help="rows in the census")
-    parser.add_argument("--folder", type=Path, help="where to write the files; by default a temporary folder")
-    parser.add_argument("--step", choices=["write", *_SIDES], help=argparse.SUPPRESS)
-    options = parser.parse_args()
-    if options.step == "write":
-        write_files(options.folder, options.rows)
-        print("{}")
-    elif options.step:
-        print(json.dumps(_SIDES[options.step](options.folder) | {"peak": _peak_bytes()}))
-    else:
-        with tempfile.TemporaryDirectory() as temporary:
-            print(compare(options.folder or Path(temporary), options.rows))
-
-
-if __name__ == "__main__":
-    main()
+SECTION = Section("census", "A census", {"logistic": compare}, text)

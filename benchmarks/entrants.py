@@ -29,7 +29,12 @@ def sae_jax(build: Callable[[Any, pd.DataFrame], Any], sampler: str = "auto") ->
         kept = {name: np.asarray(values) for name, values in fit.draws.items()}
         return Run(kept, perf_counter() - start)
 
-    return Entrant("sae-jax" if sampler == "auto" else f"sae-jax, {sampler}", run)
+    return Entrant("sae-jax" if sampler == "auto" else f"sae-jax, {sampler}", run, floor=True)
+
+
+def _vectorised() -> bool:
+    """Whether the chains share one accelerator. On a lone core, one long chain serves NUTS better."""
+    return jax.local_device_count() == 1 and jax.default_backend() != "cpu"
 
 
 def nuts(
@@ -37,14 +42,13 @@ def nuts(
     model: Callable[[Arrays], None],
     finish: Callable[[jax.Array, Arrays, Arrays], Arrays],
     warmup: int,
-    slow: bool = False,
     **options: Any,
 ) -> Entrant:
-    """NUTS in float64 with a chain on each core, up to four; `options` go to `numpyro.infer.NUTS`.
+    """NUTS in float64 with a chain on each core or device, up to four, or four vectorised on a lone GPU.
 
     `prepare(data)` gives the arrays that `model` takes. `finish(key, samples, arrays)` turns one chain's
     samples into the scored quantities, and draws whatever the model integrates out. Chains start at
-    `arrays["start"]` if there is one. A `slow` entrant is compiled without being run.
+    `arrays["start"]` if there is one. `options` go to `numpyro.infer.NUTS`.
 
     `MCMC.run` with parallel chains compiles again on every call. Here a whole chain, from its start
     to `finish`, is one program that is compiled once.
@@ -60,13 +64,15 @@ def nuts(
             mcmc.run(chain_key, arrays)
             return finish(finish_key, mcmc.get_samples(), arrays)
 
+        if _vectorised():
+            return jax.jit(jax.vmap(chain, axis_name="chain", in_axes=(0, None)))
         return jax.pmap(chain, axis_name="chain", in_axes=(0, None))
 
     ready: dict[tuple, Callable[..., Arrays]] = {}
 
     def chains() -> int:
         numpyro.set_host_device_count(min(cores(), CHAINS))
-        return min(jax.local_device_count(), CHAINS)
+        return CHAINS if _vectorised() else min(jax.local_device_count(), CHAINS)
 
     def compiled(data: pd.DataFrame, draws: int) -> Callable[..., Arrays]:
         if (data.shape, draws) not in ready:
@@ -82,4 +88,4 @@ def nuts(
             kept = {name: np.asarray(values) for name, values in sample(seeds, prepare(data)).items()}
             return Run(kept, perf_counter() - start)
 
-    return Entrant(REFERENCE, run, compile=compiled if slow else None)
+    return Entrant(REFERENCE, run, compile=compiled)

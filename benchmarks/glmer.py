@@ -1,20 +1,19 @@
-"""The mixed logistic fit beside lme4's glmer, on the same unit records: ``python -m benchmarks.glmer``."""
+"""The mixed logistic fit beside lme4's glmer, on the same unit records."""
 
-import argparse
 import shutil
 import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import sae_jax as sae
-from benchmarks import machine, output
 from benchmarks.compilation import watch_compilation
+from benchmarks.machine import PATIENCE, fresh
+from benchmarks.output import markdown, ratio
+from benchmarks.section import Row, Rows, Section, Skipped, repeated
 
 FORMULA = "unemployed ~ sex + age + diploma + nationality"
 LEVELS = {"sex": 2, "age": 6, "diploma": 5, "nationality": 3}
@@ -46,7 +45,7 @@ def unit_records(respondents: int, areas: int) -> pd.DataFrame:
     return frame.assign(unemployed=rng.binomial(1, 1 / (1 + np.exp(-eta))))
 
 
-def time_ours(units: pd.DataFrame, repeats: int) -> tuple[pd.DataFrame, dict[str, Any]]:
+def time_ours(units: pd.DataFrame, quick: bool) -> tuple[pd.DataFrame, Row]:
     """The parameters, and the median time after a first run. The sample serves as the population too."""
     population = units.drop(columns="unemployed")
 
@@ -57,7 +56,7 @@ def time_ours(units: pd.DataFrame, repeats: int) -> tuple[pd.DataFrame, dict[str
 
     with watch_compilation() as compilation:
         fit, _ = timed()
-    seconds = float(np.median([timed()[1] for _ in range(repeats)]))
+    seconds = repeated(lambda: timed()[1], quick)
     return fit.parameters, {"fitter": "sae-jax", "seconds": seconds, "compiling": compilation.seconds}
 
 
@@ -66,14 +65,19 @@ def has_glmer() -> bool:
     return bool(shutil.which("Rscript")) and subprocess.run(probe, capture_output=True).returncode == 0
 
 
-def time_glmer(units: pd.DataFrame) -> tuple[pd.Series, dict[str, Any]]:
+def time_glmer(units: pd.DataFrame) -> tuple[pd.Series, Row]:
     """The parameters under R's names, and the time of the call to glmer alone."""
     with tempfile.TemporaryDirectory() as folder:
         script, data, answer = (Path(folder, name) for name in ("fit.R", "units.csv", "answer.csv"))
         script.write_text(_R)
         units.to_csv(data, index=False)
         with answer.open("w") as stream:
-            subprocess.run(["Rscript", script, data, f"{FORMULA} + (1 | area)"], stdout=stream, check=True)
+            subprocess.run(
+                ["Rscript", script, data, f"{FORMULA} + (1 | area)"],
+                stdout=stream,
+                check=True,
+                timeout=PATIENCE,
+            )
         values = pd.read_csv(answer, index_col=0)["value"]
     return values.drop("seconds"), {"fitter": "glmer", "seconds": float(values["seconds"]), "compiling": 0.0}
 
@@ -86,40 +90,33 @@ def largest_difference(ours: pd.DataFrame, theirs: pd.Series) -> float:
     )
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.glmer", description=__doc__)
-    parser.add_argument("--respondents", type=int, default=20_000)
-    parser.add_argument("--areas", type=int, default=348)
-    parser.add_argument("--repeats", type=int, default=3, help="timed runs of sae-jax")
-    parser.add_argument("--json", type=Path, help="a file for the unrounded results")
-    arguments = parser.parse_args()
-    units = unit_records(arguments.respondents, arguments.areas)
-    parameters, ours = time_ours(units, arguments.repeats)
-    results, difference, legend = (
-        [ours],
-        0.0,
-        f"{len(units):,} respondents, {arguments.areas} areas. {LEGEND}",
-    )
-    if has_glmer():
-        values, theirs = time_glmer(units)
-        difference = largest_difference(parameters, values)
-        results.append(theirs | {"largest_difference": difference})
-        legend += f" The parameters differ by at most {difference:.1g} standard errors."
-    else:
-        print("glmer is skipped: it needs Rscript and the package lme4.", file=sys.stderr)
+def compare(quick: bool) -> Row:
+    if not has_glmer():
+        raise Skipped("glmer needs Rscript and the package lme4")
+    respondents, areas = (1000, 20) if quick else (10_000, 348)
+    units = unit_records(respondents, areas)
+    (parameters, ours), (values, theirs) = time_ours(units, quick), time_glmer(units)
+    difference = largest_difference(parameters, values)
+    faults = [] if difference <= TOLERANCE else [f"THE FITS DIFFER by {difference:.2g} standard errors"]
+    sizes = {"respondents": respondents, "areas": areas}
+    return sizes | {"fitters": [ours, theirs], "largest_difference": difference, "faults": faults}
+
+
+def text(rows: Rows) -> str:
+    (row,) = SECTION.own(rows).values()
     table = [
         {
             "Fitter": result["fitter"],
             "Seconds": f"{result['seconds']:.3f}",
-            "Compiling": f"{result['compiling']:.1f}",
-            "Times sae-jax's": f"{result['seconds'] / ours['seconds']:.1f}",
+            "Compilation": f"{result['compiling']:.1f}",
+            "× sae-jax": ratio(result["seconds"] / row["fitters"][0]["seconds"]),
         }
-        for result in results
+        for result in row["fitters"]
     ]
-    output.publish(machine.describe(), table, legend, results, arguments.json)
-    if not difference <= TOLERANCE:
-        sys.exit(f"The fits disagree by more than {TOLERANCE} standard errors.")
+    return (
+        f"{markdown(table)}\n\n{row['respondents']:,} respondents in {row['areas']} areas. {LEGEND} "
+        f"The parameters differ by at most {row['largest_difference']:.1g} standard errors."
+    )
 
 
-if __name__ == "__main__":
-    main()
+SECTION = Section("glmer", "Beside glmer", {"logistic": fresh(compare)}, text)

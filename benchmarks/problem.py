@@ -1,7 +1,7 @@
 """What a benchmark problem and its entrants are."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +28,8 @@ class Entrant:
 
     `program` names an executable that it needs. `draw_share` is its part of the problem's draws, below 1
     only for a sampler that would take too long. `uses_jax` asks for an untimed first run, which compiles.
-    An entrant too slow for that gives `compile(data, draws)`, which is called in its place.
+    With `compile(data, draws)` called ahead of it, a long first run counts as timed. `floor` asks for the
+    time of one normal variate per stored value. `environment` is set in the entrant's process.
     """
 
     name: str
@@ -37,6 +38,8 @@ class Entrant:
     draw_share: float = 1.0
     uses_jax: bool = True
     compile: Callable[[pd.DataFrame, int], object] | None = None
+    floor: bool = False
+    environment: Mapping[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

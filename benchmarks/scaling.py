@@ -1,44 +1,29 @@
 """Time and peak memory as the numbers of areas and periods grow, each case in its own process."""
 
-import argparse
 import importlib
-import sys
-from collections.abc import Callable, Sequence
 from functools import partial
-from pathlib import Path
-from statistics import median
 from time import perf_counter
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from benchmarks.compilation import watch_compilation
-from benchmarks.machine import back_memory, describe, in_subprocess, peak_megabytes
-from benchmarks.output import publish
+from benchmarks.machine import back_memory, fresh, peak_megabytes
+from benchmarks.output import markdown
 from benchmarks.problems import fay_herriot, time_series
+from benchmarks.section import Row, Rows, Section, repeated
 from benchmarks.simulated import cross_section, long_panel, short_panel
 
-SAMPLE = "sample(draws=1000)"
-TASKS: dict[str, Callable[[Any], Any]] = {
-    SAMPLE: lambda model: np.asarray(model.sample(draws=1000).draws["theta"]),
-    'fit(method="reml")': lambda model: model.fit(method="reml").estimates,
-}
-
-#: The (areas, periods) of each preset of TimeSeries.
-PANELS = {"you-2008": [(71, 6), (710, 6)], "bonnery": [(51, 48), (51, 144), (51, 288)]}
-MODELS = ("fay-herriot", *PANELS)
-
-LEGEND = """Seconds run from building the model to having the draws or the estimates, once compiled: the
-median of {repeats} run(s). Peak memory is the process's resident size on the host through its first run,
-libraries and compiler included. Kept draws are over all chains, and fall if the engine thins."""
-
-
-def cases(models: Sequence[str], areas: Sequence[int]) -> list[tuple[str, str, int, int]]:
-    """The model, task, areas and periods of each measurement. `areas` are Fay-Herriot's."""
-    every = [("fay-herriot", task, count, 1) for task in TASKS for count in areas]
-    every += [(preset, SAMPLE, *size) for preset, sizes in PANELS.items() for size in sizes]
-    return [case for case in every if case[0] in models]
+#: The model, the draws of each chain (None for REML), the areas and the periods.
+CASES = [
+    *(("fay-herriot", draws, areas, 1) for draws in (1000, None) for areas in (3143, 31430)),
+    *(("you-2008", 250, areas, 6) for areas in (71, 710)),
+    *(("bonnery", 250, 51, periods) for periods in (48, 144, 288)),
+]
+LEGEND = """\
+Seconds run from building the model to having the draws or the estimates, once compiled, and include
+warm-up. Peak memory is the process's resident size on the host through its first run, libraries and
+compiler included. Kept draws are over all chains, and fall if the engine thins."""
 
 
 def survey(model: str, areas: int, periods: int) -> pd.DataFrame:
@@ -47,23 +32,27 @@ def survey(model: str, areas: int, periods: int) -> pd.DataFrame:
     return short_panel(areas) if model == "you-2008" else long_panel(periods)
 
 
-def measure(model: str, task: str, areas: int, periods: int, repeats: int) -> dict[str, Any]:
+def measure(model: str, draws: int | None, areas: int, periods: int, quick: bool) -> Row:
     """One task at one size."""
     sae = importlib.import_module("sae_jax")
+    task = f"sample(draws={draws})" if draws else 'fit(method="reml")'
     data = survey(model, areas, periods)
-    build = partial(time_series.build, model) if model in PANELS else fay_herriot.build
+    build = fay_herriot.build if model == "fay-herriot" else partial(time_series.build, model)
 
     def run() -> tuple[float, int | None]:
         start = perf_counter()
-        result = TASKS[task](build(sae, data))
-        return perf_counter() - start, result.shape[0] * result.shape[1] if result.ndim == 3 else None
+        built = build(sae, data)
+        result = (
+            np.asarray(built.sample(draws=draws).draws["theta"]) if draws else built.fit("reml").estimates
+        )
+        return perf_counter() - start, result.shape[0] * result.shape[1] if draws else None
 
     with watch_compilation() as first:
         _, kept_draws = run()
     peak = peak_megabytes()
     with watch_compilation() as again:
-        back_memory()
-        seconds = median(run()[0] for _ in range(repeats))
+        back_memory(quick)
+        seconds = repeated(lambda: run()[0], quick)
     if again.programs:
         raise RuntimeError(f"{task} compiled {again.programs} programs on data that it had already seen")
     return {
@@ -78,7 +67,7 @@ def measure(model: str, task: str, areas: int, periods: int, repeats: int) -> di
     }
 
 
-def cells(row: dict[str, Any]) -> dict[str, str]:
+def cells(row: Row) -> dict[str, str]:
     """A result of `measure` as it is printed."""
     return {
         "Model": row["model"],
@@ -93,25 +82,12 @@ def cells(row: dict[str, Any]) -> dict[str, str]:
     }
 
 
-def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.scaling", description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=MODELS, default=MODELS, help="these models alone")
-    parser.add_argument(
-        "--areas", type=int, nargs="+", default=[314, 3143, 31430], metavar="M", help="for Fay-Herriot"
-    )
-    parser.add_argument("--repeats", type=int, default=3, metavar="N", help="timed runs (default 3)")
-    parser.add_argument("--json", type=Path, metavar="FILE", help="also write the results here")
-    options = parser.parse_args(argv)
-    if options.repeats < 1:
-        parser.error("--repeats must be at least 1")
-
-    machine = describe()
-    rows = []
-    for case in cases(options.only, options.areas):
-        print("{}, {}: {:,} × {}".format(*case), file=sys.stderr)
-        rows.append(in_subprocess("benchmarks.scaling", "measure", *case, options.repeats))
-    publish(machine, [cells(row) for row in rows], LEGEND.format(repeats=options.repeats), rows, options.json)
+def text(rows: Rows) -> str:
+    return f"{markdown(list(map(cells, SECTION.own(rows).values())))}\n\n{LEGEND}"
 
 
-if __name__ == "__main__":
-    main()
+_CASES = {
+    f"{model}-{areas}x{periods}/{'sample' if draws else 'reml'}": fresh(measure, model, draws, areas, periods)
+    for model, draws, areas, periods in CASES
+}
+SECTION = Section("growth", "Growth", _CASES, text)

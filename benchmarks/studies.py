@@ -1,17 +1,14 @@
 """Simulation studies at 117 areas, beside loops over samplics and JAGS; and their memory as they lengthen.
 
-Run ``python -m benchmarks.studies``. Every side has all the cores, and none is charged for its imports.
+Every side has all the cores, and none is charged for its imports.
 """
 
-import argparse
-import os
 import shutil
-import sys
 import time
 import warnings
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from importlib import metadata, util
-from pathlib import Path
+from importlib import util
 from statistics import mean, median
 from typing import Any
 
@@ -19,14 +16,14 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import scores
-from benchmarks.machine import cores, describe, in_subprocess, peak_megabytes
-from benchmarks.output import publish
+from benchmarks.machine import ONE_BLAS_THREAD, cores, fresh, in_subprocess, peak_megabytes
+from benchmarks.output import markdown
+from benchmarks.section import Row, Rows, Section, Skipped
 from benchmarks.simulated import cross_section
 
 AREAS = 117
 PARAMETERS: dict[str, Any] = {"beta": [3.2, 1.1], "area_variance": 0.5}
 MCMC = {"chains": 4, "draws": 512}
-_MODULE = "benchmarks.studies"
 _CLOSE = 0.01  # standard errors; samplics stops when a step changes A by less than 1e-4 of itself
 LEGEND = """\
 Rates are replicates a second, without JAX's compilation. A study's rate includes simulating and all its
@@ -49,11 +46,12 @@ def _surveys(count: int, seed: int) -> list[pd.DataFrame]:
     return [table.assign(direct=rng.normal(centre, spread)) for _ in range(count)]
 
 
-def run_study(estimator: str, replicates: int, timed_runs: int) -> dict[str, float]:
+def run_study(estimator: str, replicates: int, timed_runs: int, quick: bool) -> Row:
     """The peak memory of a first run, which compiles, and the median rate of any later ones."""
     from sae_jax import study
 
     model = _model(cross_section(AREAS))
+    replicates, timed_runs = (replicates // 50, 0) if quick else (replicates, timed_runs)
 
     def seconds(seed: int) -> float:
         start = time.perf_counter()
@@ -72,7 +70,7 @@ def run_study(estimator: str, replicates: int, timed_runs: int) -> dict[str, flo
 
     first, peak = seconds(0), peak_megabytes()
     rate = replicates / median([seconds(seed + 1) for seed in range(timed_runs)] or [first])
-    return {"rate": rate, "first_seconds": first, "peak_megabytes": peak}
+    return {"replicates": replicates, "rate": rate, "first_seconds": first, "peak_megabytes": peak}
 
 
 def samplics_loop(count: int, seed: int) -> dict[str, Any]:
@@ -107,15 +105,19 @@ def _share_agreeing(answers: list[list[list[float]]], seed: int) -> float:
     return mean(agreeing)
 
 
-def against_samplics(ours: dict[str, float], count: int) -> dict[str, Any]:
+def against_samplics(quick: bool) -> Row:
+    if not util.find_spec("samplics"):
+        raise Skipped("samplics is not installed: pip install '.[benchmark]'")
     with ThreadPoolExecutor(cores()) as pool:
-        loops = list(pool.map(lambda i: in_subprocess(_MODULE, "samplics_loop", count, i), range(cores())))
-    rate, share = sum(loop["rate"] for loop in loops), _share_agreeing(loops[0]["answers"], 0)
+        loops = list(
+            pool.map(fresh(samplics_loop, 5 if quick else 300, environment=ONE_BLAS_THREAD), range(cores()))
+        )
+    rate, share = sum(loop["rate"] for loop in loops), in_subprocess(_share_agreeing, loops[0]["answers"], 0)
     check = f"{share:.0%} of surveys within {_CLOSE} se"
-    return _comparison("REML with MSE", ours, "samplics", rate, 500, share >= 0.95, check)
+    return _loop(rate, share >= 0.95, check)
 
 
-def against_jags(ours: dict[str, float], count: int) -> dict[str, Any]:
+def jags_loop(count: int) -> Row:
     """A pilot run sets the draws. What difference in ESS remains is taken out of the rate."""
     from benchmarks.jags import jags
     from benchmarks.problem import CHAINS
@@ -139,56 +141,51 @@ def against_jags(ours: dict[str, float], count: int) -> dict[str, Any]:
     agreed, gap = scores.agreement(scores.posterior_means(own[0]), scores.posterior_means(values[0]))
     rate = cores() / mean(seconds) * mean(ess) / wanted
     check = f"means within {gap:.1f} MCSE; ESS {wanted:,.0f} and {mean(ess):,.0f} ({draws:,} draws)"
-    return _comparison("Hierarchical Bayes", ours, "JAGS", rate, 100, agreed, check)
+    return _loop(rate, agreed, check)
 
 
-def _comparison(
-    name: str, ours: dict[str, float], peer: str, rate: float, target: int, agreed: bool, check: str
-) -> dict[str, Any]:
-    found = {"peer": peer, "peer_rate": rate, "ratio": ours["rate"] / rate, "target": target}
-    return {"estimator": name, **ours, **found, "agreed": agreed, "check": check}
+def against_jags(quick: bool) -> Row:
+    if not shutil.which("jags"):
+        raise Skipped("`jags` is not installed")
+    return in_subprocess(jags_loop, 1 if quick else 4, environment=ONE_BLAS_THREAD)
 
 
-def _row(result: dict[str, Any]) -> dict[str, str]:
+def _loop(rate: float, agreed: bool, check: str) -> Row:
+    return {"rate": rate, "check": check, "faults": [] if agreed else [f"THE ANSWERS DIFFER: {check}"]}
+
+
+def _cells(estimator: str, ours: Row | None, peer: str, loop: Row | None) -> dict[str, str]:
     return {
-        "Estimator": result["estimator"],
-        "Study": f"{result['rate']:,.0f}",
-        "Loop over": result["peer"],
-        "Loop": f"{result['peer_rate']:,.2f}",
-        "Ratio": f"{result['ratio']:,.0f}",
-        "Target": str(result["target"]),
-        "Answers": f"{'agree' if result['agreed'] else 'DIFFER'}: {result['check']}",
+        "Estimator": estimator,
+        "Study": f"{ours['rate']:,.0f}" if ours else "",
+        "Loop over": peer,
+        "Loop": f"{loop['rate']:,.2f}" if loop else "",
+        "Ratio": f"{ours['rate'] / loop['rate']:,.0f}" if ours and loop else "",
+        "Answers": "; ".join(loop["faults"]) or f"agree: {loop['check']}" if loop else "",
     }
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="a small run, to see that everything works")
-    parser.add_argument("--json", type=Path, help="a file for the unrounded results")
-    options = parser.parse_args()
-    short, bayes, fits, surveys = (10_000, 100, 40, 1) if options.quick else (100_000, 1_500, 300, 4)
-    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the loops have a process on each core
-    warnings.simplefilter("ignore")
-    machine, results = describe(), []
-    reml = in_subprocess(_MODULE, "run_study", "reml", short, 1 if options.quick else 3)
-    if util.find_spec("samplics"):
-        machine["samplics"] = metadata.version("samplics")
-        results.append(against_samplics(reml, fits))
-    else:
-        print("samplics is not installed, so it is skipped: pip install '.[benchmark]'", file=sys.stderr)
-    if shutil.which("jags"):
-        results.append(against_jags(in_subprocess(_MODULE, "run_study", "mcmc", bayes, 1), surveys))
-    else:
-        print("The jags command is not installed, so JAGS is skipped.", file=sys.stderr)
-    longer = in_subprocess(_MODULE, "run_study", "reml", 10 * short, 0)
-    peaks = {short: reml["peak_megabytes"], 10 * short: longer["peak_megabytes"]}
-    publish(machine, list(map(_row, results)), LEGEND, [*results, {"peak_megabytes": peaks}], options.json)
-    sizes = " and ".join(f"{peak:,.0f} MB at {count:,}" for count, peak in peaks.items())
-    change = peaks[10 * short] / peaks[short] - 1
-    print(f"\nPeak memory: {sizes} REML replicates ({change:+.0%}). Target: within 20%.")
-    if not all(result["agreed"] for result in results):
-        sys.exit("The answers differ from a peer's.")
+def text(rows: Rows) -> str:
+    own = SECTION.own(rows)
+    table = [
+        _cells("REML with MSE", own.get("reml"), "samplics", own.get("samplics")),
+        _cells("Hierarchical Bayes", own.get("mcmc"), "JAGS", own.get("jags")),
+    ]
+    lengths = [own[name] for name in ("reml", "long") if name in own]
+    peaks = " and ".join(f"{row['peak_megabytes']:,.0f} MB at {row['replicates']:,}" for row in lengths)
+    memory = f" Peak memory is {peaks} REML replicates." if lengths else ""
+    return f"{markdown(table)}\n\n{AREAS} areas. {LEGEND}{memory}"
 
 
-if __name__ == "__main__":
-    main()
+def _study(estimator: str, replicates: int, timed_runs: int) -> Callable[[bool], Row]:
+    return fresh(run_study, estimator, replicates, timed_runs, environment=ONE_BLAS_THREAD)
+
+
+_CASES = {
+    "reml": _study("reml", 100_000, 3),
+    "samplics": against_samplics,
+    "mcmc": _study("mcmc", 1_500, 1),
+    "jags": against_jags,
+    "long": _study("reml", 1_000_000, 0),
+}
+SECTION = Section("studies", "Simulation studies", _CASES, text)

@@ -1,12 +1,10 @@
-"""The problems. To add some, put a module here that lists them in `PROBLEMS`."""
-
-import importlib
-import pkgutil
+"""The problems, in the order of the table. To add some, list them in a module's `PROBLEMS`."""
 
 from benchmarks.problem import Problem
+from benchmarks.problems import counts, fay_herriot, time_series, variances
 
 
 def all_problems() -> dict[str, Problem]:
-    """Every problem of every module in this folder, by name."""
-    modules = [importlib.import_module(f"{__name__}.{info.name}") for info in pkgutil.iter_modules(__path__)]
+    """Every problem, by name."""
+    modules = fay_herriot, variances, counts, time_series
     return {problem.name: problem for module in modules for problem in module.PROBLEMS}

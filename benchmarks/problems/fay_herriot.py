@@ -14,6 +14,7 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 
+from benchmarks.collapsed import NUMPY
 from benchmarks.entrants import Arrays, nuts, sae_jax
 from benchmarks.jags import jags
 from benchmarks.problem import Problem
@@ -27,9 +28,12 @@ def build(sae: Any, data: pd.DataFrame) -> Any:
 
 
 def whiten(data: pd.DataFrame) -> Arrays:
-    """Arrays in which β = centre + rotation·z, by weighted least squares at a rough area variance."""
+    """Arrays in which β = centre + rotation·z, by weighted least squares at a rough area variance.
+
+    The covariates are the columns whose names start with x.
+    """
     y, psi = data["direct"].to_numpy(), data["variance"].to_numpy()
-    design = np.column_stack([np.ones(len(data)), data["x"]])
+    design = np.column_stack([np.ones(len(data)), data.filter(regex="^x")])
     weight = (psi + np.median(psi) / 4) ** -0.5
     q, r = np.linalg.qr(design * weight[:, None])
     rotation = np.linalg.inv(r)
@@ -89,6 +93,7 @@ def problem(areas: int, draws: int) -> Problem:
     entrants = (
         sae_jax(build),
         sae_jax(build, sampler="gibbs"),
+        NUMPY,
         nuts(whiten, marginal_model, draw_theta, warmup=300),
         jags(BUGS, jags_input, QUANTITIES, warmup=100),
     )

@@ -173,7 +173,7 @@ def you_2008() -> Problem:
 def bonnery(periods: int, warmup: int, draw_share: float) -> Problem:
     entrants = (
         sae_jax(partial(build, "bonnery")),
-        replace(_nuts("bonnery", warmup, slow=True), draw_share=draw_share),
+        replace(_nuts("bonnery", warmup), draw_share=draw_share),
     )
     scored = ("theta", "beta", *VARIANCES["bonnery"])
     return Problem(f"bonnery-51x{periods}", partial(simulated.long_panel, periods), 4_000, scored, entrants)

@@ -3,20 +3,28 @@ import shutil
 import jax
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 from benchmarks import scaling
-from benchmarks.__main__ import main
-from benchmarks.comparison import beside_nuts, cells, run_entrants
+from benchmarks.collapsed import metropolis
 from benchmarks.compilation import covered_seconds
+from benchmarks.floor import normals
 from benchmarks.jags import r_dump
 from benchmarks.measure import measure
 from benchmarks.output import markdown
 from benchmarks.problem import REFERENCE, Entrant, Problem, Run
 from benchmarks.problems import all_problems
+from benchmarks.samplers import beside_nuts, cells, run_entrant, scored
 from benchmarks.scores import agreement, columns, posterior_means, smallest_bulk_ess
+from benchmarks.section import Skipped
 from benchmarks.simulated import cross_section
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning:arviz")
+
+
+@pytest.fixture(autouse=True)
+def no_backing(monkeypatch):
+    monkeypatch.setattr("benchmarks.measure.back_memory", lambda quick: None)
 
 
 def toy(*entrants):
@@ -31,7 +39,7 @@ def normal_draws(name, seconds=1.0, shift=0.0, on_run=lambda: None):
         values = np.random.default_rng(seed).normal(size=(2, draws // 2, len(data) + 1))
         return Run({"theta": values[..., 1:], "area_variance": values[..., 0] + shift}, seconds)
 
-    return measure(toy(), Entrant(name, run), repeats=2)
+    return scored(measure(toy(), Entrant(name, run)))
 
 
 def test_the_table_gives_the_ratio_to_nuts_and_flags_wrong_means():
@@ -76,19 +84,10 @@ def test_a_missing_mean_never_agrees():
     assert not agreement({"mean": [0, np.nan], "mcse": [1, 1]}, {"mean": [0, 0], "mcse": [1, 1]})[0]
 
 
-def test_an_absent_program_is_skipped_with_a_notice(capsys):
+def test_an_absent_program_is_skipped_with_a_notice():
     absent = Entrant("peer", run=None, program="a-sampler-that-is-not-installed")
-    assert run_entrants(toy(absent), 1, 1.0) == ([], 0)
-    assert "peer is skipped" in capsys.readouterr().err
-
-
-@pytest.mark.parametrize(
-    ("argv", "message"), [(["--only", "nothing"], "fay-herriot-117"), (["--repeats", "0"], "at least 1")]
-)
-def test_bad_options_are_refused(argv, message, capsys):
-    with pytest.raises(SystemExit, match="2"):
-        main(argv)
-    assert message in capsys.readouterr().err
+    with pytest.raises(Skipped, match="not installed"):
+        run_entrant("toy", absent, False)
 
 
 def test_every_problem_has_fixed_data_and_nuts_with_all_the_draws_it_has_time_for():
@@ -98,35 +97,51 @@ def test_every_problem_has_fixed_data_and_nuts_with_all_the_draws_it_has_time_fo
         assert reference.draw_share == 1.0 or problem.name == "bonnery-51x288"
 
 
-def test_a_slow_entrant_is_compiled_in_place_of_a_first_run():
+@pytest.mark.parametrize(("seconds", "runs"), [(0.5, 1 + 5), (2, 1 + 3), (5, 2), (11, 1)])
+def test_runs_are_repeated_by_cost_and_a_long_first_one_counts(seconds, runs):
     calls = []
 
     def run(data, draws, seed):
         calls.append(("run", draws))
         values = np.random.default_rng(seed).normal(size=(2, draws // 2))
-        return Run({"theta": values, "area_variance": values}, 1.0)
+        return Run({"theta": values, "area_variance": values}, seconds)
 
     entrant = Entrant(
         "slow", run, draw_share=0.5, compile=lambda data, draws: calls.append(("compile", draws))
     )
-    assert measure(toy(), entrant, repeats=1)["peak_megabytes"] > 10
-    assert calls == [("compile", 1000), ("run", 1000)]
+    assert measure(toy(), entrant)["peak_megabytes"] > 10
+    assert calls == [("compile", 1000)] + [("run", 1000)] * runs
 
 
-def test_scoring_in_chunks_changes_nothing(monkeypatch):
-    values = np.random.default_rng(0).normal(size=(2, 200, 5))
-    values[..., -1] = values[..., -1].cumsum(axis=1)
-    whole = smallest_bulk_ess(values), posterior_means(values)["mcse"]
-    monkeypatch.setattr("benchmarks.scores.COLUMNS_AT_ONCE", 2)
-    assert smallest_bulk_ess(values) == whole[0]
-    np.testing.assert_allclose(posterior_means(values)["mcse"], whole[1])
+def test_the_vectorised_scores_are_those_of_arviz():
+    import arviz
+
+    rng = np.random.default_rng(0)
+    values = lfilter([1], [1, -0.5], rng.normal(size=(2, 601, 70)), axis=1)
+    values[..., ::2] = np.exp(values[..., ::2]).round(1)  # skewed, with ties
+    each = values.transpose(2, 0, 1)
+    assert smallest_bulk_ess(values) == pytest.approx(min(arviz.ess(x, method="bulk") for x in each))
+    mcse = [np.delete(x, 300, axis=1).std(ddof=1) / np.sqrt(arviz.ess(x, method="mean")) for x in each]
+    np.testing.assert_allclose(posterior_means(values)["mcse"], mcse, rtol=1e-9)
 
 
-def test_scaling_measures_only_the_chosen_models_at_their_stated_sizes():
-    chosen = scaling.cases(["you-2008", "bonnery"], [314])
-    assert [case[2:] for case in chosen] == [(71, 6), (710, 6), (51, 48), (51, 144), (51, 288)]
-    for model, _, *size in chosen:
+def test_growth_is_measured_at_the_stated_sizes():
+    for model, _, *size in scaling.CASES[4:]:
         assert scaling.survey(model, *size)[["area", "month"]].nunique().tolist() == size
+
+
+def test_the_floor_fills_every_value_with_a_new_normal_variate():
+    values, _ = normals(600_001)
+    assert len(np.unique(values)) == 600_001
+    assert abs(values.var() - 1) < 5 * np.sqrt(2 / len(values))
+
+
+def test_the_numpy_metropolis_test_is_the_plain_loop():
+    rng = np.random.default_rng(0)
+    log_weight, log_uniform, held = rng.normal(size=500), np.log(rng.random(500)), [0]
+    for step in range(1, 500):
+        held.append(step if log_uniform[step] < log_weight[step] - log_weight[held[-1]] else held[-1])
+    assert metropolis(log_weight, log_uniform).tolist() == held
 
 
 def test_matrices_reach_jags_by_column():
@@ -149,7 +164,9 @@ def exact_means(data):
     return {"mean": mean, "mcse": np.zeros_like(mean)}
 
 
-@pytest.mark.parametrize("name", ["JAGS", pytest.param(REFERENCE, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "name", ["JAGS", "NumPy, collapsed", pytest.param(REFERENCE, marks=pytest.mark.slow)]
+)
 def test_the_peers_sample_the_fay_herriot_posterior(name, monkeypatch):
     monkeypatch.setattr("numpyro.set_host_device_count", lambda count: None)
     problem = all_problems()["fay-herriot-117"]
@@ -159,6 +176,18 @@ def test_the_peers_sample_the_fay_herriot_posterior(name, monkeypatch):
     data = problem.simulate()
     values = columns(entrant.run(data, 2000, 0).draws, problem.quantities)
     assert agreement(posterior_means(values), exact_means(data))[0]
+
+
+@pytest.mark.slow
+def test_nuts_with_vectorised_chains_samples_the_posterior(monkeypatch):
+    monkeypatch.setattr("numpyro.set_host_device_count", lambda count: None)
+    monkeypatch.setattr("benchmarks.entrants._vectorised", lambda: True)
+    problem = all_problems()["fay-herriot-117"]
+    (entrant,) = (entrant for entrant in problem.entrants if entrant.name == REFERENCE)
+    values = columns(entrant.run(problem.simulate(), 1200, 0).draws, problem.quantities)
+    assert values.shape[:2] == (4, 300)
+    assert len(set(values[:, -1, 0])) == 4
+    assert agreement(posterior_means(values), exact_means(problem.simulate()))[0]
 
 
 @pytest.mark.slow
