@@ -16,6 +16,8 @@ from sae_jax.results.fit import Fit
 from sae_jax.results.text import number
 from sae_jax.version import __version__
 
+_PERCENTAGES = {"cv": "{:.1%}", "cv_mcse": "{:.3%}", "mean_cv": "{:.1%}", "mean_are": "{:.1%}"}
+
 
 def write_report(
     subject: Subject,
@@ -76,5 +78,5 @@ def _cells(name: str, values: pd.Series) -> list[tuple[str, str]]:
     """Each cell's text, and the unrounded number to sort it by if that differs."""
     if name in ("area", "time") or not is_float_dtype(values):
         return [(text, "") for text in values.astype(str).where(values.notna(), "")]
-    show = "{:.1%}".format if name in ("cv", "mean_cv", "mean_are") else number
+    show = _PERCENTAGES[name].format if name in _PERCENTAGES else number
     return [("", "") if pd.isna(v) else (show(v), f"{v:.10g}".replace("inf", "Infinity")) for v in values]
