@@ -2,7 +2,9 @@
 
 import math
 import os
+import zipfile
 from numbers import Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,15 @@ from sae_jax.report.subjects import Subject, contents, destination
 from sae_jax.results.files import replacing
 
 _MAX_ROWS = 1_048_575
+_MARK = "Written by sae-jax"
+
+
+def _is_ours(path: Path) -> bool:
+    try:
+        with zipfile.ZipFile(path) as book:
+            return _MARK.encode() in book.read("docProps/core.xml")
+    except (OSError, KeyError, zipfile.BadZipFile):
+        return False
 
 
 def write_excel(subject: Subject, path: str | os.PathLike[str]) -> None:
@@ -20,6 +31,8 @@ def write_excel(subject: Subject, path: str | os.PathLike[str]) -> None:
     import xlsxwriter
 
     target, found = destination(path, ".xlsx"), contents(subject)
+    if target.is_file() and target.stat().st_size and not _is_ours(target):
+        raise InputError(f"{target} was not written by sae-jax, and may be an input: choose another name.")
     notes = [("convergence", text) for text, _ in found.verdicts] + [("warning", t) for t in found.warnings]
     sheets = found.tables | {"Settings": found.settings}
     sheets["Warnings"] = pd.DataFrame(notes, columns=["kind", "message"])
@@ -30,6 +43,7 @@ def write_excel(subject: Subject, path: str | os.PathLike[str]) -> None:
         open(temporary, "wb") as file,
         xlsxwriter.Workbook(file, {"in_memory": True}) as book,
     ):
+        book.set_properties({"comments": _MARK})
         bold = book.add_format({"bold": True, "bottom": 1})
         for name, table in sheets.items():
             _fill(book.add_worksheet(name), table, bold)

@@ -59,6 +59,16 @@ def test_workbook_keeps_ids_as_text(fit, tmp_path):
     assert b"<hyperlink" not in sheet
 
 
+def test_a_workbook_replaces_only_an_earlier_export(fit, tmp_path):
+    sae.write_excel(fit, tmp_path / "results.xlsx")
+    sae.write_excel(fit, tmp_path / "results.xlsx")
+    sae.datasets.milk().to_excel(path := tmp_path / "input.xlsx")
+    before = path.read_bytes()
+    with pytest.raises(sae.InputError, match="may be an input"):
+        sae.write_excel(fit, path)
+    assert path.read_bytes() == before
+
+
 def test_notebook_view_escapes_ids(fit):
     assert "&lt;script&gt;" in fit._repr_html_()
     assert "<script>" not in fit._repr_html_()
