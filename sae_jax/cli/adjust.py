@@ -44,8 +44,7 @@ def _ids(fit: Any) -> list[str]:
 def _read(path: Path, dialect: Dialect, text: list[str]) -> Any:
     from sae_jax.data.tables import as_frame, read_table
 
-    names = read_table(path, **given(dialect)).columns
-    return as_frame(read_table(path, text=[name for name in text if name in names], **given(dialect)))
+    return as_frame(read_table(path, text=text, **given(dialect)), ids=text)
 
 
 def _targets(path: Path, dialect: Dialect) -> Any:

@@ -37,3 +37,14 @@ def test_benchmark_then_rake_then_split(run):
 def test_the_input_is_never_overwritten(run):
     with pytest.raises(sae.InputError, match="overwrite"):
         run("benchmark fit.nc --total 40 --no-report --out .")
+
+
+def test_ids_stay_text_under_a_heading_in_another_case(run):
+    data = sae.datasets.milk().assign(area=lambda frame: frame["area"].map("{:03}".format))
+    fit = sae.FayHerriot("direct ~ C(major_area)", data, area="area", se="se").fit()
+    fit.save("padded.nc")
+    Path("ages.csv").write_text("AREA,Age,n\n" + "".join(f"{a},05,1\n{a},10,3\n" for a in data["area"]))
+    run("split padded.nc --cells ages.csv --by age --shares n --no-report --out a")
+    pieces = pd.read_csv("a/estimates.csv")
+    assert list(pieces["area"][:2]) == ["001/05", "001/10"]
+    assert_allclose(pieces["estimate"][::2], fit.estimates["estimate"] / 4)
