@@ -31,6 +31,23 @@ def test_model_cvs_are_drawn(fit, ax):
     np.testing.assert_allclose(drawn, fit.estimates["cv"])
 
 
+def test_the_default_thresholds_are_those_of_the_publication_flags(fit, ax):
+    limits = [line.get_ydata()[0] for line in sae.plots.cv_by_size(fit, ax=ax).lines]
+    assert limits == [0.165, 0.333]
+    assert sae.checks.publication_flags(fit, limits).equals(sae.checks.publication_flags(fit))
+
+
+@pytest.mark.filterwarnings("ignore:.*has no direct estimate")
+def test_residuals_stay_with_their_areas_when_one_is_unsampled(ax):
+    data = sae.datasets.milk()
+    data.loc[2, ["direct", "se"]] = np.nan
+    fit = sae.FayHerriot("direct ~ C(major_area)", data, area="area", se="se").fit()
+    x, y = sae.plots.residuals(fit, ax=ax).collections[0].get_offsets().T
+    np.testing.assert_allclose(x, fit.estimates["estimate"].drop(2))
+    np.testing.assert_allclose(y, sae.checks.standardised_residuals(fit))
+    assert [line.get_ydata()[0] for line in ax.lines] == [-1.96, 0, 1.96]
+
+
 @pytest.mark.parametrize("name", ["traces", "ranks", "series"])
 def test_plots_that_do_not_apply_say_so(fit, ax, name):
     with pytest.raises(sae.InputError, match=r"this fit has none|no periods"):

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sae_jax.analysis.alignment import record_of
+from sae_jax.analysis.ensemble import triple_goal
 from sae_jax.data.area_matching import as_text
 from sae_jax.errors import InputError, listing
 from sae_jax.report.plots import canvas
@@ -37,17 +38,15 @@ def intervals(fit: Fit, *, time: Any = None, ax: Any = None) -> Any:
 
 
 def ranks(fit: Fit, *, time: Any = None, ax: Any = None) -> Any:
-    """Posterior mean ranks with 95% intervals. Rank 1 is the smallest."""
-    from scipy.stats import rankdata
-
+    """The expected ranks and 95% rank intervals of ``triple_goal``. Rank 1 is the smallest."""
     rows, title = canvas.cross_section(fit, time)
-    if fit.draws is None:
+    if record_of(fit).draws is None:
         raise InputError("Ranks need draws, and this fit has none. Use model.sample().")
-    rows, theta = canvas.finite(rows, "estimate"), fit.draws["theta"]
-    step = max(1, theta.shape[0] * theta.shape[1] // 1000) if len(rows) > 300 else 1
-    ranked = np.concatenate([rankdata(chain[::step, rows.index], axis=1) for chain in theta])
-    lower, upper = np.quantile(ranked, [0.025, 0.975], axis=0, method="inverted_cdf")
-    ax = _caterpillar(rows.assign(estimate=ranked.mean(0), lower=lower, upper=upper), ax)
+    table = triple_goal(fit, time=rows["time"].iloc[0] if "time" in rows else None)
+    table = table.assign(
+        estimate=table["expected_rank"], lower=table["rank_lower"], upper=table["rank_upper"]
+    )
+    ax = _caterpillar(table, ax)
     ax.set(xlabel="Mean rank and 95% interval (1 is the smallest)", title=title)
     return ax
 
@@ -64,24 +63,39 @@ def _chosen(known: pd.Series, areas: Any) -> list[str]:
     return wanted
 
 
+def _draw_series(ax: Any, rows: pd.DataFrame) -> None:
+    """``rows`` has every period of the grid, so lines break at the empty ones."""
+    x, known = rows.index.to_numpy(), np.pad(rows["estimate"].notna().to_numpy(), 1)
+    ax.fill_between(x, rows["lower"], rows["upper"], color=BLUE, alpha=0.2, linewidth=0, label="95% interval")
+    alone = rows[known[1:-1] & ~known[:-2] & ~known[2:]]  # their band has no width
+    ax.vlines(alone.index, alone["lower"], alone["upper"], color=BLUE, alpha=0.2, linewidth=4)
+    ax.plot(x, rows["estimate"], ".-", color=BLUE, markersize=3, label="Model")
+    ax.plot(x, rows["direct"], "^", color=RED, markersize=3, label="Direct")
+
+
+def _period_ticks(times: pd.Series) -> dict[int, str]:
+    """Up to six of the periods, which are indexed by place, far enough apart to be read."""
+    room = (np.ptp(times.index) + 1) / 6
+    ticks: dict[int, str] = {}
+    for place in np.unique(times.index):
+        if not ticks or place - max(ticks) >= room:
+            ticks[place] = canvas.plain(canvas.period_name(times.loc[[place]].iloc[0]))
+    return ticks
+
+
 def series(fit: Fit, areas: Any = None, *, ax: Any = None) -> np.ndarray:
-    """Estimates over time, a plot for each area: by default six, spread through the fit."""
-    if "time" not in record_of(fit).rows:
+    """Estimates over time, a plot for each area: by default six. Lines break at periods without one."""
+    record = record_of(fit)
+    if "time" not in record.rows:
         raise InputError("This fit has no periods, so it has no series to plot.")
-    rows = fit.estimates
-    known, times = rows["area"].map(as_text), canvas.periods(rows)
-    wanted = _chosen(known, areas)
-    axes, x = canvas.panels(ax, len(wanted)), np.arange(len(times))
-    step = -(-len(times) // 6)
-    labels = [canvas.plain(canvas.period_name(time)) for time in times[::step]]
+    rows = fit.estimates.set_axis(canvas.period_places(record))
+    known, grid = rows["area"].map(as_text), np.arange(rows.index.min(), rows.index.max() + 1)
+    wanted, ticks = _chosen(known, areas), _period_ticks(rows["time"])
+    axes, margin = canvas.panels(ax, len(wanted)), max(0.5, 0.03 * len(grid))
     for one, area in zip(axes, wanted, strict=True):
-        own = rows[known == area].set_index("time").reindex(times)
-        one.fill_between(
-            x, own["lower"], own["upper"], color=BLUE, alpha=0.2, linewidth=0, label="95% interval"
-        )
-        one.plot(x, own["estimate"], ".-", color=BLUE, markersize=3, label="Model")
-        one.plot(x, own["direct"], "^", color=RED, markersize=3, label="Direct")
-        one.set_xticks(x[::step], labels, fontsize=8, rotation=30, ha="right")
+        _draw_series(one, rows[known == area].reindex(grid))
+        one.set_xticks(list(ticks), list(ticks.values()), fontsize=8, rotation=30, ha="right")
         one.set(title=canvas.plain(area), xlabel="Period", ylabel="Estimate")
+        one.set_xlim(grid[0] - margin, grid[-1] + margin)
     canvas.legend_above(axes[0], 7)
     return axes

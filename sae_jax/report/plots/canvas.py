@@ -1,5 +1,6 @@
 """What the plots share: axes, colours, plain text and the choice of a period."""
 
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,8 +9,10 @@ import pandas as pd
 
 from sae_jax.analysis.alignment import record_of
 from sae_jax.analysis.changes import rows_in
-from sae_jax.errors import InputError
+from sae_jax.data.periods import read_periods
+from sae_jax.errors import InputError, InputWarning
 from sae_jax.results.fit import Fit
+from sae_jax.results.record import Record
 
 #: The colour-blind-safe palette of Okabe and Ito (2008).
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -88,14 +91,21 @@ def cross_section(fit: Fit, time: Any) -> tuple[pd.DataFrame, str]:
         if time is not None:
             raise InputError("This fit has no periods. Leave out time.")
         return rows, ""
-    rows = rows.iloc[rows_in(record, periods(rows)[-1] if time is None else time, "time")]
+    time = rows["time"].iloc[period_places(record).argmax()] if time is None else time
+    rows = rows.iloc[rows_in(record, time, "time")]
     return rows, plain(f"Period {period_name(rows['time'].iloc[0])}")
 
 
-def periods(rows: pd.DataFrame) -> pd.Index:
-    """The periods in order. Those in words keep the model's order, which is not the alphabet's."""
-    times = pd.Index(rows["time"].unique())
-    return times if pd.api.types.is_string_dtype(times) else times.sort_values()
+def period_places(record: Record) -> np.ndarray:
+    """Each row's place on the grid of periods, which counts those that the fit lacks."""
+    codes, times = pd.factorize(record.rows["time"])
+    if "period_index" in record.arrays:
+        # Splitting repeats the model's rows, but the periods still first appear in the same order.
+        places = pd.unique(record.arrays["period_index"][record.arrays["kept"]])
+        if len(places) == len(times):
+            return places[codes]
+    with warnings.catch_warnings(action="ignore", category=InputWarning):  # the model has given them
+        return read_periods(record.rows["time"], "time", record.settings.get("time_step")).index
 
 
 def period_name(time: object) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 
 from sae_jax.analysis import checks
 from sae_jax.analysis.alignment import ids_of
+from sae_jax.analysis.checks.precision import _RULES
 from sae_jax.errors import InputError
 from sae_jax.report.plots.canvas import GREY, RED, cross_section, dots, finite, legend_above, single
 from sae_jax.results.fit import Fit
@@ -29,16 +30,14 @@ def direct_against_model(fit: Fit, *, time: Any = None, ax: Any = None) -> Any:
 
 
 def cv_by_size(
-    fit: Fit, *, thresholds: Sequence[float] = (0.166, 0.333), time: Any = None, ax: Any = None
+    fit: Fit, *, thresholds: Sequence[float] = _RULES["statcan"], time: Any = None, ax: Any = None
 ) -> Any:
     """Direct and model CVs by sample size, or by direct standard error where the fit has no sizes."""
     from matplotlib.ticker import FuncFormatter
 
     limits = np.atleast_1d(thresholds)
     if limits.dtype.kind not in "iuf" or not (np.isfinite(limits) & (limits > 0)).all():
-        raise InputError(
-            f"thresholds must be positive fractions, such as (0.166, 0.333), not {thresholds!r}."
-        )
+        raise InputError(f"thresholds must be positive fractions, such as (0.1, 0.2), not {thresholds!r}.")
     rows, title = cross_section(fit, time)
     size = "n" if "n" in rows and rows["n"].notna().any() else "direct_se"
     rows = finite(rows, size)
