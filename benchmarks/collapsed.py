@@ -74,7 +74,7 @@ class _Areas:
 def metropolis(log_weight: np.ndarray, log_uniform: np.ndarray) -> np.ndarray:
     """The proposal that an independence chain holds at each step. Only its rare rejections need a loop."""
     held, reached = np.arange(len(log_weight)), 0
-    for step in 1 + np.flatnonzero(log_uniform[1:] >= np.diff(log_weight)):
+    for step in (1 + np.flatnonzero(log_uniform[1:] >= np.diff(log_weight))).tolist():
         if step > reached:
             state = step - 1
             while step < len(held) and log_uniform[step] >= log_weight[step] - log_weight[state]:
