@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sae_jax.data import columns
+from sae_jax.data.columns import id_names
 from sae_jax.data.tables import as_frame
 from sae_jax.errors import InputError, listing
 from sae_jax.results.fit import Fit
@@ -21,7 +22,7 @@ def record_of(fit: Fit) -> Record:
 
 def ids_of(rows: pd.DataFrame) -> pd.Index:
     """The index ``area``, or ``(area, time)``, of some rows."""
-    return rows.set_index([name for name in ("area", "time") if name in rows]).index
+    return rows.set_index(id_names(rows)).index
 
 
 def estimates_of(fit: Fit) -> pd.DataFrame:

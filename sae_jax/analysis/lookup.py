@@ -10,6 +10,7 @@ import pandas as pd
 
 from sae_jax.analysis import alignment
 from sae_jax.data import columns
+from sae_jax.data.columns import id_names
 from sae_jax.data.tables import as_frame
 from sae_jax.errors import InputError, listing
 from sae_jax.results.fit import Fit
@@ -52,7 +53,7 @@ class Lookup:
 
     def __init__(self, fit: Fit, data: Any = None) -> None:
         self.fit, self.record = fit, alignment.record_of(fit)
-        self.keys = self.record.rows[[key for key in ("area", "time") if key in self.record.rows]]
+        self.keys = self.record.rows[id_names(self.record.rows)]
         self.labels = self.record.row_labels()
         self._tables = [self.record.data(), fit.estimates]
         if data is not None:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from sae_jax.data.area_matching import as_text, match_areas
 from sae_jax.data.columns import column, identifiers, naming, numbers, quoted, refuse_repeats
-from sae_jax.data.formula_syntax import _describe
+from sae_jax.data.formula_syntax import describe_side
 from sae_jax.data.formulas import Design
 from sae_jax.data.headings import heading
 from sae_jax.data.tables import as_frame
@@ -109,7 +109,7 @@ def _means(
     """Each term from its own columns, or else from shares, or else evaluated at the table's values."""
     matrix, pending = np.empty((len(table), len(design.names))), {}
     for term in design._side.terms:
-        label, variables = str(term), _describe([term]).variables
+        label, variables = str(term), describe_side([term]).variables
         columns = list(design.terms.get(label, ()))
         names = [design.names[index] for index in columns]
         levels = design.categories.get(term.factors[0].expr) if len(term.factors) == 1 else None

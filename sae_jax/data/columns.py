@@ -1,7 +1,7 @@
 """Taking checked arrays out of a frame, with messages that name the column and the rows."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from decimal import Decimal
 from numbers import Real
 from statistics import NormalDist
@@ -179,3 +179,8 @@ def sampling_variances(
             f"{naming(labels, np.isinf(values), noun)}. Correct the values or change the units."
         )
     return values, name
+
+
+def id_names(rows: Container[str]) -> list[str]:
+    """The columns that identify a row of estimates: ``area``, and ``time`` if there is one."""
+    return [name for name in ("area", "time") if name in rows]

@@ -69,7 +69,7 @@ def _parse(formula: str) -> tuple[Side, Side]:
         check_expansion(plain)
         parsed = Formula(plain)
         sides = [getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)]
-        described = [_describe(side) for side in sides if isinstance(side, SimpleFormula)]
+        described = [describe_side(side) for side in sides if isinstance(side, SimpleFormula)]
     except InputError:
         raise
     except Exception as error:  # formulaic lets SyntaxError, IndexError and others through
@@ -100,7 +100,7 @@ def _without_needless_backticks(match: re.Match[str]) -> str:
     return f" {name} " if name and name.isidentifier() and not keyword.iskeyword(name) else match[0]
 
 
-def _describe(terms: Any) -> Side:
+def describe_side(terms: Any) -> Side:
     variables: list[str] = []
     categorical: set[str] = set()
     arithmetic: set[str] = set()

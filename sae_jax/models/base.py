@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from sae_jax.data.columns import id_names
 from sae_jax.engine import driver, foreign
 from sae_jax.engine.identity import Identity, digest, fingerprint
 from sae_jax.engine.settings import Job, Settings
@@ -123,7 +124,7 @@ class Model(ABC):
     def _identity(self, **options: str) -> Identity:
         """The options and the data as the user gave them, which no change to a kernel affects."""
         data: dict[str, Any] = {name: fingerprint(values) for name, values in self._arrays.items()}
-        data |= {name: digest(self._rows[name]) for name in ("area", "time") if name in self._rows}
+        data |= {name: digest(self._rows[name]) for name in id_names(self._rows)}
         data |= {name: fingerprint(self._rows[name]) for name in ("direct", "direct_se")}
         if (census := getattr(self, "_census", None)) is not None:
             data["population sizes"] = fingerprint(census.size)

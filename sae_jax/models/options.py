@@ -34,7 +34,7 @@ def positive_number(value: object, name: str) -> float:
 
 def check_level(level: Any) -> None:
     """Refuse what cannot be the probability of an interval."""
-    if not (isinstance(level, Real) and 0 < level < 1):
+    if not (isinstance(level, Real) and 0 < float(level) < 1):
         raise InputError(f"level must be a fraction such as 0.95, not {level!r}.")
 
 

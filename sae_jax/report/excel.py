@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sae_jax.engine.files import replacing
 from sae_jax.errors import InputError
 from sae_jax.report.subjects import Subject, contents, destination
-from sae_jax.results.files import replacing
 
 _MAX_ROWS = 1_048_575
 _MARK = "Written by sae-jax"

@@ -8,10 +8,10 @@ import pandas as pd
 from pandas.api.types import is_bool_dtype, is_float_dtype, is_numeric_dtype
 
 from sae_jax.analysis.checks import publication_flags
+from sae_jax.engine.files import replacing
 from sae_jax.errors import InputError, warn
 from sae_jax.report import sections
 from sae_jax.report.subjects import Subject, contents, destination
-from sae_jax.results.files import replacing
 from sae_jax.results.fit import Fit
 from sae_jax.results.text import number
 from sae_jax.version import __version__

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 from sae_jax.analysis import checks
-from sae_jax.analysis.checks.precision import _limits
+from sae_jax.analysis.checks.precision import cv_limits
 from sae_jax.errors import InputError
 from sae_jax.report.subjects import Subject, noting
 from sae_jax.results.fit import Fit
@@ -74,7 +74,7 @@ def figures(subject: Subject, truth: Any, boundaries: Any, on: str | None, thres
         yield _attempt("The estimators", "", partial(_picture, "comparison", subject, truth=truth))
     else:
         for name, words in _PLOTS.items():
-            options = {"thresholds": sorted(set(_limits(thresholds)))} if name == "cv_by_size" else {}
+            options = {"thresholds": sorted(set(cv_limits(thresholds)))} if name == "cv_by_size" else {}
             yield replace(_attempt(*words, partial(_picture, name, subject, **options)), wide=name in _WIDE)
         if boundaries is not None:
             for column, title in (("estimate", "Map of estimates"), ("cv", "Map of CVs")):

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sae_jax.data.columns import id_names
 from sae_jax.results.frames import decode, encode
 
 
@@ -18,7 +19,7 @@ def aligned(frame: pd.DataFrame | None, rows: pd.DataFrame, settings: Mapping[st
     if frame is None:
         return nothing
     frame = frame.loc[:, ~frame.columns.duplicated(keep=False)]
-    keys = [key for key in ("area", "time") if key in rows]
+    keys = id_names(rows)
     names = [settings.get(key) for key in keys]
     if names == [None]:
         return frame if len(frame) == len(rows) else nothing

@@ -1,11 +1,11 @@
-"""Writing files so that a failure loses nothing."""
+"""Writing CSV files that are safe to open in a spreadsheet."""
 
 import os
 import re
 
 import pandas as pd
 
-from sae_jax.engine.files import replacing as replacing
+from sae_jax.engine.files import replacing
 
 _FORMULA_START = re.compile(r"\s*[=+\-@]|[\t\r]")
 _SIGNED_NUMBER = re.compile(r"[+-]\d+\.?\d*")

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from sae_jax.engine.convergence import Convergence
+from sae_jax.engine.files import replacing
 from sae_jax.errors import InputError
 from sae_jax.results import carried
-from sae_jax.results.files import replacing
 from sae_jax.results.frames import from_variables, to_variables
 from sae_jax.results.record import Record
 from sae_jax.version import __version__

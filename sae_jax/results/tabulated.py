@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sae_jax.data import columns
+from sae_jax.data.columns import id_names
 from sae_jax.data.tables import as_frame
 from sae_jax.engine.convergence import Convergence
 from sae_jax.errors import InputError, listing, warn
@@ -23,7 +24,7 @@ def as_fit(table: Any) -> Fit:
     frame = as_frame(table, ids=("area", "time"))
     if lacking := [name for name in ("area", *_SUMMARIES) if name not in frame]:
         raise InputError(f"The table lacks the column(s) {listing(lacking)}. Give one from direct or greg.")
-    keys = [key for key in ("area", "time") if key in frame]
+    keys = id_names(frame)
     rows = pd.DataFrame({key: columns.identifiers(frame, key, key) for key in keys})
     labels = np.array([" ".join(map(str, key)) for key in rows.itertuples(index=False)], object)
     columns.refuse_repeats(labels, "area")

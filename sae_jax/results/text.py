@@ -5,6 +5,7 @@ import textwrap
 import numpy as np
 import pandas as pd
 
+from sae_jax.data.columns import id_names
 from sae_jax.results.record import Record
 
 _METHODS = {
@@ -60,7 +61,7 @@ def summary(record: Record, estimates: pd.DataFrame, parameters: pd.DataFrame, r
     if record.statistics:
         lines.append(", ".join(f"{name} {number(value)}" for name, value in record.statistics.items()))
     shown = estimates if rows is None else estimates.head(rows)
-    ids = {name: shown[name].astype(str) for name in ("area", "time") if name in shown}
+    ids = {name: shown[name].astype(str) for name in id_names(shown)}
     shown = shown.assign(**ids, cv=[f"{cv:.1%}" for cv in shown["cv"]])
     lines += ["", shown.to_string(index=False, float_format=number, na_rep="-")]
     if len(shown) < len(estimates):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sae_jax.data.columns import id_names
 from sae_jax.errors import ConvergenceWarning, InputWarning, warn
 from sae_jax.results import frames, notebook
 from sae_jax.results.text import number
@@ -20,7 +21,7 @@ _PRINTED = (BY_AREA[:4], ("coverage", "width", "mse_relative_bias"), LOSSES)
 
 def plain_ids(rows: pd.DataFrame) -> dict[str, Any]:
     """The ``area`` and any ``time`` of each row, as values that JSON can hold."""
-    encoded = {name: frames.encode(rows[name]) for name in ("area", "time") if name in rows}
+    encoded = {name: frames.encode(rows[name]) for name in id_names(rows)}
     return {name: [values.tolist(), about] for name, (values, about) in encoded.items()}
 
 

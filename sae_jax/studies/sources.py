@@ -13,6 +13,7 @@ import pandas as pd
 from jax import Array
 
 from sae_jax.analysis.lookup import positions
+from sae_jax.data.columns import id_names
 from sae_jax.errors import InputError
 from sae_jax.models.batched.protocol import Batched, Program, Sample
 from sae_jax.models.simulated import with_direct
@@ -21,7 +22,7 @@ from sae_jax.studies.variants import input_table, response_of, takes_units
 
 
 def ids_of(rows: pd.DataFrame) -> pd.DataFrame:
-    return rows[[key for key in ("area", "time") if key in rows]]
+    return rows[id_names(rows)]
 
 
 def aligned(values: Any, keys: pd.DataFrame, ids: pd.DataFrame) -> np.ndarray:

@@ -8,6 +8,7 @@ import pandas as pd
 
 import sae_jax
 from sae_jax.data.area_means import holds_records
+from sae_jax.data.columns import id_names
 from sae_jax.errors import InputError, listing
 from sae_jax.models.base import Model
 from sae_jax.models.options import one_of
@@ -46,7 +47,7 @@ def response_of(model: Model) -> str:
 
 def reads_alike(model: Model, base: Model) -> bool:
     """Whether ``model`` can take a sample that was drawn for ``base`` as arrays, with no table between."""
-    keys = [key for key in ("area", "time") if key in base._rows]
+    keys = id_names(base._rows)
     if takes_units(model) != takes_units(base) or not model._rows[keys].equals(base._rows[keys]):
         return False
     if takes_units(base):  # all models of units take the responses, in order

@@ -14,7 +14,7 @@ from sae_jax.results.fit import Fit
 from sae_jax.results.text import cv_gain
 
 #: The CVs above which an estimate takes a caution, and is suppressed (Ardilly's conclusion).
-_RULES = {
+CV_RULES = {
     "statcan": (0.165, 0.333),
     "ons": (0.20, 0.20),
     "istat-annual": (0.175, 0.175),
@@ -48,9 +48,9 @@ def absolute_relative_error(fit: Fit, truth: Any) -> pd.DataFrame:
     return relative_errors(estimates, read_truth(truth, fit, estimates.index))
 
 
-def _limits(rule: Any) -> tuple[float, float]:
+def cv_limits(rule: Any) -> tuple[float, float]:
     if isinstance(rule, str):
-        return _RULES[one_of(rule, "rule", _RULES)]
+        return CV_RULES[one_of(rule, "rule", CV_RULES)]
     limits = [positive_number(limit, "rule") for limit in (rule if np.ndim(rule) else [rule])]
     if len(limits) not in (1, 2) or not limits[0] <= limits[-1] <= 1:
         raise InputError(f"rule takes one CV or two rising ones, as fractions (0.2 for 20%), not {rule!r}.")
@@ -63,7 +63,7 @@ def publication_flags(fit: Fit, rule: str | float | Sequence[float] = "statcan")
     ``rule`` is ``"statcan"``, ``"ons"``, ``"istat-annual"`` or ``"istat-quarterly"``; the CV above which
     to suppress; or the two above which to caution and to suppress. An unknown CV is suppressed.
     """
-    caution, suppress = _limits(rule)
+    caution, suppress = cv_limits(rule)
     cv = estimates_of(fit)["cv"]
     grade = np.select([cv <= caution, cv <= suppress], [0, 1], 2)
     flag = pd.Categorical.from_codes(grade, ["publish", "caution", "suppress"], ordered=True)

@@ -18,3 +18,7 @@ __all__ = [
     "study",
     "traces",
 ]
+
+
+def __dir__() -> list[str]:
+    return __all__

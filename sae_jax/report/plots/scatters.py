@@ -7,7 +7,7 @@ import numpy as np
 
 from sae_jax.analysis import checks
 from sae_jax.analysis.alignment import ids_of
-from sae_jax.analysis.checks.precision import _RULES
+from sae_jax.analysis.checks.precision import CV_RULES
 from sae_jax.errors import InputError
 from sae_jax.report.plots.canvas import GREY, RED, cross_section, dots, finite, legend_above, single
 from sae_jax.results.fit import Fit
@@ -30,7 +30,7 @@ def direct_against_model(fit: Fit, *, time: Any = None, ax: Any = None) -> Any:
 
 
 def cv_by_size(
-    fit: Fit, *, thresholds: Sequence[float] = _RULES["statcan"], time: Any = None, ax: Any = None
+    fit: Fit, *, thresholds: Sequence[float] = CV_RULES["statcan"], time: Any = None, ax: Any = None
 ) -> Any:
     """Direct and model CVs by sample size, or by direct standard error where the fit has no sizes."""
     from matplotlib.ticker import FuncFormatter
