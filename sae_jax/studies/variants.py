@@ -1,12 +1,14 @@
 """A study's model with other options, or another class of model on the same data."""
 
 import inspect
+import pkgutil
 from collections.abc import Mapping
+from importlib import import_module
 from typing import Any
 
 import pandas as pd
 
-import sae_jax
+from sae_jax import models
 from sae_jax.data.area_means import holds_records
 from sae_jax.data.columns import id_names
 from sae_jax.errors import InputError, listing
@@ -56,9 +58,19 @@ def reads_alike(model: Model, base: Model) -> bool:
     return type(model) is type(base) and all(model._settings.get(k) == base._settings.get(k) for k in same)
 
 
+def _model_classes() -> dict[str, type[Model]]:
+    """Each model is in the module of its own name: ``FayHerriot`` in ``models/fay_herriot.py``."""
+    classes = {}
+    for module in pkgutil.iter_modules(models.__path__):
+        name = module.name.title().replace("_", "")
+        kind = getattr(import_module(f"{models.__name__}.{module.name}"), name, None)
+        if isinstance(kind, type) and issubclass(kind, Model):
+            classes[name] = kind
+    return classes
+
+
 def class_named(name: str) -> Any:
-    names = {name: getattr(sae_jax, name) for name in sae_jax.__all__ if name[0].isupper()}
-    classes = {name: kind for name, kind in names.items() if issubclass(kind, Model)}
+    classes = _model_classes()
     spelt = {known.lower(): known for known in classes}.get(name.replace("-", "").lower(), name)
     return classes[one_of(spelt, "model", classes)]
 
