@@ -13,8 +13,9 @@ import pandas as pd
 from sae_jax.engine.convergence import Convergence
 from sae_jax.engine.files import replacing
 from sae_jax.errors import InputError
-from sae_jax.results import carried
+from sae_jax.results import carried, netcdf
 from sae_jax.results.frames import from_variables, to_variables
+from sae_jax.results.netcdf import Group
 from sae_jax.results.record import Record
 from sae_jax.version import __version__
 
@@ -28,13 +29,11 @@ def _arrays(arrays: Any) -> dict[str, tuple]:
     }
 
 
-def arviz_groups(record: Record) -> dict[str, Any]:
-    """The groups that ArviZ knows, as xarray datasets."""
-    import xarray as xr
-
+def _arviz_groups(record: Record) -> dict[str, Group]:
+    """The groups that ArviZ knows."""
     labels, observed = record.row_labels(), record.rows["in_sample"].to_numpy()
     direct = {"direct": ("observation", record.rows["direct"].to_numpy()[observed])}
-    groups = {"observed_data": xr.Dataset(direct, {"observation": labels[observed]})}
+    groups = {"observed_data": Group(direct, {"observation": labels[observed]})}
     if record.draws is None:
         return groups
     chains, draws = record.draws["theta"].shape[:2]
@@ -50,11 +49,11 @@ def arviz_groups(record: Record) -> dict[str, Any]:
         elif values.shape[2:] == (observed.sum(),):
             dimensions, coordinates["observation"] = ["observation"], labels[observed]
         variables[name] = (["chain", "draw", *dimensions], values)
-    groups["posterior"] = xr.Dataset(variables, coordinates, {"inference_library": "sae-jax"})
+    groups["posterior"] = Group(variables, coordinates, {"inference_library": "sae-jax"})
     pointwise = None if record.log_likelihood is None else record.log_likelihood(record)
     if pointwise is not None:
         dimension, names = _observations(record, pointwise.shape[2])
-        groups["log_likelihood"] = xr.Dataset(
+        groups["log_likelihood"] = Group(
             {"direct": (["chain", "draw", dimension], pointwise)}, {**steps, dimension: names}
         )
     return groups
@@ -81,15 +80,13 @@ def to_arviz(record: Record) -> Any:
         import arviz
     except ImportError as error:
         raise ImportError("to_arviz needs ArviZ: pip install 'sae-jax[arviz]'.") from error
-    groups = arviz_groups(record)
+    groups = {name: xr.Dataset(*map(dict, group)) for name, group in _arviz_groups(record).items()}
     return (
         arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(groups)
     )
 
 
 def save(record: Record, estimates: pd.DataFrame, parameters: pd.DataFrame, path: Any) -> None:
-    import xarray as xr
-
     convergence = record.convergence
     about = {
         "model": record.model,
@@ -106,19 +103,16 @@ def save(record: Record, estimates: pd.DataFrame, parameters: pd.DataFrame, path
         },
         "versions": {"sae-jax": __version__, "jax": metadata.version("jax"), "numpy": np.__version__},
     }
-    groups = arviz_groups(record)
-    groups["/"] = xr.Dataset(attrs={"sae_jax_format": FORMAT_VERSION, "sae_jax": json.dumps(about)})
-    groups["estimates"] = xr.Dataset(to_variables(estimates, "row"))
+    groups = _arviz_groups(record)
+    groups["estimates"] = Group(to_variables(estimates, "row"))
     for name, frame in {"parameters": parameters, "tests": record.tests}.items():
         if frame is not None:
-            groups[name] = xr.Dataset(to_variables(frame.rename_axis("parameter").reset_index(), "row"))
+            groups[name] = Group(to_variables(frame.rename_axis("parameter").reset_index(), "row"))
     for name, arrays in _plain_groups(record).items():
         if arrays:
-            groups[name] = xr.Dataset(_arrays(arrays))
-    tree = xr.DataTree.from_dict(groups)
-    checksums = {node.path: _checksums(node.data_vars) for node in tree.subtree}
+            groups[name] = Group(_arrays(arrays))
     with replacing(path) as temporary:
-        tree.to_netcdf(temporary, engine="h5netcdf", encoding=checksums)
+        netcdf.write(groups, {"sae_jax_format": FORMAT_VERSION, "sae_jax": json.dumps(about)}, temporary)
 
 
 def _plain_groups(record: Record) -> dict[str, Any]:
@@ -130,15 +124,6 @@ def _plain_groups(record: Record) -> dict[str, Any]:
         sampled = record.convergence._draws
         groups["unadjusted"] = {k: v for k, v in sampled.items() if v is not record.draws.get(k)}
     return groups
-
-
-def _checksums(variables: Any) -> dict[str, dict[str, Any]]:
-    """HDF5 checks its own structure, but without this it would read damaged numbers as they are."""
-    return {
-        name: {"fletcher32": True}
-        for name, values in variables.items()
-        if values.dtype.kind in "biuf" and values.ndim and values.size
-    }
 
 
 def _stored(values: np.ndarray, record: Record) -> np.ndarray:

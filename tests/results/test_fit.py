@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 
@@ -134,12 +133,12 @@ def test_a_missing_file_is_named(tmp_path):
 
 
 def test_a_failed_write_keeps_the_old_file(sampled, tmp_path, monkeypatch):
-    def full_disk(self, path, **_):
+    def full_disk(groups, attributes, path):
         Path(path).write_text("half")
         raise OSError(errno.ENOSPC, "No space left on device")
 
     (path := tmp_path / "fit.nc").write_text("old")
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", full_disk)
+    monkeypatch.setattr("sae_jax.results.netcdf.write", full_disk)
     with pytest.raises(sae.InputError, match="No space"):
         sampled.save(path)
     assert path.read_text() == "old" and list(tmp_path.iterdir()) == [path]
