@@ -50,7 +50,15 @@ def test_the_models_have_the_same_methods_and_take_options_by_keyword(name):
     assert members(model) == ["fit", "numpyro_model", "sample", "simulate"]
     assert positional(model) in (["formula", "data"], ["formula", "sample"])
     assert positional(model.fit) == ["method"]
-    assert positional(model.sample) == []
+    assert positional(model.sample) == [
+        "chains",
+        "draws",
+        "warmup",
+        "seed",
+        "sampler",
+        "progress",
+        "checkpoint",
+    ]
     assert positional(model.simulate) == ["parameters", "seed"]
 
 

@@ -52,7 +52,6 @@ class Model(ABC):
 
     def sample(
         self,
-        *,
         chains: int = 4,
         draws: int | None = None,
         warmup: int | None = None,
@@ -60,6 +59,7 @@ class Model(ABC):
         sampler: str = "auto",
         progress: bool | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
+        *,
         checkpoint_every: float = Settings.checkpoint_every,
         thin: int = 1,
         max_rhat: float = Settings.max_rhat,

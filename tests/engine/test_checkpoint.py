@@ -131,7 +131,15 @@ def test_a_failed_write_loses_nothing(tmp_path, monkeypatch):
         run(checkpoint=tmp_path / "new")
 
 
-def test_ctrl_c_saves(tmp_path, monkeypatch):
+@pytest.fixture
+def interruptible():
+    """A process started in the background inherits an ignored SIGINT."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_ctrl_c_saves(tmp_path, monkeypatch, interruptible):
     admits, once = chains._Frontier.admits, threading.Lock()
     wait, waiting = chains._wait, threading.Event()
 
