@@ -12,6 +12,7 @@ import numpy as np
 from sae_jax.engine.devices import in_threads
 
 _CHUNK_VALUES = 2**17
+_FEW_LAGS = 12
 
 
 def over_columns(function: Callable[[np.ndarray], np.ndarray], draws: np.ndarray) -> np.ndarray:
@@ -26,6 +27,16 @@ def over_columns(function: Callable[[np.ndarray], np.ndarray], draws: np.ndarray
     return np.concatenate(in_threads(one_chunk, range(0, max(flat.shape[2], 1), width)), axis=-1)
 
 
+def limits(x: np.ndarray, level: float) -> np.ndarray:
+    """Equal-tailed limits (2, columns) of (columns, chains, draws), interpolated as by ``numpy.quantile``."""
+    count = x.shape[1] * x.shape[2]
+    position = np.round(np.array([1 - level, 1 + level]) / 2 * (count - 1), 9)
+    below = np.minimum(position.astype(int), count - 2)
+    ordered = np.sort(x.reshape(-1, count), axis=1)  # NumPy's vectorised sort beats its partition
+    low, high = ordered[:, below], ordered[:, below + 1]
+    return np.where(np.isnan(ordered[:, -1]), np.nan, (low + (position - below) * (high - low)).T)
+
+
 def _split(x: np.ndarray) -> np.ndarray:
     half = x.shape[-1] // 2
     return np.concatenate([x[..., :half], x[..., -half:]], axis=-2)
@@ -38,36 +49,55 @@ def _normal_scores(count: int) -> np.ndarray:
     return np.array(list(map(NormalDist().inv_cdf, probabilities.tolist())))
 
 
-def _rank_normalise(x: np.ndarray) -> np.ndarray:
+def _scores(ordered: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The normal scores of sorted rows, flat, and put back in their ``places``."""
+    count, table = ordered.shape[1], _normal_scores(ordered.shape[1])
+    result = np.empty(ordered.size)
+    result[places] = table[::2]
+    # A rejected proposal repeats a value. Each run of ties shares its mean rank.
+    rows, columns = np.divmod(np.flatnonzero(ordered[:, 1:] == ordered[:, :-1]), count - 1)
+    tied = rows * count + columns
+    begins = np.diff(tied, prepend=-2) > 1
+    first, last = columns[begins], columns[np.roll(begins, -1)] + 1
+    result[places.ravel()[tied]] = result[places.ravel()[tied + 1]] = table[first + last][begins.cumsum() - 1]
+    return result
+
+
+def _rank_normalise(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The normal scores of the values, and of their distances from the median."""
     count = x.shape[1] * x.shape[2]
-    flat = x.reshape(-1, count)
-    order = flat.argsort(-1) + count * np.arange(len(flat))[:, None]
-    ordered = flat.ravel()[order]
-    scores = np.tile(_normal_scores(count)[::2], (len(flat), 1))
-    rises = ordered[:, 1:] != ordered[:, :-1]
-    if (tied := ~rises.all(1)).any():  # a rejected proposal repeats a value; ties share their mean rank
-        edges = np.pad(rises[tied], ((0, 0), (1, 1)), constant_values=True)
-        index = np.arange(count)
-        first = np.maximum.accumulate(np.where(edges[:, :-1], index, 0), axis=1)
-        last = np.minimum.accumulate(np.where(edges[:, 1:], index, count)[:, ::-1], axis=1)[:, ::-1]
-        scores[tied] = _normal_scores(count)[first + last]
-    result = np.empty(x.size)
-    result[order] = scores
-    return result.reshape(x.shape)
+    flat, starts = x.reshape(-1, count), count * np.arange(len(x))[:, None]
+    places = flat.argsort(-1) + starts
+    ordered = flat.ravel()[places]
+    distances = np.abs(ordered - (ordered[:, [(count - 1) // 2]] + ordered[:, [count // 2]]) / 2)
+    merged = distances.argsort(-1, kind="stable") + starts  # two sorted runs, which this only has to merge
+    folded = _scores(distances.ravel()[merged], places.ravel()[merged])
+    return _scores(ordered, places).reshape(x.shape), folded.reshape(x.shape)
 
 
 def _rhat(x: np.ndarray) -> np.ndarray:
     return np.sqrt(1 - 1 / x.shape[-1] + x.mean(-1).var(-1, ddof=1) / x.var(-1, ddof=1).mean(-1))
 
 
-def _ess(x: np.ndarray) -> np.ndarray:
-    """Geyer's initial monotone sequence, on autocorrelations pooled over chains."""
-    chains, n = x.shape[1:]
-    means = x.mean(-1, keepdims=True)
+def _autocovariances(centred: np.ndarray, few: bool) -> np.ndarray:
+    n = centred.shape[-1]
+    if few:
+        products = [np.vecdot(centred[..., lag:], centred[..., : n - lag]) for lag in range(_FEW_LAGS)]
+        return np.stack(products, -1).mean(1) / n
     size = min(factor << (max(2 * n // factor, 1) - 1).bit_length() for factor in (1, 3, 5))
     size = size if size >= 2 * n - 1 else 2 * size
-    spectrum = np.fft.rfft(x - means, size)
-    covariance = np.fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(1), size)[:, :n] / n
+    spectrum = np.fft.rfft(centred, size)
+    return np.fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(1), size)[:, :n] / n
+
+
+def _ess(x: np.ndarray, few: bool = True) -> np.ndarray:
+    """Geyer's initial monotone sequence, on autocorrelations pooled over chains.
+
+    It mostly ends within a few lags. Only the other columns take a Fourier transform.
+    """
+    chains, n = x.shape[1:]
+    means, few = x.mean(-1, keepdims=True), few and n > 4 * _FEW_LAGS
+    covariance = _autocovariances(x - means, few)
     within = covariance[:, :1] * n / (n - 1)
     correlation = 1 - (within - covariance) / (covariance[:, :1] + means.var(1, ddof=1))
     correlation[:, 0] = 1
@@ -75,20 +105,22 @@ def _ess(x: np.ndarray) -> np.ndarray:
     even = correlation[:, :lags:2]
     pairs = even + correlation[:, 1:lags:2]
     counted = np.logical_and.accumulate(pairs > 0, axis=1)
+    unfinished = counted[:, -1].copy()
     counted[:, -1] = False
     ends = np.where(pairs >= 0, even, np.maximum(even, 0))
     last = np.take_along_axis(ends, counted.sum(1, keepdims=True), axis=1)[:, 0]
     time = 2 * np.where(counted, np.minimum.accumulate(pairs, axis=1), 0).sum(1) - 1 + last
-    return chains * n / np.maximum(time, 1 / np.log10(chains * n))
+    ess = chains * n / np.maximum(time, 1 / np.log10(chains * n))
+    if few and unfinished.any():
+        ess[unfinished] = _ess(x[unfinished], few=False)
+    return ess
 
 
 def rhat_and_bulk_ess(draws: np.ndarray) -> np.ndarray:
     """(2, columns) from draws (chain, draw, ...)."""
 
     def both(x: np.ndarray) -> np.ndarray:
-        halves = _split(x)
-        scores = _rank_normalise(halves)
-        folded = _rank_normalise(np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True)))
+        scores, folded = _rank_normalise(_split(x))
         return np.stack([np.fmax(_rhat(scores), _rhat(folded)), _ess(scores)])
 
     return over_columns(both, draws)
@@ -98,7 +130,7 @@ def tail_ess(draws: np.ndarray) -> np.ndarray:
     """The smaller ESS of the 5% and the 95% quantile."""
 
     def tails(x: np.ndarray) -> np.ndarray:
-        low, high = np.quantile(x, [0.05, 0.95], axis=(1, 2), keepdims=True)
+        low, high = limits(x, 0.9)[..., None, None]
         return np.fmin(_ess(_split(x <= low).astype(float)), _ess(_split(x <= high).astype(float)))
 
     return over_columns(tails, draws)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from sae_jax.engine.diagnostics import over_columns
+from sae_jax.engine.diagnostics import limits, over_columns
 
 SUMMARY_COLUMNS = ["estimate", "se", "lower", "upper"]
 NORMAL_QUANTILE = 1.959963984540054  # for 95% intervals
@@ -13,16 +13,7 @@ NORMAL_QUANTILE = 1.959963984540054  # for 95% intervals
 
 def interval(draws: np.ndarray, level: float = 0.95) -> np.ndarray:
     """Equal-tailed limits (2, columns) of draws (chain, draw, ...), interpolated as by ``numpy.quantile``."""
-    count = draws.shape[0] * draws.shape[1]
-    position = np.array([1 - level, 1 + level]) / 2 * (count - 1)
-    below = np.minimum(position.astype(int), count - 2)
-
-    def limits(x: np.ndarray) -> np.ndarray:
-        ordered = np.sort(x.reshape(-1, count), axis=1)  # NumPy's vectorised sort beats its partition
-        low, high = ordered[:, below], ordered[:, below + 1]
-        return np.where(np.isnan(ordered[:, -1]), np.nan, (low + (position - below) * (high - low)).T)
-
-    return over_columns(limits, draws)
+    return over_columns(lambda x: limits(x, level), draws)
 
 
 def parameter_frame(names: list[str], columns: np.ndarray | list) -> pd.DataFrame:
