@@ -47,14 +47,15 @@ def test_simulating_from_a_fit_keeps_its_levels(data, fit):
     assert_allclose(model.simulate(fit)["direct"], expected["direct"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
         "simulated-you-2008",
-        pytest.param("simulated-you-rao-gambino", marks=pytest.mark.slow),
-        pytest.param("simulated-you-chen-gambino", marks=pytest.mark.slow),
-        pytest.param("simulated-bonnery", marks=pytest.mark.slow),
-        pytest.param("state-income", marks=pytest.mark.slow),
+        "simulated-you-rao-gambino",
+        "simulated-you-chen-gambino",
+        "simulated-bonnery",
+        "state-income",
     ],
 )
 def test_reference(shared, name):

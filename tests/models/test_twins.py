@@ -12,9 +12,9 @@ from tests.support.twins import disagreements, small_model, small_survey, twin_f
 
 slow = pytest.mark.slow
 KINDS = [
-    pytest.param("known", marks=slow),
+    "known",
     pytest.param("ycm", marks=slow),
-    "yllm",
+    pytest.param("yllm", marks=slow),
     pytest.param("stkm", marks=slow),
 ]
 

@@ -91,7 +91,9 @@ def test_kenward_roger_is_the_t_test_when_variances_are_equal():
     np.testing.assert_allclose(df, N - 3 - 3)
 
 
-@pytest.mark.parametrize("transform", [None, "log", "arcsine"])
+@pytest.mark.parametrize(
+    "transform", ["log", *(pytest.param(x, marks=pytest.mark.slow) for x in (None, "arcsine"))]
+)
 def test_bootstrap_agrees_with_the_delta_method_for_many_areas(transform):
     n, replicates, scale = 200, 1001, 0.01
     areas, origin = simulate(n), np.linspace(0.3, 1.0, n)
