@@ -3,11 +3,14 @@
 import inspect
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
-_PACKAGE = str(Path(__file__).parent) + os.sep
+_OURS = (str(Path(__file__).parent) + os.sep, inspect.getfile(contextmanager))
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class InputError(ValueError):
@@ -31,9 +34,33 @@ def listing(items: Iterable[object], most: int = 10) -> str:
 
 def warn(message: str, category: type[Warning] = InputWarning) -> str:
     """Warn, pointing at the user's own line, and return the message so that a fit can keep it."""
+    if (collected := _collected.get()) is not None:
+        if message in collected:
+            return message
+        collected.append(message)
     frame: FrameType | None = inspect.currentframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(_OURS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
     return message
+
+
+@contextmanager
+def collecting() -> Iterator[list[str]]:
+    """The warnings given in a block, or in a function that this decorates. None is given twice."""
+    collected: list[str] = []
+    token = _collected.set(collected)
+    try:
+        yield collected
+    finally:
+        _collected.reset(token)
+
+
+@contextmanager
+def silence() -> Iterator[None]:
+    """The package's warnings in this block are neither shown nor collected."""
+    with collecting(), warnings.catch_warnings():
+        for category in (InputWarning, ConvergenceWarning):
+            warnings.simplefilter("ignore", category)
+        yield

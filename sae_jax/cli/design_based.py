@@ -99,12 +99,10 @@ def greg(
     """Regression estimates fitted within each area, from unit records and the population's covariates."""
     keywords = _open(survey, population, None, dialect, out)
     from sae_jax.data.safe_formula import check_formula_is_safe
+    from sae_jax.data.tables import File
     from sae_jax.models import design_based
 
     check_formula_is_safe(formula)
-    # A census is streamed from its path, unless it is text that needs the reading options.
-    source = (
-        _read(population, dialect, survey.area) if given(dialect) and population.is_file() else population
-    )
+    source = File(population, **given(dialect))
     keywords |= {"population": source, "population_weights": population_weights, "min_n": min_n}
     _deliver(design_based.greg(formula, **keywords), out)

@@ -41,13 +41,11 @@ def _arguments(
         raise InputError("Name the column of area ids with --area.")
     check_destination(output.out, [options.population])
     keywords = given(options) | {"sample": read(table, dialect, output), "area": table.area}
-    from sae_jax.data.tables import read_table
+    from sae_jax.data.tables import File
     from sae_jax.models.options import one_of
 
     one_of(method, "--method", ("mcmc", "reml", "ml"))
-    if given(dialect) and options.population.is_file():
-        keywords["population"] = read_table(options.population, text=[table.area], **given(dialect))
-    return keywords
+    return keywords | {"population": File(options.population, **given(dialect))}
 
 
 @with_groups

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Option
 
@@ -41,14 +41,11 @@ def logistic(
         raise InputError("Give --area, the column of area ids in the sample and the population.")
     check_destination(output.out, [population])
     frame = read(table, dialect, output)
-    from sae_jax.data.batches import is_streamed
-    from sae_jax.data.tables import read_table
+    from sae_jax.data.tables import File
     from sae_jax.models.logistic import Logistic
     from sae_jax.models.options import one_of
 
     one_of(method, "--method", ("mcmc", "pql", "laplace"))
-    census: Any = population
-    if given(dialect) and not is_streamed(population):
-        census = read_table(population, text=[table.area], **given(dialect))
+    census = File(population, **given(dialect))
     model = Logistic(table.formula, frame, area=table.area, population=census, **given(options))
     deliver(estimate(model, method, seed, sampling, given(errors)), output)

@@ -4,38 +4,31 @@ import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote
 
 import pandas as pd
 import pyarrow as pa
 
-from sae_jax.data.cells import comma_columns
+from sae_jax.data.cells import NumberReader
 from sae_jax.data.columns import column
-from sae_jax.data.decoding import stream_encoding
-from sae_jax.data.formats import format_of
-from sae_jax.data.layout import find_separator
-from sae_jax.data.tables import as_frame, read_table
+from sae_jax.data.formats import opened
+from sae_jax.data.headings import heading
+from sae_jax.data.partitions import Partitions
+from sae_jax.data.tables import File, as_frame
 from sae_jax.errors import InputError
-
-_SMALL_TEXT = 8 << 20  # bytes; up to here a text file gets all the care of read_table
-_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
 def batches(source: Any, roles: dict[str, str], text: Sequence[str], rows: int) -> Iterator[pa.Table]:
     """The columns that ``roles`` maps to their keywords, in order, at most ``rows`` rows at a time.
 
-    The columns in ``text`` are not read as numbers. Nor is any column of a large text file or a folder name.
+    The columns in ``text`` are not read as numbers. Nor are the names of folders.
     """
     try:
         if isinstance(source, str | os.PathLike):
-            yield from _from_path(Path(source).expanduser(), roles, text, rows)
+            yield from _from_file(File.at(source), roles, text, rows)
         else:
             yield from _from_memory(source, roles, rows)
-    except (pa.ArrowException, OSError, UnicodeError) as error:
-        raise InputError(
-            f"The population cannot be read: {error}. Give each column one type; "
-            "a large text file must have its header on the first line, and is safest in UTF-8."
-        ) from None
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(f"The population cannot be read: {error}. Give each column one type.") from None
 
 
 def is_untyped(source: Any, name: str) -> bool:
@@ -43,19 +36,10 @@ def is_untyped(source: Any, name: str) -> bool:
     if not isinstance(source, str | os.PathLike):
         return False
     path = Path(source).expanduser()
-    if path.is_dir():
-        return any(part.name.startswith(f"{name}=") for part in path.rglob("*=*"))
-    return not _is_parquet(path)
-
-
-def is_streamed(path: Path) -> bool:
-    """False for a file that is read whole: small text, and formats other than text and Parquet."""
-    if not path.is_file():
-        return path.is_dir()
-    with path.open("rb") as file:
-        is_text = format_of(file.read(64)) == "text"
-    large = path.stat().st_size > _SMALL_TEXT / (10 if path.suffix == ".gz" else 1)
-    return _is_parquet(path) or (is_text and large)
+    if not _is_parquet(path):
+        return True
+    partitions = Partitions(path)
+    return heading(name, partitions.names) in partitions.keys
 
 
 def _require(names: Sequence[Any], roles: dict[str, str]) -> list[Any]:
@@ -85,85 +69,28 @@ def _from_memory(source: Any, roles: dict[str, str], rows: int) -> Iterator[pa.T
         ).replace_schema_metadata()
 
 
-def _from_path(path: Path, roles: dict[str, str], text: Sequence[str], rows: int) -> Iterator[pa.Table]:
-    if path.is_dir():
-        found = [file.relative_to(path) for file in sorted(path.rglob("*")) if file.is_file()]
-        files = [file for file in found if not any(part.startswith(("_", ".")) for part in file.parts)]
-        if not files:
-            raise InputError(f"The folder {path} holds no Parquet files.")
-        for file in files:
-            if not _is_parquet(path / file):
-                raise InputError(f"{path / file} is not a Parquet file. Move it out of the folder.")
-            pairs = (part.split("=", 1) for part in file.parts[:-1] if "=" in part)
-            keys = {unquote(name): unquote(value) for name, value in pairs}
-            yield from _from_parquet(path / file, roles, keys, rows)
-    elif path.is_file() and _is_parquet(path):
-        yield from _from_parquet(path, roles, {}, rows)
-    elif is_streamed(path):
-        yield from _from_text(path, roles, text, rows)
-    else:
-        yield from _from_memory(read_table(path, text=text), roles, rows)
-
-
-def _is_parquet(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(4) == b"PAR1"
-
-
-def _from_parquet(path: Path, roles: dict[str, str], keys: dict[str, str], rows: int) -> Iterator[pa.Table]:
-    from pyarrow import parquet
-
-    names = parquet.read_schema(path).names
-    found = _require([*names, *(key for key in keys if key not in names)], roles)
-    stored = [name for name in found if name in names]
-    with parquet.ParquetFile(path, read_dictionary=stored, pre_buffer=False) as file:
-        for batch in file.iter_batches(rows, columns=stored or names[:1]):
-            columns = {name: batch[name] for name in stored}
-            for name in set(found) - columns.keys():
-                value = pa.scalar(None if keys[name] == _HIVE_NULL else keys[name], pa.string())
-                columns[name] = pa.repeat(value, len(batch))
-            yield pa.table([columns[name] for name in found], names=list(roles))
-
-
-def _from_text(path: Path, roles: dict[str, str], text: Sequence[str], rows: int) -> Iterator[pa.Table]:
-    from pyarrow import compute, csv
-
-    with pa.input_stream(path) as stream:
-        head = stream.read(1 << 20)
-    encoding = stream_encoding(head, str(path))
-    separator = find_separator(head.decode(encoding, "ignore"))
-    parsing = csv.ParseOptions(delimiter=separator)
-    reading = csv.ReadOptions(block_size=4 << 20, encoding=encoding)
-    with csv.open_csv(path, reading, parsing) as reader:
-        found = _require(reader.schema.names, roles)
-    as_typed = csv.ConvertOptions(include_columns=found, column_types=dict.fromkeys(found, pa.string()))
-    with csv.open_csv(path, reading, parsing, as_typed) as reader:
-        for batch in reader:
-            cells = dict(zip(roles, map(compute.utf8_trim_whitespace, batch.columns), strict=True))
-            if separator != ",":
-                cells |= _with_decimal_points({k: v for k, v in cells.items() if k not in text}, separator)
-            table = pa.table(cells)
+def _from_file(file: File, roles: dict[str, str], text: Sequence[str], rows: int) -> Iterator[pa.Table]:
+    if _is_parquet(path := Path(file).expanduser()):
+        partitions = Partitions(path)
+        found = _require(partitions.names, roles)
+        yield from (table.rename_columns(list(roles)) for table in partitions.batches(found, rows))
+        return
+    with opened(os.fspath(file)) as (kind, stream):
+        if kind != "text":
+            yield from _from_memory(file.read(set(text)), roles, rows)
+            return
+        names, separator, blocks = file.delimited(stream)
+        wanted = [names.index(name) for name in _require(names, roles)]
+        reader = NumberReader(names, {heading(name, names) for name in text}, file.decimal, separator)
+        for block in blocks:
+            pairs = zip(wanted, reader.read(block.columns, wanted), strict=True)
+            table = pa.table([block[i] if numbers is None else numbers for i, numbers in pairs], list(roles))
             yield from (table.slice(start, rows) for start in range(0, len(table), rows))
 
 
-def _with_decimal_points(columns: dict[str, pa.Array], separator: str) -> dict[str, pa.Array]:
-    """Respell the columns that have decimal commas. What is then no plain number is refused later."""
-    from pyarrow import compute
-
-    samples = {name: compute.unique(cells)[:1000].to_pylist() for name, cells in columns.items()}
-    try:
-        names = comma_columns(samples, separator)
-    except InputError as error:
-        raise InputError(
-            f"In the population: {error} A file this large takes no such option: "
-            "read it with sae_jax.read_table and pass the frame, or save it as Parquet."
-        ) from None
-    respelt = {}
-    for name in names:
-        cells = columns[name]
-        fits = compute.match_substring_regex(
-            cells, r"^[+-]?(\d*|[1-9]\d{0,2}(\.\d{3})+)(,\d+)?([eE][+-]?\d+)?$"
-        )
-        plain = compute.replace_substring(compute.replace_substring(cells, ".", ""), ",", ".")
-        respelt[name] = compute.if_else(fits, plain, cells)
-    return respelt
+def _is_parquet(path: Path) -> bool:
+    """Whether it is a folder, or a Parquet file that need not be unpacked."""
+    if not path.is_file():
+        return path.is_dir()
+    with path.open("rb") as file, opened(str(path)) as (kind, _):
+        return kind == "Parquet" and file.read(4) == b"PAR1"

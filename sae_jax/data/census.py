@@ -14,7 +14,7 @@ from pyarrow import compute
 from sae_jax.data import limits
 from sae_jax.data.area_matching import as_text, match_areas, respelling
 from sae_jax.data.batches import batches, is_untyped
-from sae_jax.data.cells import type_columns
+from sae_jax.data.cells import as_ids
 from sae_jax.data.columns import column, parse_cells, quoted
 from sae_jax.data.formulas import Design
 from sae_jax.errors import InputError, listing
@@ -134,7 +134,7 @@ class Census:
             raise InputError("The population has no rows.")
         self.areas, self.size = pd.Series(list(sizes)), np.array(list(sizes.values()))
         if is_untyped(self._source, self._area) and all(isinstance(each, str) for each in sizes):
-            self.areas = pd.Series(type_columns(["id"], [list(sizes)], ["id"], None, ",")[0].tolist())
+            self.areas = pd.Series(as_ids(pa.array(list(sizes))).tolist())
         kept = kept and self._merged(kept)
         return kept[0] if kept else None
 

@@ -1,10 +1,14 @@
 """From the bytes of a text file to its text."""
 
 import codecs
+import io
 import re
+from collections.abc import Iterator
+from typing import IO
 
 from sae_jax.errors import InputError, warn
 
+BLOCK = 4 << 20  # bytes read at a time
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -18,29 +22,42 @@ _GARBLED = re.compile(r"[^\x00-\x7f]{3}|[a-z][À-ÞŽŠŒŸ]|[‚ƒ„‡ˆ‰�
 _OPTION = "`encoding=` (`--encoding` on the command line)"
 
 
-def decode(raw: bytes, encoding: str | None, source: str) -> str:
-    """Decode by the given encoding, else by the byte-order mark, else as UTF-8, else as Windows-1252."""
+def text_blocks(stream: IO[bytes], encoding: str | None, source: str) -> Iterator[str]:
+    """A file's text in blocks that end anywhere, with \\n for every kind of line end."""
+    newlines = io.IncrementalNewlineDecoder(None, translate=True)
+    for index, text in enumerate(_decoded(stream, encoding, source)):
+        text = (text if index else text.lstrip("\ufeff")).rstrip("\x1a\x00")
+        if "\x00" in text:
+            raise InputError(f"{source} is not a text file. Save it as CSV or Parquet.")
+        yield newlines.decode(text)
+    yield newlines.decode("", final=True)
+
+
+def _decoded(stream: IO[bytes], encoding: str | None, source: str) -> Iterator[str]:
+    """By the given encoding, else by the byte-order mark, else as UTF-8, else as Windows-1252."""
+    raw = stream.read(BLOCK)
     chosen = encoding or _marked_encoding(raw)
+    while not chosen and raw and raw.isascii():  # which reads the same either way
+        yield raw.decode()
+        raw = stream.read(BLOCK)
+    doubtful = not chosen and not _is_utf8(raw)
     try:
-        text = raw.decode(chosen) if chosen else _decode_unmarked(raw, source)
+        b"a".decode(chosen or "utf-8", "ignore")  # refuses codecs that are not for text
+        decoder = codecs.getincrementaldecoder(chosen or ("cp1252" if doubtful else "utf-8"))()
+        while raw:
+            text = decoder.decode(raw)
+            doubtful = doubtful and not _warn_if_garbled(text, source)
+            yield text
+            raw = stream.read(BLOCK)
+        yield decoder.decode(b"", final=True)
     except LookupError:
         raise InputError(f"{encoding!r} is not a known encoding. Try 'utf-8' or 'cp1252'.") from None
     except UnicodeError as error:
+        if not chosen and b"\x00" in raw:
+            raise InputError(f"{source} is not a text file. Save it as CSV or Parquet.") from None
         raise InputError(
             f"{source} is not {chosen or 'UTF-8 or Windows-1252'} text ({error}). Set {_OPTION}."
         ) from None
-    text = text.lstrip("\ufeff").rstrip("\x1a\x00")
-    if "\x00" in text:
-        raise InputError(f"{source} is not a text file. Save it as CSV or Parquet, or set {_OPTION}.")
-    return text
-
-
-def stream_encoding(head: bytes, source: str) -> str:
-    """The encoding of a file too large to decode whole, from its first bytes."""
-    if marked := _marked_encoding(head):
-        return marked
-    lines = head[: head.rfind(b"\n") + 1]
-    return "utf-8" if decode(lines, None, source).encode() == lines else "cp1252"
 
 
 def _marked_encoding(raw: bytes) -> str | None:
@@ -53,12 +70,17 @@ def _marked_encoding(raw: bytes) -> str | None:
     return None
 
 
-def _decode_unmarked(raw: bytes, source: str) -> str:
+def _is_utf8(raw: bytes) -> bool:
     try:
-        return raw.decode("utf-8")
+        codecs.getincrementaldecoder("utf-8")().decode(raw, final=len(raw) < BLOCK)
     except UnicodeDecodeError:
-        text = raw.decode("cp1252")
-    if "\x00" not in text and (garbled := _GARBLED.search(text)):
+        return False
+    return True
+
+
+def _warn_if_garbled(text: str, source: str) -> bool:
+    garbled = None if text.isascii() or "\x00" in text else _GARBLED.search(text)
+    if garbled:
         excerpt = text[max(garbled.start() - 8, 0) : garbled.end() + 8]
         warn(f"{source} was read as Windows-1252, which gives {excerpt!r}. If that is wrong, set {_OPTION}.")
-    return text
+    return bool(garbled)

@@ -2,18 +2,76 @@
 
 import os
 from collections.abc import Iterable
-from typing import Any
+from dataclasses import dataclass
+from typing import IO, Any
 
 import pandas as pd
+import pyarrow as pa
 
+from sae_jax.data.annotations import annotate, find_controlled
 from sae_jax.data.cells import type_columns
-from sae_jax.data.decoding import decode
-from sae_jax.data.formats import format_of, read_bytes
+from sae_jax.data.decoding import text_blocks
+from sae_jax.data.delimited import Delimited, read_delimited
+from sae_jax.data.formats import opened
 from sae_jax.data.headings import heading
-from sae_jax.data.layout import split_table
 from sae_jax.data.statistical_files import READERS, read_statistical
-from sae_jax.data.workbooks import read_workbook
+from sae_jax.data.workbooks import read_workbook, type_sheet
 from sae_jax.errors import InputError
+
+_TAB = ("\\t", "tab")
+
+
+@dataclass(frozen=True)
+class File:
+    """A path with the options of ``read_table``. It serves wherever a path does."""
+
+    path: str | os.PathLike[str]
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    sheet: str | int | None = None
+
+    def __post_init__(self) -> None:
+        separator = self.separator
+        if separator not in (None, *_TAB) and (len(separator or "") != 1 or str(separator) in '"\r\n'):
+            raise InputError(
+                f"`separator` must be one character, such as ',' or ';', or 'tab'; got {separator!r}."
+            )
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"`decimal` must be '.' or ','; got {self.decimal!r}.")
+
+    @classmethod
+    def at(cls, path: "str | os.PathLike[str]") -> "File":
+        return path if isinstance(path, cls) else cls(path)
+
+    def __fspath__(self) -> str:
+        return os.fspath(self.path)
+
+    def delimited(self, stream: IO[bytes]) -> Delimited:
+        separator, source = "\t" if self.separator in _TAB else self.separator, os.fspath(self)
+        return read_delimited(text_blocks(stream, self.encoding, source), separator, source)
+
+    def read(self, ids: set[str]) -> pd.DataFrame:
+        """The whole table. ``ids`` are the columns that stay as typed."""
+        source = os.fspath(self)
+        with opened(source) as (kind, stream):
+            if kind in ("Parquet", "Arrow"):
+                return _read_arrow(stream.read(), kind, source)
+            if kind in READERS:
+                return read_statistical(stream.read(), kind, self.encoding, source)
+            if kind == "spreadsheet":
+                names, grid = read_workbook(stream.read(), self.sheet, source)
+                cells = [pa.array(column, pa.string()) for column in grid]
+                columns = type_sheet(names, grid, {heading(name, names) for name in ids}, self.decimal)
+            else:
+                names, separator, blocks = self.delimited(stream)
+                cells = pa.concat_tables(blocks).columns
+                columns = type_columns(names, cells, {heading(x, names) for x in ids}, self.decimal, separator)
+        kept = [i for i, name in enumerate(names) if name or cells[i].unique().to_pylist() != [""]]
+        frame = pd.DataFrame({index: columns[index] for index in kept})
+        # Repeated names stay, to be refused if a model asks for one.
+        frame.columns = [names[index] or f"Unnamed: {index}" for index in kept]
+        return annotate(frame, "controlled", find_controlled(names, cells))
 
 
 def read_table(
@@ -25,7 +83,7 @@ def read_table(
     sheet: str | int | None = None,
     text: Iterable[str] = (),
 ) -> pd.DataFrame:
-    """Read delimited text, a workbook, Parquet, Arrow, or a SAS, Stata or SPSS file, zipped or not.
+    """Read delimited text, a workbook, Parquet, Arrow, or a SAS, Stata or SPSS file, compressed or not.
 
     Args:
         path: The file.
@@ -35,30 +93,7 @@ def read_table(
         sheet: A workbook's sheet, by name or position from 1. It is needed where several hold tables.
         text: Columns of ids. They stay as typed, and are integers only where that loses nothing.
     """
-    separator = "\t" if separator in ("\\t", "tab") else separator
-    if separator is not None and (len(separator) != 1 or separator in '"\r\n'):
-        raise InputError(
-            f"`separator` must be one character, such as ',' or ';', or 'tab'; got {separator!r}."
-        )
-    if decimal not in (None, ".", ","):
-        raise InputError(f"`decimal` must be '.' or ','; got {decimal!r}.")
-    source = os.fspath(path)
-    raw = read_bytes(source)
-    kind, ids = format_of(raw), _names(text)
-    if kind == "PDF":
-        raise InputError(f"{source} is a PDF. Save the table as CSV or Excel.")
-    if kind in ("Parquet", "Arrow"):
-        return _read_arrow(raw, kind, source)
-    if kind in READERS:
-        return read_statistical(raw, kind, encoding, source)
-    if kind == "spreadsheet":
-        names, columns = read_workbook(raw, sheet, ids, decimal, source)
-    else:
-        names, cells, separator = split_table(decode(raw, encoding, source), separator, source)
-        columns = type_columns(names, cells, {heading(name, names) for name in ids}, decimal, separator)
-    frame = pd.DataFrame(dict(enumerate(columns)))
-    frame.columns = names  # repeated names stay, to be refused if a model asks for one
-    return frame
+    return File(path, encoding, separator, decimal, sheet).read(_names(text))
 
 
 def as_frame(data: Any, ids: Iterable[str | None] = ()) -> pd.DataFrame:
@@ -75,7 +110,7 @@ def as_frame(data: Any, ids: Iterable[str | None] = ()) -> pd.DataFrame:
 
 def _frame(data: Any, ids: set[str]) -> pd.DataFrame:
     if isinstance(data, str | os.PathLike):
-        return read_table(data, text=ids)
+        return File.at(data).read(ids)
     if isinstance(data, pd.DataFrame):
         named = [name for name in data.index.names if name is not None and name not in data.columns]
         return (data.reset_index(level=named) if named else data).reset_index(drop=True)
@@ -94,7 +129,6 @@ def _names(names: Iterable[str | None]) -> set[str]:
 
 
 def _read_arrow(raw: bytes, kind: str, source: str) -> pd.DataFrame:
-    import pyarrow as pa
     from pyarrow import feather, parquet
 
     file = pa.BufferReader(raw)

@@ -6,10 +6,12 @@ from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
+from sae_jax.data.body import Rows, data_rows
 from sae_jax.data.cells import is_number, type_columns
 from sae_jax.data.headings import heading
-from sae_jax.data.layout import split_grid
+from sae_jax.data.layout import SAMPLE, find_layout
 from sae_jax.data.marks import is_missing_mark
 from sae_jax.data.padded_cells import padded_cells
 from sae_jax.errors import InputError, listing
@@ -21,10 +23,8 @@ class _Stored(str):
     """The text of a cell that holds a true number, whose decimal mark is not in doubt."""
 
 
-def read_workbook(
-    raw: bytes, sheet: str | int | None, text: Collection[str], decimal: str | None, source: str
-) -> tuple[list[str], list[np.ndarray]]:
-    """The names and the typed columns of the table on a sheet."""
+def read_workbook(raw: bytes, sheet: str | int | None, source: str) -> tuple[list[str], list[list[str]]]:
+    """The names and the columns of the table on a sheet."""
     from python_calamine import CalamineWorkbook
 
     try:
@@ -40,8 +40,16 @@ def read_workbook(
         ) from None
     grid = [[_text(cell, padded.get((i, j), 0)) for j, cell in enumerate(row)] for i, row in enumerate(rows)]
     _unmerge(grid, getattr(page, "merged_cell_ranges", None) or [])
-    names, columns = split_grid(grid, f"{source} (sheet {name!r})")
-    return names, _typed(names, columns, {heading(each, names) for each in text}, decimal)
+    return _table(grid, f"{source} (sheet {name!r})")
+
+
+def _table(grid: list[list[str]], source: str) -> tuple[list[str], list[list[str]]]:
+    columns = [cells for cells in zip(*grid, strict=True) if any(cells)]
+    cells = pa.table({str(index): pa.array(cells, pa.string()) for index, cells in enumerate(columns)})
+    rows = Rows(cells, np.arange(len(cells)) + 1, np.full(len(cells), len(columns)))
+    layout = find_layout([rows.row(index) for index in np.flatnonzero(rows.filled)[: 2 * SAMPLE]], source)
+    (data,) = data_rows([rows[layout.heading[-1].line :]], layout, ",", source)
+    return layout.names, [[cells[line - 1] for line in data.line] for cells in columns]
 
 
 def _named(names: list[str], sheet: str | int, source: str) -> str:
@@ -105,9 +113,9 @@ def _unmerge(grid: list[list[str]], ranges: Sequence[Any]) -> None:
         grid[index] = [""] * len(grid[index])
 
 
-def _typed(
+def type_sheet(
     names: list[str], columns: list[list[str]], ids: Collection[str], decimal: str | None
-) -> list[np.ndarray]:
+) -> list[Any]:
     """Read the cells of text as a text file's are, and put the true numbers back among them."""
     stored = [
         [] if name in ids else [row for row, cell in enumerate(cells) if isinstance(cell, _Stored)]
@@ -117,7 +125,7 @@ def _typed(
         ["" if rows and (isinstance(c, _Stored) or is_missing_mark(c)) else str(c) for c in cells]
         for rows, cells in zip(stored, columns, strict=True)
     ]
-    typed = type_columns(names, texts, ids, decimal, "\t")
+    typed = type_columns(names, [pa.array(cells, pa.string()) for cells in texts], ids, decimal, "\t")
     for index, (rows, cells) in enumerate(zip(stored, columns, strict=True)):
         if rows and (values := typed[index]).dtype.kind == "f":
             values[rows] = [float(cells[row]) for row in rows]

@@ -4,7 +4,7 @@ import pyarrow as pa
 import pytest
 
 from sae_jax import InputError
-from sae_jax.data import batches, census
+from sae_jax.data import census, decoding
 from sae_jax.data.area_matching import match_areas
 from sae_jax.data.census import Census, area_means
 from sae_jax.data.formulas import build_design
@@ -45,7 +45,7 @@ def test_every_source_gives_the_weighted_means(form, held, tmp_path, monkeypatch
     monkeypatch.setattr(census, "_BATCH", 110)
     monkeypatch.setattr(census, "_MOST_CELLS", 1000 if held else 50)
     if form == "large csv":
-        monkeypatch.setattr(batches, "_SMALL_TEXT", 0)
+        monkeypatch.setattr(decoding, "BLOCK", 500)
     found = area_means(source(form, tmp_path), DESIGN, SAMPLE, area="area", weights="w")
     assert sorted(found.areas) == ["01", "02", "1", "NA"]
     assert form == "hive" or list(found.areas) == list(PEOPLE.area.unique())

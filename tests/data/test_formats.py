@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sae_jax as sae
-from sae_jax.data import batches, limits
+from sae_jax.data import batches, decoding, limits
 from sae_jax.data.formulas import build_design
 from sae_jax.data.period_spellings import read_moment
 from sae_jax.data.tables import as_frame, read_table
@@ -117,10 +117,10 @@ def test_percent_signs_and_headings(tmp_path):
 
 @pytest.mark.parametrize("encoding", ["cp1252", "utf-16", "utf-8-sig"])
 def test_streamed_text(tmp_path, monkeypatch, encoding):
-    monkeypatch.setattr(batches, "_SMALL_TEXT", 0)
+    monkeypatch.setattr(decoding, "BLOCK", 16)
     (path := tmp_path / "t.csv").write_text("AREA;x;w\nCôte;0,5;1.234\n01;2,25;12\n", encoding)
     (batch,) = batches.batches(path, dict.fromkeys(["area", "x", "w"], "formula"), ["area"], 9)
-    assert batch.to_pydict() == {"area": ["Côte", "01"], "x": ["0.5", "2.25"], "w": ["1234", "12"]}
+    assert batch.to_pydict() == {"area": ["Côte", "01"], "x": [0.5, 2.25], "w": [1234, 12]}
 
 
 @pytest.mark.parametrize(
