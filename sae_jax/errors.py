@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import re
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -10,6 +11,7 @@ from pathlib import Path
 from types import FrameType
 
 _OURS = (str(Path(__file__).parent) + os.sep, inspect.getfile(contextmanager))
+_EXHAUSTED = re.compile("RESOURCE_EXHAUSTED|[Oo]ut of memory|OUT_OF_MEMORY")
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
@@ -23,6 +25,19 @@ class InputWarning(UserWarning):
 
 class ConvergenceWarning(UserWarning):
     """The chains or the optimiser did not converge."""
+
+
+class OutOfMemoryError(MemoryError, RuntimeError):
+    """The machine or the device is full. Python reports that as the first, and JAX as the second."""
+
+
+def is_out_of_memory(error: BaseException | None) -> bool:
+    """Whether an error, or one that it was raised from, says that the machine or the device is full."""
+    chain: list[BaseException] = []
+    while error is not None and error not in chain:
+        chain.append(error)
+        error = error.__cause__ or error.__context__
+    return any(isinstance(each, MemoryError) or _EXHAUSTED.search(str(each)) for each in chain)
 
 
 def listing(items: Iterable[object], most: int = 10) -> str:
@@ -60,7 +75,11 @@ def collecting() -> Iterator[list[str]]:
 @contextmanager
 def silence() -> Iterator[None]:
     """The package's warnings in this block are neither shown nor collected."""
-    with collecting(), warnings.catch_warnings():
-        for category in (InputWarning, ConvergenceWarning):
-            warnings.simplefilter("ignore", category)
-        yield
+    token = _collected.set(None)
+    try:
+        with warnings.catch_warnings():
+            for category in (InputWarning, ConvergenceWarning):
+                warnings.simplefilter("ignore", category)
+            yield
+    finally:
+        _collected.reset(token)

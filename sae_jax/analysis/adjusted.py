@@ -10,7 +10,7 @@ import pandas as pd
 
 from sae_jax.results.fit import Fit
 from sae_jax.results.record import Record
-from sae_jax.results.summaries import interval
+from sae_jax.results.summaries import doubt_means, interval
 
 _CHUNK = 2**19  # numbers in the draws that are adjusted at once
 SUMMARIES = ("estimate", "se", "lower", "upper")
@@ -59,6 +59,7 @@ def adjusted_fit(
     if theta is not None:
         theta.flags.writeable = False
         parts["draws"] = {**(record.draws or {}), "theta": theta}
+        said = [*said, *doubt_means(record.rows, "the adjusted estimates and their errors")]
     warnings = (*record.warnings, *dict.fromkeys(said))
     return Fit(replace(record, rows=rows, settings=settings, warnings=warnings, log_likelihood=None, **parts))
 

@@ -17,7 +17,7 @@ from sae_jax.cli import (
     time_series,
 )
 from sae_jax.cli.session import start
-from sae_jax.errors import InputError
+from sae_jax.errors import InputError, OutOfMemoryError
 from sae_jax.version import __version__
 
 app = typer.Typer(
@@ -79,3 +79,6 @@ def main() -> None:
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)
+    except OutOfMemoryError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(1)

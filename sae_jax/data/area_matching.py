@@ -1,4 +1,4 @@
-"""Finding the areas of a sample among those of a population."""
+"""Finding the areas of a sample among those of a population, and ids that differ only in spelling."""
 
 import re
 import unicodedata
@@ -12,6 +12,8 @@ import pandas as pd
 from sae_jax.errors import InputError, listing
 
 _PADDING_ZEROS = re.compile(r"(?<![\d.])0+(?=\d)")
+_SPACING = re.compile(r"(?<!\d) | (?!\d)")  # "1 11" is not "11 1"
+_ACCENTS = re.compile("[\u0300-\u036f\u200b-\u200d\ufeff]")  # and marks that take no room
 
 
 def as_text(value: object) -> str:
@@ -48,15 +50,27 @@ def match_areas(sampled: Any, population: Any, name: str) -> np.ndarray:
 
 def respelling(absent: Iterable[str], known: Iterable[str]) -> str:
     """Advice on the absent ids that look like known ones, or nothing if none does."""
-    loose = {_loosely(text): text for text in known}
-    pairs = [f"{text!r} and {loose[_loosely(text)]!r}" for text in absent if _loosely(text) in loose]
+    loose = {loosely(text): text for text in known}
+    pairs = [f"{text!r} and {loose[loosely(text)]!r}" for text in absent if loosely(text) in loose]
     if not pairs:
         return ""
     return (
-        f"Some differ only by leading zeros, case or spaces: {listing(pairs, 3)}. Write them the same way "
-        "in the sample and the population; reading a column as numbers drops its leading zeros."
+        f"Some differ only by leading zeros, case, accents or spaces: {listing(pairs, 3)}. Write them the "
+        "same way in the sample and the population; reading a column as numbers drops its leading zeros."
     )
 
 
-def _loosely(text: str) -> str:
-    return _PADDING_ZEROS.sub("", "".join(unicodedata.normalize("NFKC", text).casefold().split()))
+def loosely(text: str) -> str:
+    """Without case, spacing, accents and leading zeros."""
+    if not text.isascii():
+        text = _ACCENTS.sub("", unicodedata.normalize("NFKD", text))
+    return _PADDING_ZEROS.sub("", _SPACING.sub("", " ".join(text.casefold().split())))
+
+
+def lookalikes(distinct: Iterable[object]) -> list[str]:
+    """Each group of values that differ only in spelling, as in ``'Elm', 'elm'``."""
+    spellings: dict[str, list[str]] = {}
+    for value in distinct:
+        shown = repr(str(value)) if isinstance(value, str) else as_text(value)
+        spellings.setdefault(loosely(as_text(value)), []).append(shown)
+    return [", ".join(group) for group in spellings.values() if len(group) > 1]

@@ -71,7 +71,7 @@ def holds_records(population: Any, area: str) -> bool:
 def _from_records(population: Any, design: Design, sample: pd.DataFrame, area: str) -> AreaMeans:
     from sae_jax.data import census
 
-    ids, size, matrix = census.area_means(population, design, sample, area=area)
+    ids, size, matrix = census.area_means(population, design, sample, area=area, role=None)
     position = match_areas(sample[area], ids, area)
     if (small := size < np.bincount(position, minlength=len(size))).any():
         raise InputError(

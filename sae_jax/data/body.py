@@ -32,7 +32,7 @@ class Rows:
 
     @cached_property
     def filled(self) -> np.ndarray:
-        return np.sum(self.present, axis=0, dtype=np.int32)
+        return np.stack(self.present).sum(0, dtype=np.int32)
 
     def __len__(self) -> int:
         return len(self.line)
@@ -71,7 +71,9 @@ def data_rows(blocks: Iterable[Rows], layout: Layout, separator: str, source: st
     last = None if held is None else _checked(_without_notes(held, layout, source), layout, separator, source)
     if last:
         if last.cells[0][-1].as_py().lower() in ("total", "totals", "grand total", "sum"):
-            warn(f"Line {last.line[-1]} of {source} is read as data. If it is a total of the others, remove it.")
+            warn(
+                f"Line {last.line[-1]} of {source} is read as data. If it is a total of the rest, remove it."
+            )
         yield last
     elif not any_data:
         raise InputError(f"{source} has a header and no data rows.")

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -30,7 +30,7 @@ _CANONICAL_INTEGER = r"0|-?[1-9][0-9]{0,17}"
 _FLAG = r"(?: [bcdefinprsuz]{1,4}| ?[Eepr]| ?[*†‡]{1,3}| ?\([a-zA-Z]\)| ?\[[a-zA-Z]\])"
 _FLAGGED = rf"^(.*\d|:){_FLAG}$|^(:) ?[m@|].*$"
 
-Cells = pa.Array | pa.ChunkedArray
+Cells: TypeAlias = pa.Array | pa.ChunkedArray
 
 
 class _Numerals(NamedTuple):
@@ -72,7 +72,9 @@ def as_ids(cells: Cells, integers: bool = True) -> np.ndarray:
 class NumberReader:
     """Reads the numbers of one table, whole or block by block. What a block shows of the marks is kept."""
 
-    def __init__(self, names: Sequence[str], text: Collection[str], decimal: str | None, separator: str) -> None:
+    def __init__(
+        self, names: Sequence[str], text: Collection[str], decimal: str | None, separator: str
+    ) -> None:
         self._names, self._decimal, self._separator = names, decimal, separator
         self._candidates = [index for index, name in enumerate(names) if name not in text]
         self._file_mark = decimal
@@ -87,7 +89,9 @@ class NumberReader:
         found = {index: each for index in examined if (each := _numerals(columns[index]))}
         self._file_mark = self._file_mark or _decimal_mark(list(found.values()), self._separator)
         self._first = False
-        return [self._numbers(index, found[index]) if index in found else plain.get(index) for index in wanted]
+        return [
+            self._numbers(index, found[index]) if index in found else plain.get(index) for index in wanted
+        ]
 
     def _plain(self, index: int, cells: Cells) -> Cells | None:
         """Arrow's own reading, which is much quicker, of a column whose mark is known to be the point."""

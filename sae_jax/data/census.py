@@ -15,15 +15,17 @@ from sae_jax.data import limits
 from sae_jax.data.area_matching import as_text, match_areas, respelling
 from sae_jax.data.batches import batches, is_untyped
 from sae_jax.data.cells import as_ids
-from sae_jax.data.columns import column, parse_cells, quoted
+from sae_jax.data.codes import stray_marks
+from sae_jax.data.columns import check_spelling, column, parse_cells, quoted
 from sae_jax.data.formulas import Design
-from sae_jax.errors import InputError, listing
+from sae_jax.data.marks import TRUTHS
+from sae_jax.data.uncounted import check_against_sample, doubt_full_table
+from sae_jax.errors import InputError, listing, silence
 
 _MOST_CELLS = 1_000_000  # held in memory
 _BATCH = 1_000_000  # records collapsed at a time
 _CHUNK = 200_000  # cells encoded at a time
 _WEIGHT = "\0weight"
-_TRUTH = {"true": 1.0, "false": 0.0}
 
 
 class Chunk(NamedTuple):
@@ -44,7 +46,7 @@ class Census:
     """The records or cells of a population: a frame, an Arrow table, a Parquet file or folder, or a CSV.
 
     ``design`` was built from the frame ``sample``. ``weights`` is the column of each row's weight or count,
-    and ``role`` the keyword that named it.
+    and ``role`` the keyword that names it, if the caller has one.
 
     Attributes:
         areas: The ids, as given, in order of first appearance.
@@ -60,7 +62,7 @@ class Census:
         *,
         area: str,
         weights: str | None = None,
-        role: str = "population_weights",
+        role: str | None = "population_weights",
     ) -> None:
         _refuse_whole_column_terms(design, sample)
         self._source, self._design, self._area, self._weights = source, design, area, weights
@@ -69,7 +71,7 @@ class Census:
         if weights is not None:
             if not isinstance(weights, str):
                 raise InputError(f"`{role}` takes the name of a column, not a {type(weights).__name__}.")
-            self._roles[weights] = role
+            self._roles[weights] = str(role)
         self._levels = {name: column(sample, name, "formula").drop_duplicates() for name in design.variables}
         self._cells = self._survey_the_source()
         self.held = self._cells is not None
@@ -78,6 +80,12 @@ class Census:
                 f"Column {weights!r} (`{role}`) is 0 throughout the area(s) {listing(self.areas[empty])}, "
                 "so they have no population. Correct the weights, or remove those areas."
             )
+        if weights is None and role is not None:
+            position = match_areas(column(sample, area, "area"), self.areas, area)
+            check_against_sample(self.areas, self.size, position, design.matrix)
+        if weights is None and self._cells is not None and len(counts := self._cells[_WEIGHT].unique()) == 1:
+            covariates = self._cells.drop_columns([area, _WEIGHT]).to_pandas()
+            doubt_full_table(covariates, counts[0].as_py(), len(self.areas), role is not None)
 
     def chunks(self) -> Iterator[Chunk]:
         """All cells of positive weight, in bounded pieces."""
@@ -135,6 +143,7 @@ class Census:
         self.areas, self.size = pd.Series(list(sizes)), np.array(list(sizes.values()))
         if is_untyped(self._source, self._area) and all(isinstance(each, str) for each in sizes):
             self.areas = pd.Series(as_ids(pa.array(list(sizes))).tolist())
+        check_spelling([each for each in sizes if isinstance(each, str)], f"The population's {self._area!r}")
         kept = kept and self._merged(kept)
         return kept[0] if kept else None
 
@@ -180,6 +189,16 @@ class Census:
                 # Text is many times slower to encode.
                 return pd.Categorical.from_codes(position[codes], pd.Index(seen))
             return seen.array.take(position[codes])
+        if name in self._design._side.literals and seen.dtype.kind not in "fiub":
+            unseen = [as_text(each) for each in distinct[position < 0]]
+            cure = (
+                "Fill in the missing ones." if stray_marks(unseen) else respelling(unseen, map(as_text, seen))
+            )
+            if cure:
+                raise InputError(
+                    f"The formula compares {name!r} with constants, and the population has values of it "
+                    f"that the sample lacks, {quoted(unseen)}. {cure}"
+                )
         if any(map(factor.fullmatch, self._design.categories)):
             unseen = [as_text(each) for each in distinct[position < 0]]
             cure = respelling(unseen, map(as_text, seen)) or "Merge them with a level that the sample has."
@@ -202,7 +221,7 @@ def area_means(
     *,
     area: str,
     weights: str | None = None,
-    role: str = "population_weights",
+    role: str | None = "population_weights",
 ) -> AreaMeans:
     """Each area's size and mean row of the design. The arguments are those of :class:`Census`."""
     census = Census(source, design, sample, area=area, weights=weights, role=role)
@@ -228,7 +247,7 @@ def _numbers(values: pa.ChunkedArray, name: str) -> np.ndarray:
         return np.asarray(_plain(values).cast(pa.float64(), safe=False).to_numpy())
     except pa.ArrowException:
         codes, distinct = pd.factorize(_plain(values).to_pandas(), use_na_sentinel=False)
-    cells = np.array([_TRUTH.get(str(each).lower(), each) for each in distinct], dtype=object)
+    cells = np.array([TRUTHS.get(str(each).lower(), each) for each in distinct], dtype=object)
     parsed, unreadable = parse_cells(cells)
     if unreadable.any():
         raise InputError(
@@ -241,7 +260,8 @@ def _numbers(values: pa.ChunkedArray, name: str) -> np.ndarray:
 def _refuse_whole_column_terms(design: Design, sample: pd.DataFrame) -> None:
     """A term such as I(x - np.mean(x)) would mean one thing in the sample and another in the population."""
     for rows in ([0], [len(sample) - 1], list(range(0, len(sample), 1 + len(sample) // 7))):
-        alone = design.matrix_for(sample.iloc[rows], np.array(rows) + 1, noun="record")
+        with silence():
+            alone = design.matrix_for(sample.iloc[rows], np.array(rows) + 1, noun="record")
         if (differs := ~np.isclose(alone, design.matrix[rows], rtol=1e-9, atol=1e-12).all(axis=0)).any():
             raise InputError(
                 f"The term(s) {quoted(np.array(design.names)[differs])} depend on the other rows of the "

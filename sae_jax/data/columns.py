@@ -1,17 +1,23 @@
 """Taking checked arrays out of a frame, with messages that name the column and the rows."""
 
 import difflib
+import re
 from collections.abc import Container, Iterable
 from decimal import Decimal
 from numbers import Real
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sae_jax.data import limits
+from sae_jax.data.annotations import controlled
+from sae_jax.data.area_matching import as_text, lookalikes
+from sae_jax.data.codes import check_codes, stray_marks
 from sae_jax.data.headings import heading
-from sae_jax.data.marks import is_missing_mark, is_plain_number
+from sae_jax.data.marks import CONTROLLED, CONTROLLED_CODE, TRUTHS, is_missing_mark, is_plain_number
+from sae_jax.data.rounding import negligible
 from sae_jax.errors import InputError, listing, warn
 
 
@@ -50,19 +56,36 @@ def column(frame: pd.DataFrame, name: str, role: str) -> pd.Series:
 def identifiers(frame: pd.DataFrame, name: str, role: str) -> pd.Series:
     """A column of ids, as given. Every row must have one."""
     ids = column(frame, name, role)
-    values = ids.to_numpy()
-    missing = pd.isna(values)
-    if values.dtype == object:
-        missing |= np.array([isinstance(value, str) and not value.strip() for value in values], dtype=bool)
-    if missing.any():
+    distinct = ids.dropna().unique()
+    if role == "area":
+        limits.check_areas(len(distinct))
+    texts = [] if ids.dtype.kind in "fiubMm" else list(distinct)
+    blank = [value for value in texts if isinstance(value, str) and not value.strip()]
+    if (missing := (ids.isna() | ids.isin(blank)).to_numpy()).any():
         raise InputError(
             f"Column {name!r} (`{role}`) has no id in data row(s) {listing(np.flatnonzero(missing) + 1)}, "
-            "counting from 1. Fill in the ids or remove the rows. If an id is 'NA', read the file with "
+            "counting from 1: the cell is empty, or is an unquoted NA, as R writes a missing value. Fill in "
+            "the ids or remove the rows. If NA is an id, quote it like the others and read the file with "
             "sae_jax.read_table, which keeps it."
         )
-    if role == "area" and len(ids) > limits.MOST_AREAS:
-        limits.check_areas(ids.nunique())
+    check_spelling(texts, f"Column {name!r} (`{role}`)")
     return ids
+
+
+def check_spelling(ids: list[Any], subject: str) -> None:
+    """Name the distinct ids that would silently make a further area, stratum or cluster."""
+    if marks := stray_marks(ids):
+        fault = f"{subject} has {quoted(marks)}, which is how software writes a missing value"
+        if len(ids) > len(marks) + 1 and all(
+            x in marks or re.fullmatch(r"0|[1-9]\d*", as_text(x)) for x in ids
+        ):
+            raise InputError(f"{fault}, among ids that are numbers. Fill in the ids or remove the rows.")
+        warn(f"{fault}. It is taken as an id: if it is none, fill in the ids or remove the rows.")
+    if alike := lookalikes(ids):
+        warn(
+            f"{subject} has the ids {listing(alike)}, which differ only by leading zeros, case, accents or "
+            "spaces. They are taken as separate: write them the same way if they are one."
+        )
 
 
 def refuse_repeats(labels: np.ndarray, name: str, *, noun: str = "area") -> None:
@@ -94,17 +117,29 @@ def parse_cells(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def numbers(
-    frame: pd.DataFrame, name: str, role: str, labels: np.ndarray, *, noun: str = "area"
+    frame: pd.DataFrame, name: str, role: str, labels: np.ndarray, *, noun: str = "area", amounts: bool = True
 ) -> np.ndarray:
-    """A column as a new float64 array, with NaN for missing values and missing marks."""
-    values = _floats(column(frame, name, role), role, labels, noun)
+    """A column as a new float64 array, with NaN for missing values and missing marks.
+
+    Unless the numbers are ``amounts`` they only name categories, and 99 is as good as any other.
+    """
+    values = _floats(series := column(frame, name, role), role, labels, noun)
     infinite = np.isinf(values)
     if infinite.any():
         raise InputError(
             f"Column {name!r} (`{role}`) is infinite for {naming(labels, infinite, noun)}. "
             "Correct the values, or leave them empty if they are unknown."
         )
+    if amounts:
+        _check_codes(series, values, role, labels, noun)
     return values
+
+
+def _check_codes(series: pd.Series, values: np.ndarray, role: str, labels: np.ndarray, noun: str) -> None:
+    def where(rows: np.ndarray) -> str:
+        return f"{noun}(s) {listing(pd.unique(np.asarray(labels)[rows]))}"
+
+    check_codes(series, values, f"Column {series.name!r} (`{role}`)", where)
 
 
 def _floats(series: pd.Series, role: str, labels: np.ndarray, noun: str) -> np.ndarray:
@@ -114,7 +149,8 @@ def _floats(series: pd.Series, role: str, labels: np.ndarray, noun: str) -> np.n
         return series.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
     cells = series.to_numpy(dtype=object)
     values, unreadable = parse_cells(cells)
-    if unreadable.any():
+    values[unreadable] = [TRUTHS.get(str(cell).strip().lower(), np.nan) for cell in cells[unreadable]]
+    if (unreadable := unreadable & np.isnan(values)).any():
         raise InputError(
             f"Column {series.name!r} (`{role}`) must hold numbers, but has {quoted(cells[unreadable], 5)} "
             f"for {naming(labels, unreadable, noun)}. Write plain numbers, or leave unknown values empty. "
@@ -134,10 +170,12 @@ def sampling_variances(
     moe_level: float = 0.90,
     cv: str | None = None,
     noun: str = "area",
+    exact: bool = False,
 ) -> tuple[np.ndarray, str]:
     """The sampling variances and the name of the column they come from.
 
     Rows without a direct estimate give NaN. Missing values and zeros are left for the caller to judge.
+    What is 0 but for rounding is 0, and so is the mark of an exact figure if the caller takes ``exact`` ones.
     """
     options = {"variance": variance, "se": se, "moe": moe, "cv": cv}
     given = {role: name for role, name in options.items() if name is not None}
@@ -147,8 +185,11 @@ def sampling_variances(
             f"got {' and '.join(f'`{role}`' for role in given) or 'none'}."
         )
     ((role, name),) = given.items()
-    values = _floats(column(frame, name, role), role, labels, noun)
+    values = _floats(series := column(frame, name, role), role, labels, noun)
+    values[_marked_exact(series, values, ~np.isnan(direct), exact, role, labels, noun)] = 0
     values[np.isnan(direct)] = np.nan
+    size = np.abs(values)
+    values[negligible({"variance": size**0.5, "cv": size * np.abs(direct)}.get(role, size), direct)] = 0
     invalid = (values < 0) | np.isinf(values)
     if invalid.any():
         shown = listing((f"{value:.12g}" for value in np.unique(values[invalid])), 3)
@@ -157,6 +198,7 @@ def sampling_variances(
             f"{naming(labels, invalid, noun)}. Correct the values; if they are codes for "
             "'not available', leave those cells empty."
         )
+    _check_codes(series, values, role, labels, noun)
     if role == "variance":
         return values, name
     if role == "moe":
@@ -181,6 +223,37 @@ def sampling_variances(
     return values, name
 
 
+def _marked_exact(
+    series: pd.Series,
+    values: np.ndarray,
+    present: np.ndarray,
+    exact: bool,
+    role: str,
+    labels: np.ndarray,
+    noun: str,
+) -> np.ndarray:
+    """The estimates whose error is the US Census Bureau's mark for a figure without sampling error."""
+    marked = values == CONTROLLED_CODE
+    if series.dtype.kind not in "fiub":
+        marked |= (series.astype(str).str.strip() == CONTROLLED).to_numpy(bool)
+    if in_file := controlled(series):  # the reader left the mark's cells missing
+        marked |= np.isnan(values)
+    marked &= present
+    if marked.any() and (not exact or in_file == "some"):
+        mark = CONTROLLED_CODE if (values[marked] == CONTROLLED_CODE).any() else CONTROLLED
+        raise InputError(
+            f"Column {series.name!r} (`{role}`) has the mark of a figure without sampling error ({mark}) for "
+            f"{'some of ' * (in_file == 'some')}{naming(labels, marked, noun)}. If that is meant, write 0 "
+            "there, and give FayHerriot zero_variance='exact' (--zero-variance exact)."
+        )
+    return marked
+
+
 def id_names(rows: Container[str]) -> list[str]:
     """The columns that identify a row of estimates: ``area``, and ``time`` if there is one."""
     return [name for name in ("area", "time") if name in rows]
+
+
+def row_labels(rows: pd.DataFrame) -> np.ndarray:
+    """A name for each row of estimates, as text."""
+    return np.array([" ".join(map(str, key)) for key in rows[id_names(rows)].itertuples(index=False)], object)

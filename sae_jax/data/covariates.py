@@ -1,15 +1,17 @@
 """Deciding whether a column of a formula holds numbers or categories, and refusing gaps in it."""
 
 import re
-import unicodedata
 
 import numpy as np
 import pandas as pd
 
+from sae_jax.data.area_matching import lookalikes
+from sae_jax.data.codes import stray_marks
 from sae_jax.data.columns import column, naming, numbers, parse_cells, quoted
+from sae_jax.data.comparisons import spelt_as
 from sae_jax.data.formula_syntax import Side
 from sae_jax.data.marks import BLANKS, LEADING_ZERO
-from sae_jax.errors import InputError, warn
+from sae_jax.errors import InputError, listing, warn
 
 _FORMATTED_NUMBER = re.compile(r"[+−±-]?[$€£]? ?\d[\d.,'\s]*[%$€£]?")
 
@@ -23,8 +25,11 @@ def covariate(
     """
     series = column(frame, name, "formula")
     as_levels = name in side.categorical
+    if side.is_textual(name):
+        series = pd.Series(spelt_as(series, side.literals[name]), dtype=object)
     if series.dtype.kind in "fiub" or name in side.arithmetic or (numeric and not as_levels):
-        values = numbers(frame, name, "formula", labels, noun=noun)
+        amounts = name in side.arithmetic or not (as_levels or name in side.matched)
+        values = numbers(frame, name, "formula", labels, noun=noun, amounts=amounts)
         _refuse_missing(name, np.isnan(values), labels, noun)
         # Levels keep their type for the sake of their names. Other integers could overflow in a product.
         if series.dtype.kind == "b":
@@ -32,6 +37,8 @@ def covariate(
         return series.to_numpy(dtype=np.int64) if as_levels and series.dtype.kind in "iu" else values
     _refuse_missing(name, series.isna().to_numpy(), labels, noun)
     if isinstance(series.dtype, pd.CategoricalDtype):
+        if numeric is None:
+            _doubt_levels(name, series.unique().tolist(), side)
         return series.array.remove_unused_categories()
     if series.dtype.kind in "Mm" and not as_levels:
         raise InputError(
@@ -44,8 +51,11 @@ def covariate(
     blank = np.array([isinstance(cell, str) and cell.strip() in BLANKS for cell in distinct], dtype=bool)
     _refuse_missing(name, blank[codes], labels, noun)
     values, unreadable = parse_cells(distinct)
+    if side.is_textual(name):
+        if numeric is None:
+            _doubt_levels(name, list(distinct), side)
+        return cells
     if numeric is None:
-        _warn_of_lookalikes(name, distinct[unreadable])
         formatted = [str(cell) for cell in distinct[unreadable]]
         if formatted and not as_levels and all(map(_FORMATTED_NUMBER.fullmatch, formatted)):
             raise InputError(
@@ -53,20 +63,23 @@ def covariate(
                 f"{naming(labels, unreadable[codes], noun)}. Write plain numbers, without units or "
                 f"separators, or write C({name}) if the values are categories."
             )
-    is_number = ~np.isnan(values)
-    if numeric is False or not is_number.any() or any(map(LEADING_ZERO.match, texts)):
+    is_number, padded = ~np.isnan(values), [text for text in texts if LEADING_ZERO.match(text)]
+    if numeric is False:
         return cells
-    if not unreadable.any():
-        _refuse_missing(name, ~is_number[codes], labels, noun)
-        if as_levels or (texts and all(text.isdecimal() for text in texts) and len(texts) < len(cells) / 2):
-            return cells
-        return numbers(frame, name, "formula", labels, noun=noun)
-    if not as_levels:
+    if is_number.any() and not unreadable.any():
+        _refuse_missing(name, ~is_number[codes] & (not padded), labels, noun)
+        repeated = texts and all(text.isdecimal() for text in texts) and len(texts) < len(cells) / 2
+        if not as_levels and (name in side.matched or not (padded or repeated)):
+            return numbers(frame, name, "formula", labels, noun=noun)
+        if not as_levels:
+            _warn_of_codes(name, padded, len(distinct))
+    elif is_number.any() and not (as_levels or padded):
         raise InputError(
             f"Column {name!r} mixes numbers with the text {quoted(distinct[unreadable], 5)}, for "
             f"{naming(labels, unreadable[codes], noun)}. Correct those cells, or write C({name}) "
             "if the values are categories."
         )
+    _doubt_levels(name, list(distinct), side)
     return cells
 
 
@@ -78,13 +91,22 @@ def _refuse_missing(name: str, missing: np.ndarray, labels: np.ndarray, noun: st
         )
 
 
-def _warn_of_lookalikes(name: str, levels: np.ndarray) -> None:
-    spellings: dict[str, list[str]] = {}
-    for level in map(str, levels):
-        key = " ".join(unicodedata.normalize("NFKC", level).casefold().split())
-        spellings.setdefault(key, []).append(level)
-    if alike := [level for group in spellings.values() if len(group) > 1 for level in group]:
+def _warn_of_codes(name: str, padded: list[str], levels: int) -> None:
+    cause = f"leading zeros, as in {quoted(padded, 2)}" if padded else "whole numbers stored as text"
+    warn(
+        f"Column {name!r} has {cause}, so it is read as codes: it is categorical, with {levels:,} levels. "
+        f"Write C({name}) to confirm that, or I(1 * {name}) for one slope."
+    )
+
+
+def _doubt_levels(name: str, levels: list[object], side: Side) -> None:
+    if marks := [mark for mark in stray_marks(levels) if mark not in side.literals.get(name, ())]:
         warn(
-            f"Column {name!r} has the levels {quoted(alike)}, which differ only in case, spaces or the "
-            "encoding of accents. They are fitted as separate levels: respell them if they are one."
+            f"Column {name!r} has {quoted(marks)}, which is how software writes a missing value. It is taken "
+            "as a level like any other: if it is none, fill in the values or remove those rows."
+        )
+    if name not in side.matched and (alike := lookalikes(x for x in levels if isinstance(x, str))):
+        warn(
+            f"Column {name!r} has the levels {listing(alike)}, which differ only in case, spaces, accents "
+            "or leading zeros. They are fitted as separate levels: respell them if they are one."
         )

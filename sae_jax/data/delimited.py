@@ -139,7 +139,9 @@ class _Parser:
         """Whether a column's text is in quotes that it does not need. R then writes a missing value bare."""
         rows = (row for row in layout.sample if len(row.cells) == self._usual > index)
         cells = [(row.cells[index], lines[row.line]) for row in rows]
-        plain = [(cell, line) for cell, line in cells if re.fullmatch(r"[\w .-]+", cell) and cell != _R_MISSING]
+        plain = [
+            (cell, line) for cell, line in cells if re.fullmatch(r"[\w .-]+", cell) and cell != _R_MISSING
+        ]
         plain = [(cell, line) for cell, line in plain if self._syntax.separator not in cell]
         return bool(plain) and all(f'"{cell}"' in line for cell, line in plain)
 
@@ -191,7 +193,9 @@ class _Parser:
             table = self._with_ragged(table, ragged, width, line)
         lines = line + np.arange(count)
         if count < text.count("\n"):  # some cells run over several lines
-            lines[1:] += np.cumsum(sum(compute.count_substring(c, "\n").to_numpy() for c in table.columns))[:-1]
+            lines[1:] += np.cumsum(sum(compute.count_substring(c, "\n").to_numpy() for c in table.columns))[
+                :-1
+            ]
         return Rows(table, lines, width)
 
     def _with_ragged(self, table: pa.Table, ragged: dict[int, str], width: np.ndarray, line: int) -> pa.Table:
@@ -202,7 +206,12 @@ class _Parser:
             width[place] = len(cells)
             cells = [*(cells + [""] * last)[:last], "".join(cells[last:])]
             bare = f'"{_R_MISSING}"' not in text
-            rows.append(["" if c == _R_MISSING and q and bare else c for c, q in zip(cells, self._quoted, strict=True)])
+            rows.append(
+                [
+                    "" if c == _R_MISSING and q and bare else c
+                    for c, q in zip(cells, self._quoted, strict=True)
+                ]
+            )
         extra = pa.table([pa.array(cells, pa.string()) for cells in zip(*rows, strict=True)], self._names)
         places = np.r_[np.delete(np.arange(len(width)), list(ragged)), list(ragged)]
         return pa.concat_tables([table, extra]).take(np.argsort(places))

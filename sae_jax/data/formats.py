@@ -33,7 +33,11 @@ _UNREAD = {
     (b"%PDF",): "a PDF. Save the table as CSV or Excel",
     (b"SQLite format 3\x00",): "an SQLite database. Export the table as CSV",
     (b"\x89HDF\r\n",): "an HDF5 or netCDF file. Export the table as CSV; sae_jax.load opens a saved fit",
-    (b"7z\xbc\xaf\x27\x1c", b"Rar!\x1a\x07", b"\x28\xb5\x2f\xfd"): "a 7z, RAR or Zstandard archive. Unpack it",
+    (
+        b"7z\xbc\xaf\x27\x1c",
+        b"Rar!\x1a\x07",
+        b"\x28\xb5\x2f\xfd",
+    ): "a 7z, RAR or Zstandard archive. Unpack it",
     (b"**COMPRESSED** **COMPRESSED**",): "a SAS CPORT file. In SAS, export the table as CSV or XPORT",
 }
 

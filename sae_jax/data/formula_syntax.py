@@ -1,6 +1,7 @@
 """Parsing a formula and finding the columns it reads, without evaluating anything."""
 
 import ast
+import contextlib
 import keyword
 import re
 from collections.abc import Callable
@@ -12,6 +13,7 @@ import numpy as np
 
 from sae_jax.data import limits
 from sae_jax.data.formula_size import check_expansion
+from sae_jax.data.r_syntax import QUOTED, from_r
 from sae_jax.errors import InputError
 
 # Added to formulaic's transforms. Its own exp10 computes x**10.
@@ -25,7 +27,8 @@ EXTRA_TRANSFORMS: dict[str, Callable[..., Any]] = {
 }
 
 _NOT_COLUMNS = {"np", "contr", "Treatment", "Sum", "Helmert", "Diff", "Poly", "float", "int", "str", "bool"}
-_STRING_OR_BACKTICKS = re.compile(r""""[^"]*"|'[^']*'|`([^`]*)`""")
+_OF_NUMBERS = {*EXTRA_TRANSFORMS, "exp", "exp2", "log", "log2", "log10", "square", "power"}
+_OF_NUMBERS |= {"center", "scale", "standardize", "poly", "bs", "cr", "cc"}
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,12 @@ class Side:
     variables: tuple[str, ...]
     categorical: frozenset[str]  # columns inside C(...)
     arithmetic: frozenset[str]  # columns that are operands of arithmetic
+    literals: dict[str, tuple[Any, ...]]  # the constants that each column is tested for equality with
+    matched: frozenset[str]  # columns that are used in no other way
+
+    def is_textual(self, name: str) -> bool:
+        """Whether all that is done with a column is to compare it with text."""
+        return name in self.matched and all(isinstance(each, str) for each in self.literals[name])
 
 
 def parse_formula(formula: str) -> tuple[Side, Side]:
@@ -65,7 +74,7 @@ def _parse(formula: str) -> tuple[Side, Side]:
     from formulaic import Formula, SimpleFormula
 
     try:
-        plain = _STRING_OR_BACKTICKS.sub(_without_needless_backticks, formula)
+        plain = re.sub(QUOTED, _without_needless_backticks, from_r(formula))
         check_expansion(plain)
         parsed = Formula(plain)
         sides = [getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)]
@@ -101,22 +110,68 @@ def _without_needless_backticks(match: re.Match[str]) -> str:
 
 
 def describe_side(terms: Any) -> Side:
-    variables: list[str] = []
+    uses: list[str] = []
     categorical: set[str] = set()
     arithmetic: set[str] = set()
+    comparisons: list[tuple[str, list[Any]]] = []
     for factor in (factor for term in terms for factor in term.factors):
         if factor.eval_method.value == "lookup":
-            variables.append(factor.expr)
+            uses.append(factor.expr)
         elif factor.eval_method.value == "python":
             tree, aliases = python_tree(factor.expr)
-            variables += _columns_in(tree, aliases)
+            uses += _columns_in(tree, aliases)
             for node in ast.walk(tree):
                 if _is_call(node, "C"):
                     categorical.update(_columns_in(node, aliases))
-                elif isinstance(node, ast.BinOp) and not isinstance(node.op, ast.Add):
-                    operands = (each.id for each in (node.left, node.right) if isinstance(each, ast.Name))
-                    arithmetic.update(aliases.get(name, name) for name in operands)
-    return Side(terms, tuple(dict.fromkeys(variables)), frozenset(categorical), frozenset(arithmetic))
+                arithmetic.update(name for each in _operands(node) if (name := _column(each, aliases)))
+                comparisons += _comparison(node, aliases)
+    literals: dict[str, tuple[Any, ...]] = {}
+    for name, values in comparisons:
+        literals[name] = (*literals.get(name, ()), *values)
+    compared = [name for name, _ in comparisons]
+    matched = frozenset(name for name in literals if compared.count(name) == uses.count(name))
+    variables = tuple(dict.fromkeys(uses))
+    return Side(terms, variables, frozenset(categorical), frozenset(arithmetic), literals, matched)
+
+
+def _operands(node: ast.AST) -> list[ast.expr]:
+    """What must be numbers in an expression. Text can be added."""
+    if isinstance(node, ast.BinOp) and not isinstance(node.op, ast.Add):
+        return [node.left, node.right]
+    if isinstance(node, ast.Call) and ast.unparse(node.func).removeprefix("np.") in _OF_NUMBERS:
+        return node.args[:1]
+    return []
+
+
+def _column(node: ast.AST, aliases: dict[str, str]) -> str | None:
+    """The column that a node is, with nothing done to it."""
+    names = _columns_in(node, aliases) if isinstance(node, ast.Name) or _is_call(node, "Q") else []
+    return names[0] if names else None
+
+
+def _comparison(node: ast.AST, aliases: dict[str, str]) -> list[tuple[str, list[Any]]]:
+    """A column and the constants that it must equal, if the node is such a test."""
+    match node:
+        case ast.Compare(comparators=[ast.BinOp(op=ast.BitAnd() | ast.BitOr(), left=ast.Constant()), *_]):
+            raise InputError(
+                "In a formula & and | bind more tightly than comparisons, unlike R's. Put brackets round "
+                "each comparison, as in I((age > 30) & (sex == 'f'))."
+            )
+        case ast.Compare(ops=[ast.Eq() | ast.NotEq()], left=left, comparators=[right]):
+            pairs = [(left, right), (right, left)]
+        case ast.Call(func=ast.Attribute(attr="isin"), args=[left, right]):
+            pairs = [(left, right)]
+        case ast.Call(func=ast.Attribute(attr="isin" | "eq" | "ne", value=left), args=[right]):
+            pairs = [(left, right)]
+        case _:
+            pairs = []
+    for operand, constant in pairs:
+        with contextlib.suppress(ValueError):
+            if name := _column(operand, aliases):
+                value = ast.literal_eval(constant)
+                values = value if isinstance(value, list | tuple | set) else [value]
+                return [(name, [each for each in values if isinstance(each, str | int | float)])]
+    return []
 
 
 def _is_call(node: ast.AST, name: str) -> bool:

@@ -9,9 +9,11 @@ import pandas as pd
 
 from sae_jax.data import limits
 from sae_jax.data.columns import column, naming, numbers, parse_cells, quoted
+from sae_jax.data.comparisons import check_comparisons, spelt_as, unanswered
 from sae_jax.data.covariates import covariate
 from sae_jax.data.design_size import check_width
 from sae_jax.data.formula_syntax import EXTRA_TRANSFORMS, Side, first_line, parse_formula
+from sae_jax.data.marks import TRUTHS
 from sae_jax.errors import InputError
 
 
@@ -64,6 +66,8 @@ def build_design(formula: str, frame: pd.DataFrame, labels: np.ndarray, *, noun:
         raise InputError("The data have no rows.")
     response = _response(left, frame, labels, noun)
     columns = {name: covariate(frame, name, right, labels, noun) for name in right.variables}
+    for name, literals in right.literals.items():
+        check_comparisons(column(frame, name, "formula"), columns[name], literals, response=False)
     check_width(right.terms, columns, len(frame))
     encoded = _encode(right, columns, labels, noun)
     if encoded.terms:
@@ -94,11 +98,18 @@ def _response(left: Side, frame: pd.DataFrame, labels: np.ndarray, noun: str) ->
     columns = {}
     missing = np.zeros(len(frame), dtype=bool)
     for name in left.variables:
-        series = column(frame, name, "formula")
-        columns[name] = series.to_numpy()
-        if _is_numeric(series) or name in left.arithmetic or not _is_text(columns[name]):
-            columns[name] = numbers(frame, name, "formula", labels, noun=noun)
-        missing |= pd.isna(columns[name])
+        series, literals = column(frame, name, "formula"), left.literals.get(name, ())
+        cells = spelt_as(series, literals) if left.is_textual(name) else series.to_numpy()
+        is_text = not _is_numeric(series) and name not in left.arithmetic and _is_text(cells, literals)
+        if left.is_textual(name) or is_text:
+            absent = unanswered(cells, literals)
+        else:
+            cells = numbers(frame, name, "formula", labels, noun=noun, amounts=name not in left.matched)
+            absent = np.isnan(cells)
+        if literals:
+            check_comparisons(series, cells[~absent], literals, response=True)
+        columns[name], missing = cells, missing | absent
+    check_width(left.terms, columns, len(frame))
     encoded = _materialize(left.terms, columns, labels, noun)
     if encoded.categories or encoded.matrix.shape[1] != 1:
         raise InputError(f"The left side, {factor.expr}, must give one number for each {noun}.")
@@ -112,9 +123,12 @@ def _response(left: Side, frame: pd.DataFrame, labels: np.ndarray, noun: str) ->
     return response
 
 
-def _is_text(cells: np.ndarray) -> bool:
-    values, unreadable = parse_cells(cells.astype(object))
-    return bool(unreadable.any() and np.isnan(values).all())
+def _is_text(cells: np.ndarray, literals: tuple[Any, ...]) -> bool:
+    """Whether a column holds words, or is compared with them. TRUE and FALSE are numbers."""
+    distinct = pd.unique(cells).astype(object)
+    values, unreadable = parse_cells(distinct)
+    words = any(str(cell).strip().lower() not in TRUTHS for cell in distinct[unreadable])
+    return any(isinstance(each, str) for each in literals) or bool(words and np.isnan(values).all())
 
 
 def _encode(side: Side, columns: dict[str, Any], labels: np.ndarray, noun: str, spec: Any = None) -> _Encoded:
@@ -163,9 +177,12 @@ def _materialize(terms: Any, columns: dict[str, Any], labels: np.ndarray, noun: 
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
             result = materializer.get_model_matrix(spec)
             matrix = np.array(result, dtype=np.float64, order="C")
+    except MemoryError:
+        raise
     except Exception as error:  # a transform can raise anything
         text = [name for name, values in columns.items() if not _is_numeric(values)]
         hint = f" Column(s) {quoted(text)} hold text or categories." if text else ""
+        hint += " Write a power as x**z." * ("xor" in str(error))
         raise InputError(f"The formula cannot be evaluated: {first_line(error)}.{hint}") from error
     if matrix.ndim != 2 or len(matrix) != len(labels):
         raise InputError(f"Each term of the formula must give one value for each {noun}.")

@@ -124,7 +124,7 @@ def _spanning(rows: list[Row], start: int) -> tuple[int, int, list[str]]:
         if (repeats or gaps & words) and words & _numeric(rows[start + 2 : start + SAMPLE]):
             pairs.append(start)
     for top in pairs:
-        spans = accumulate(rows[top].cells, lambda left, cell: cell or left)
+        spans: Iterable[str] = accumulate(rows[top].cells, lambda left, cell: cell or left)
         parts = zip_longest(rows[top].cells, spans, rows[top + 1].cells, fillvalue="")
         names = [f"{span} {low}".strip() if low and low != own else own for own, span, low in parts]
         if len(set(filter(None, names))) == sum(map(bool, names)):

@@ -66,7 +66,9 @@ class File:
             else:
                 names, separator, blocks = self.delimited(stream)
                 cells = pa.concat_tables(blocks).columns
-                columns = type_columns(names, cells, {heading(x, names) for x in ids}, self.decimal, separator)
+                columns = type_columns(
+                    names, cells, {heading(x, names) for x in ids}, self.decimal, separator
+                )
         kept = [i for i, name in enumerate(names) if name or cells[i].unique().to_pylist() != [""]]
         frame = pd.DataFrame({index: columns[index] for index in kept})
         # Repeated names stay, to be refused if a model asks for one.

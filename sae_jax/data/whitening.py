@@ -7,10 +7,11 @@ import numpy as np
 
 from sae_jax.data.columns import naming, quoted
 from sae_jax.data.formulas import Design
-from sae_jax.errors import InputError
+from sae_jax.errors import InputError, listing, warn
 
 _TOLERANCE = 1e-9  # of a column's centred norm
 _ROUNDING = 4 * np.finfo(np.float64).eps  # of its raw norm
+_FAR = 3  # times the range of a covariate, beyond either end of it
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,21 @@ def whiten(design: Design, fitted: np.ndarray, labels: np.ndarray, *, noun: str 
                     f"{naming(labels, unseen, noun)}, outside the fit, so their effect cannot be estimated. "
                     f"Merge them with a level that a sampled {noun} has, or remove those rows."
                 )
+        _doubt_far_rows(design, fitted, labels, noun)
     return whiten_matrix(design.matrix, design.names, fitted, noun=noun)
+
+
+def _doubt_far_rows(design: Design, fitted: np.ndarray, labels: np.ndarray, noun: str) -> None:
+    """No residual shows a wrong covariate in a row that is only predicted."""
+    low, high = design.matrix[fitted].min(axis=0), design.matrix[fitted].max(axis=0)
+    far = (np.abs(design.matrix - (low + high) / 2) > (_FAR + 0.5) * (high - low)) & (high > low)
+    for j in np.flatnonzero(far.any(axis=0)):
+        values = listing(f"{value:.12g}" for value in design.matrix[far[:, j], j])
+        warn(
+            f"Covariate {design.names[j]!r} is {values} for {naming(labels, far[:, j], noun)}, far outside "
+            f"its range in the fit, {low[j]:g} to {high[j]:g}, so the prediction there is an extrapolation. "
+            "Look for a code for missing values, or for other units."
+        )
 
 
 def whiten_matrix(

@@ -2,14 +2,19 @@
 
 import contextlib
 import functools
+import gc
 import threading
-from collections.abc import Callable, Hashable
+import time
+from collections.abc import Callable, Hashable, Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
 from jax.sharding import SingleDeviceSharding
 
 _lock = threading.RLock()
+_MAPS, _MOST_MAPS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
+_next_look = 0.0
 # Use AVX-512 where there is any, and run each program on one thread: the engine has its own on every core.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
@@ -47,4 +52,40 @@ def compiled(
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
     with _lock:
+        make_room()
         return _compile(function, static, structure, shapes, device, once)
+
+
+@contextlib.contextmanager
+def traced_afresh() -> Iterator[None]:
+    """For running a user's JAX functions, of which JAX would otherwise remember too much.
+
+    It keeps the values that a function read when it was first traced. It also keeps the first precision that
+    it gave each NumPy array, so that float32 work before or after the float64 work in this block would fail.
+    """
+    _forget_traces()
+    try:
+        yield
+    finally:
+        _forget_traces()
+
+
+def _forget_traces() -> None:
+    jax.clear_caches()
+    gc.collect()
+
+
+def make_room() -> None:
+    """Forget all compiled code once it holds half of the memory maps that Linux allows a process.
+
+    Each program takes hundreds, JAX never frees them by itself, and XLA crashes when there are no more: that
+    is after about a hundred fits of different shapes. Looking takes milliseconds, so it is done now and then.
+    """
+    global _next_look
+    if time.monotonic() < _next_look:
+        return
+    _next_look = time.monotonic() + 5
+    with contextlib.suppress(OSError):  # other systems have no such files
+        if 2 * _MAPS.read_bytes().count(b"\n") > int(_MOST_MAPS.read_bytes()):
+            _compile.cache_clear()
+            _forget_traces()

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sae_jax.engine import diagnostics
+from sae_jax.engine.moments import Moments
 from sae_jax.engine.store import Store
 
 #: The rows of a quantity's screen, which comes from running moments.
@@ -35,6 +36,25 @@ def screen(
                 watched = ~moments.constant(fewest_chains=1)
             result[name] = np.stack([rhat, moments.gelman_rubin(), moments.batch_ess(), watched])
     return result
+
+
+def by_ranks(
+    screens: dict[str, np.ndarray], store: Store, heavy: Mapping[str, np.ndarray], limit: float
+) -> dict[str, np.ndarray]:
+    """Screen again, on normal scores, the ``heavy`` columns that failed. One far draw can fail any chain."""
+    for name, mask in heavy.items():
+        if name not in screens:
+            continue
+        draws = store.draws[name].reshape(*store.draws[name].shape[:2], -1)
+        split, factor = screens[name][:2]
+        columns = np.flatnonzero(mask & (~(split <= limit) | (factor > limit)))
+        if len(columns := columns[~np.isnan(draws[..., columns]).any((0, 1))]):
+            moments = Moments(store.chains, len(columns))
+            moments.extend(draws.shape[1])
+            moments.add(slice(None), 0, diagnostics.normal_scores(draws[..., columns]))
+            with np.errstate(all="ignore"):
+                screens[name][:3, columns] = moments.split_rhat(), moments.gelman_rubin(), moments.batch_ess()
+    return screens
 
 
 @dataclass(frozen=True, repr=False, eq=False)

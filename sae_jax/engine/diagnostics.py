@@ -63,6 +63,12 @@ def _scores(ordered: np.ndarray, places: np.ndarray) -> np.ndarray:
     return result
 
 
+def normal_scores(draws: np.ndarray) -> np.ndarray:
+    """Draws (chain, draw, column) as the normal scores of their ranks in each column."""
+    with np.errstate(invalid="ignore"):
+        return _rank_normalise(np.ascontiguousarray(draws.transpose(2, 0, 1)))[0].transpose(1, 2, 0)
+
+
 def _rank_normalise(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The normal scores of the values, and of their distances from the median."""
     count = x.shape[1] * x.shape[2]

@@ -9,7 +9,7 @@ import numpy as np
 
 from sae_jax.engine.chains import Chains
 from sae_jax.engine.checkpoint import Checkpoint
-from sae_jax.engine.convergence import Convergence, screen
+from sae_jax.engine.convergence import Convergence, by_ranks, screen
 from sae_jax.engine.identity import Identity
 from sae_jax.engine.progress import progress_bar
 from sae_jax.engine.settings import Job, Settings, size_in_bytes
@@ -57,7 +57,7 @@ def run(job: Job, settings: Settings, identify: Callable[[], Identity] = Identit
                 continue
             verdict = Convergence(
                 store.draws,
-                screen(store, job.exact, job.derived),
+                by_ranks(screen(store, job.exact, job.derived), store, job.heavy, settings.max_rhat),
                 settings.max_rhat,
                 settings.min_ess,
                 store.stride > 1,

@@ -3,7 +3,8 @@
 import math
 import os
 import re
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any
 
@@ -29,6 +30,8 @@ class Job:
     exact: tuple[int, ...] = ()
     #: Quantities that follow from the others, so that an entry which never changes is not a fault.
     derived: frozenset[str] = frozenset()
+    #: Masks of the columns with tails so long that chains can be compared only by the ranks of their draws.
+    heavy: Mapping[str, Any] = field(default_factory=dict)
 
 
 def whole_number(value: object, name: str, least: int, most: float = math.inf) -> int:

@@ -17,11 +17,13 @@ from numpyro.infer.mcmc import MCMCKernel
 
 from sae_jax.data import columns
 from sae_jax.engine import driver, foreign
+from sae_jax.engine.compiled import traced_afresh
 from sae_jax.engine.identity import Identity, fingerprint, fingerprints
 from sae_jax.engine.settings import Job, Settings
 from sae_jax.errors import InputError, listing
 from sae_jax.results.fit import Fit
 from sae_jax.results.record import Record
+from sae_jax.results.summaries import doubt_draws
 
 # A saved fit gives these names to its dimensions, and theta is the site that the user chose.
 _RESERVED = ("theta", "chain", "draw", "area", "coefficient")
@@ -85,8 +87,9 @@ def sample(
     kwargs = {name: _plain(value) for name, value in (model_kwargs or {}).items()}
     given = _area_columns(area=area, direct=direct, direct_se=direct_se)
 
-    job = _job(sampler, args, kwargs, theta, given, settings.warmup)
-    run = driver.run(job, settings, partial(_identity, sampler, args, kwargs, theta))
+    with traced_afresh():
+        job = _job(sampler, args, kwargs, theta, given, settings.warmup)
+        run = driver.run(job, settings, partial(_identity, sampler, args, kwargs, theta))
     cure = "Raise target_accept_prob, as in NUTS(model, target_accept_prob=0.95), or reparameterise."
     run = foreign.with_divergences_counted(run, cure)
     estimate, se = run.theta_moments
@@ -102,7 +105,7 @@ def sample(
         draws=run.draws,
         labels=_labels(run.draws),
         statistics=run.info,
-        warnings=run.warnings,
+        warnings=(*run.warnings, *doubt_draws(run.draws)),
     )
     return Fit(record)
 

@@ -21,7 +21,7 @@ def check_model(model: object) -> None:
     """Refuse what is not one of our models, or has no proper posterior."""
     if not isinstance(model, Model):
         raise InputError(f"model must be a model such as sae.FayHerriot(...), not a {type(model).__name__}.")
-    model._check_posterior()
+    model._vet_posterior()
 
 
 @partial(jax.jit, static_argnums=0)

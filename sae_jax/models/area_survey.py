@@ -22,7 +22,6 @@ class AreaSurvey:
     size: np.ndarray | None
     #: The column that the sampling variances came from.
     error_column: str | None
-    warnings: list[str]
     #: Where ``variance`` is an estimate, its degrees of freedom: 0 if it says nothing, or outside the fit.
     degrees: np.ndarray | None = None
     #: Where a regression smoothed it, the residual variance of log s²: NaN if the area had no s².
@@ -83,7 +82,6 @@ def read_sample(
     name: str,
     labels: np.ndarray,
     options: dict[str, Any],
-    said: list[str],
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The areas with a direct estimate from a large enough sample, and the sample sizes."""
     n, min_n = options["n"], options["min_n"]
@@ -95,12 +93,12 @@ def read_sample(
     observed = ~np.isnan(direct)
     if not observed.all():
         message = f"Column {name!r} has no direct estimate for area(s) {listing(labels[~observed], 20)}."
-        said.append(warn(f"{message} They are predicted from the model, with in_sample false."))
+        warn(f"{message} They are predicted from the model, with in_sample false.")
     size = None if n is None else _sizes(frame, n, labels, observed)
     if size is not None:
         if (empty := observed & (size == 0)).any() and min_n is None:
             message = f"Column {n!r} (n) is 0 for area(s) {listing(labels[empty], 20)}."
-            said.append(warn(f"{message} They are predicted from the model, with in_sample false."))
+            warn(f"{message} They are predicted from the model, with in_sample false.")
         observed &= large_enough(size, min_n)
     return observed, size
 
@@ -115,12 +113,11 @@ def read_known(
     if deff is not None and not from_sizes:
         raise InputError("deff sets the variances deff/(4n) of transform='arcsine', and needs that and n.")
 
-    said: list[str] = []
-    observed, size = read_sample(frame, direct, name, labels, options, said)
-    variance, error_column = None, None
+    observed, size = read_sample(frame, direct, name, labels, options)
+    variance, error_column, exact = None, None, options["zero_variance"] == "exact"
     if not from_sizes or any(column is not None for column in errors.values()):
         variance, error_column = columns.sampling_variances(
-            frame, direct, labels, moe_level=options["moe_level"], **errors
+            frame, direct, labels, moe_level=options["moe_level"], exact=exact, **errors
         )
 
     with np.errstate(all="ignore"):
@@ -135,10 +132,10 @@ def read_known(
                 variance = 4 * modelled * direct * (1 - direct)
         else:
             assert variance is not None
-            observed = usable(variance, observed, error_column, labels, options, said)
+            observed = usable(variance, observed, error_column, labels, options)
             modelled = _delta_method(direct, variance, observed, name, labels, transform)
         value = transformed(direct, transform)
-    return AreaSurvey(value, modelled, observed, np.sqrt(variance), size, error_column, said)
+    return AreaSurvey(value, modelled, observed, np.sqrt(variance), size, error_column)
 
 
 def transformed(direct: Any, transform: str | None) -> Any:
@@ -154,10 +151,12 @@ def usable(
     column: str | None,
     labels: np.ndarray,
     options: dict[str, Any],
-    said: list[str],
 ) -> np.ndarray:
     """The observed areas whose sampling variance can be taken as known."""
-    cure = "Fill it in, or blank their direct estimates to predict them."
+    cure = (
+        "Fill it in. If a figure has no sampling error, write 0 and set zero_variance='exact'; if its error "
+        "is unknown, sampling_variance='smoothed' supplies one."
+    )
     refuse(observed & np.isnan(variance), labels, f"Column {column!r} is missing", cure)
     zero = observed & (variance == 0)
     if not zero.any() or options["zero_variance"] == "exact":
@@ -167,7 +166,7 @@ def usable(
         "nearly always an artefact of a small sample. They are predicted, with in_sample false. "
         "If their figures are exact, set zero_variance='exact' (--zero-variance exact)."
     )
-    said.append(warn(message))
+    warn(message)
     return observed & ~zero
 
 

@@ -4,19 +4,22 @@ import os
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from functools import partial
-from typing import Any, ClassVar
+from dataclasses import replace
+from functools import partial, wraps
+from typing import Any, ClassVar, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from sae_jax.data.columns import id_names
 from sae_jax.engine import driver, foreign
+from sae_jax.engine.compiled import make_room
 from sae_jax.engine.identity import Identity, digest, fingerprint
 from sae_jax.engine.settings import Job, Settings
-from sae_jax.errors import InputError, listing, warn
+from sae_jax.errors import InputError, collecting, listing
 from sae_jax.models import likelihoods, twins
 from sae_jax.models.options import one_of
+from sae_jax.models.tails import Tails, doubt_variances, steady_parameters, steady_rows
 from sae_jax.results import carried
 from sae_jax.results.fit import Fit
 from sae_jax.results.record import Record
@@ -35,6 +38,7 @@ class Model(ABC):
     _labels: dict[str, list[str]]
     #: What the checks of a fit need; saved with it.
     _arrays: dict[str, np.ndarray]
+    #: Those given while it was built. See ``keeping_warnings``.
     _warnings: list[str]
     #: The input table. If it has a row for each estimate, a Fit carries its columns.
     _frame: pd.DataFrame
@@ -47,8 +51,13 @@ class Model(ABC):
         """Refuse an improper posterior, and return the warnings given about a doubtful one."""
         return []
 
-    def _warn(self, message: str) -> None:
-        self._warnings.append(warn(message))
+    def _tails(self) -> Tails:
+        """By default every posterior moment exists."""
+        return Tails()
+
+    def _vet_posterior(self) -> list[str]:
+        """``_check_posterior``, and the warnings about moments that do not exist."""
+        return [*self._check_posterior(), *doubt_variances(self._tails())]
 
     def sample(
         self,
@@ -104,17 +113,20 @@ class Model(ABC):
         )
         one_of(sampler, "sampler", self._samplers)
         one_of(dtype, "dtype", ("float64", "float32"))
-        said = self._check_posterior()
+        said, tails = self._vet_posterior(), self._tails()
         identify = partial(self._identity, sampler=sampler, dtype=dtype)
+        job = self._nuts_job(settings, dtype) if sampler == "nuts" else self._job(sampler, dtype)
+        run = driver.run(replace(job, heavy=tails.heavy()), settings, identify)
         if sampler == "nuts":
-            run = self._run_nuts(settings, dtype, identify)
-        else:
-            run = driver.run(self._job(sampler, dtype), settings, identify)
+            run = foreign.with_divergences_counted(run, "Use sampler='auto', or a longer warmup.")
+        moments = dict(zip(("estimate", "se"), run.theta_moments, strict=True))
+        columns, unsteady = steady_rows(moments, run.draws["theta"], tails, self._rows)
         return self._fit(
             "mcmc",
-            dict(zip(("estimate", "se"), run.theta_moments, strict=True)),
+            columns,
             {"sampler": sampler, "dtype": dtype, **run.settings},
-            [*said, *run.warnings],
+            [*said, *unsteady, *run.warnings],
+            parameters=steady_parameters(run.draws, self._labels, tails),
             convergence=run.convergence,
             draws=run.draws,
             statistics=run.info,
@@ -136,15 +148,12 @@ class Model(ABC):
                         data[f"{'sample ' * (table == '_sample')}column {name}"] = digest(column)
         return Identity({"model": type(self).__name__, **self._settings, **options}, data)
 
-    def _run_nuts(self, settings: Settings, dtype: str, identify: Callable[[], Identity]) -> driver.Run:
+    def _nuts_job(self, settings: Settings, dtype: str) -> Job:
         if dtype != "float64":
             raise InputError(
                 "sampler='nuts' computes in float64. Drop dtype, or give numpyro_model() to NumPyro itself."
             )
-        run = driver.run(
-            twins.twin_of(self).job(self._job("auto", dtype), settings.warmup), settings, identify
-        )
-        return foreign.with_divergences_counted(run, "Use sampler='auto', or a longer warmup.")
+        return twins.twin_of(self).job(self._job("auto", dtype), settings.warmup)
 
     def numpyro_model(self) -> Callable[[], None]:
         """This model and its data as a NumPyro model of no arguments, for NUTS, SVI and Predictive.
@@ -152,22 +161,23 @@ class Model(ABC):
         It has a deterministic site for each of a Fit's draws, in the same units. Under ``Predictive``,
         the site ``direct`` holds new direct estimates for the areas in the fit.
         """
-        self._check_posterior()
+        self._vet_posterior()
         return twins.twin_of(self).bound()
 
     def _fit(
         self, method: str, columns: dict[str, Any], settings: dict[str, Any], said: list[str], **parts: Any
     ) -> Fit:
         """A Fit from the columns of estimates and whatever else the method found."""
+        make_room()
         record = Record(
             model=type(self).__name__,
             method=method,
             settings=self._settings | settings,
             rows=pd.concat([self._rows, pd.DataFrame(columns)], axis=1),
             labels=self._labels,
-            arrays=self._arrays,
             warnings=(*self._warnings, *said),
             data=partial(carried.aligned, getattr(self, "_frame", None), self._rows, self._settings),
+            arrays=self._arrays | parts.pop("further_arrays", {}),
             **parts,
         )
         return Fit(record)
@@ -193,6 +203,23 @@ class Model(ABC):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._settings['formula']!r}, {len(self._rows):,} rows)"
+
+
+Built = TypeVar("Built", bound=Model)
+Arguments = ParamSpec("Arguments")
+
+
+def keeping_warnings(
+    build: Callable[Concatenate[Built, Arguments], None],
+) -> Callable[Concatenate[Built, Arguments], None]:
+    """For a model's ``__init__``: every warning about its input is given once, and stays with its fits."""
+
+    @wraps(build)
+    def keeping(model: Built, /, *arguments: Arguments.args, **keywords: Arguments.kwargs) -> None:
+        with collecting() as model._warnings:
+            build(model, *arguments, **keywords)
+
+    return keeping
 
 
 def named_values(parameters: Any) -> dict[str, Any]:

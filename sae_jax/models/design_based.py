@@ -9,7 +9,7 @@ from sae_jax.data import columns
 from sae_jax.data.area_means import holds_records
 from sae_jax.data.formulas import Design, build_design
 from sae_jax.data.tables import as_frame
-from sae_jax.errors import InputError, listing, warn
+from sae_jax.errors import InputError, collecting, listing, warn
 from sae_jax.models.design_sample import read_respondents, record_areas
 from sae_jax.models.design_tables import Domains, find_domains, tabulate, with_carried
 from sae_jax.models.options import positive_number
@@ -18,6 +18,7 @@ from sae_kernels.design_based import means
 _PER_COEFFICIENT = 5  # respondents that GREG asks for by default
 
 
+@collecting()
 def direct(
     response: str,
     sample: Any,
@@ -39,7 +40,7 @@ def direct(
         sample: A pandas or Polars frame, an Arrow table or a path, with a row for each respondent.
         area: The column of area ids.
         time: The column of periods, for a row in each area and period.
-        weights: The column of survey weights; 1 by default.
+        weights: The column of survey weights. By default they follow from ``fpc``, or else are 1.
         strata, clusters: The columns of strata, and of primary sampling units within them.
         fpc: The column of each stratum's number of clusters in the population, or its sampling fraction.
         lonely_psu: For a stratum of one cluster: ``"adjust"`` compares it with the overall mean, and warns;
@@ -58,6 +59,7 @@ def direct(
     return with_carried(result, domains, [area, time])
 
 
+@collecting()
 def greg(
     formula: str,
     sample: Any,

@@ -26,6 +26,20 @@ def positive_values(frame: pd.DataFrame, name: str, role: str, labels: np.ndarra
     return values
 
 
+def read_weights(frame: pd.DataFrame, name: str, labels: np.ndarray) -> np.ndarray:
+    """A weight of 0 marks a record that is out of scope, as in a subpopulation."""
+    values = columns.numbers(frame, name, "weights", labels)
+    fault = f"Column {name!r} (`weights`) is missing or negative"
+    refuse_records(
+        ~(values >= 0), labels, fault, "Correct the values, or write 0 to leave those records out."
+    )
+    if not values.any():
+        raise InputError(f"Column {name!r} (`weights`) is 0 in every record.")
+    if len(empty := pd.Index(pd.unique(labels)).difference(pd.unique(labels[values > 0]), sort=False)):
+        warn(f"Column {name!r} (`weights`) is 0 throughout area(s) {listing(empty)}, so they have no sample.")
+    return values
+
+
 def by_group(values: np.ndarray, group: np.ndarray, names: Any, subject: str, noun: str) -> np.ndarray:
     """The one value that each group has; NaN for a group without records."""
     common = np.full(len(names), np.nan)
@@ -42,8 +56,11 @@ def read_plan(
     clusters: str | None,
     fpc: str | None,
     lonely_psu: str,
-) -> Plan:
-    """Without ``strata`` the sample is one stratum; without ``clusters`` each record is its own."""
+) -> tuple[Plan, np.ndarray]:
+    """The plan, and the weights that follow from it: one over the sampling fraction, if ``fpc`` gives that.
+
+    Without ``strata`` the sample is one stratum; without ``clusters`` each record is its own.
+    """
     one_of(lonely_psu, "lonely_psu", ("adjust", "certainty", "fail"))
     stratum, names = np.zeros(len(frame), np.int64), np.array(["(the whole sample)"], object)
     if strata is not None:
@@ -54,10 +71,11 @@ def read_plan(
         within = pd.factorize(columns.identifiers(frame, clusters, "clusters"))[0]
         pairs, cluster = np.unique(within * len(names) + stratum, return_inverse=True)
         home = pairs % len(names)
-    sizes, factor = np.bincount(home), np.ones(len(names))
+    sizes, factor, weights = np.bincount(home), np.ones(len(names)), np.ones(len(frame))
     if fpc is not None:
         given = positive_values(frame, fpc, "fpc", labels)
-        factor -= _fractions(by_group(given, stratum, names, f"Column {fpc!r} (`fpc`)", "strata"), sizes)
+        fractions = _fractions(by_group(given, stratum, names, f"Column {fpc!r} (`fpc`)", "strata"), sizes)
+        factor, weights = 1 - fractions, 1 / fractions[stratum]
         if (over := factor < 0).any():
             raise InputError(
                 f"Column {fpc!r} (`fpc`) is below the number of sampled units in strata "
@@ -66,7 +84,7 @@ def read_plan(
             )
     lonely = (sizes == 1) & (factor > 0)
     _report_lonely(names[lonely], lonely_psu)
-    return Plan(cluster, home, np.where(lonely & (lonely_psu == "certainty"), 0, factor))
+    return Plan(cluster, home, np.where(lonely & (lonely_psu == "certainty"), 0, factor)), weights
 
 
 def _fractions(given: np.ndarray, sizes: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import pandas as pd
 from sae_jax.data import columns
 from sae_jax.errors import InputError, listing, warn
 from sae_jax.models.area_survey import positive_column
-from sae_jax.models.design_plan import by_group, positive_values, read_plan
+from sae_jax.models.design_plan import by_group, positive_values, read_plan, read_weights
 from sae_jax.models.design_tables import Domains
 from sae_kernels.design_based.means import Means
 from sae_kernels.design_based.variance import Plan, total_variance
@@ -17,7 +17,7 @@ from sae_kernels.design_based.variance import Plan, total_variance
 
 @dataclass(frozen=True, eq=False)
 class Respondents:
-    """The records with a response. The others still count among the clusters of ``plan``."""
+    """The records with a response and some weight. The others still count among the clusters of ``plan``."""
 
     answered: np.ndarray  # (records,)
     response: np.ndarray
@@ -62,14 +62,16 @@ def read_respondents(
     labels, answered = domains.labels[domains.row], ~np.isnan(response)
     if deff is not None and (both := [k for k in ("strata", "clusters", "fpc") if design[k] is not None]):
         raise InputError(f"deff stands in for the design, so drop either it or {listing(both)}.")
-    weight = np.ones(len(frame)) if weights is None else positive_values(frame, weights, "weights", labels)
-    plan = read_plan(frame, labels, **design)
+    given = None if weights is None else read_weights(frame, weights, labels)
+    plan, implied = read_plan(frame, labels, **design)
+    weight = implied if given is None else given
+    missing, answered = ~answered & (weight > 0), answered & (weight > 0)
     if not answered.any():
         raise InputError(f"The response {name!r} is missing in every record.")
-    if not answered.all():
+    if missing.any():
         warn(
-            f"The response {name!r} is missing in {(~answered).sum():,} record(s), of area(s) "
-            f"{listing(pd.unique(labels[~answered]), 20)}. They are left out of the estimates and of n."
+            f"The response {name!r} is missing in {missing.sum():,} record(s), of area(s) "
+            f"{listing(pd.unique(labels[missing]), 20)}. They are left out of the estimates and of n."
         )
     row = domains.row[answered]
     n = np.bincount(row, minlength=len(domains.keys))

@@ -19,7 +19,7 @@ class Domains(NamedTuple):
 
     @property
     def labels(self) -> np.ndarray:
-        return np.array([" ".join(map(str, key)) for key in self.keys.itertuples(index=False)], object)
+        return columns.row_labels(self.keys)
 
 
 def find_domains(sample: pd.DataFrame, area: str, time: str | None, table: pd.DataFrame | None) -> Domains:
@@ -27,7 +27,6 @@ def find_domains(sample: pd.DataFrame, area: str, time: str | None, table: pd.Da
     ids = columns.identifiers(sample, area, "area")
     if table is None:
         table = pd.DataFrame({area: pd.factorize(ids, sort=True)[1]})
-        _warn_of_padding(table[area], area)
     if area not in table:
         raise InputError(
             f"The table of areas needs the column of ids {area!r}, named as in the sample. "
@@ -50,15 +49,6 @@ def _pairs(areas: pd.Series, periods: pd.Series) -> np.ndarray:
         return np.array([as_text(value) for value in distinct], object)[codes]
 
     return np.asarray(text(areas) + " in " + text(periods))
-
-
-def _warn_of_padding(ids: pd.Series, name: str) -> None:
-    alike = pd.Index([as_text(value).strip().lstrip("0") for value in ids]).duplicated(keep=False)
-    if alike.any():
-        warn(
-            f"Column {name!r} has the ids {columns.quoted(ids[alike])}, which differ only by leading zeros "
-            "or spaces. They are taken as separate areas: write them the same way if they are one."
-        )
 
 
 def tabulate(

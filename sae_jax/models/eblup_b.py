@@ -1,6 +1,5 @@
 """EBLUP-B (Ardilly, §7): a model of area means whose sampling variance comes from the unit records."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -10,12 +9,13 @@ import pandas as pd
 from sae_jax.data.whitening import whiten_matrix
 from sae_jax.engine.convergence import Convergence
 from sae_jax.engine.settings import Job, checked_seed
-from sae_jax.errors import InputError, InputWarning, warn
+from sae_jax.errors import InputError, silence, warn
 from sae_jax.models.base import named_values
 from sae_jax.models.classical import coefficient_tests, criteria, search_warnings, variance_interval
 from sae_jax.models.fay_herriot import FayHerriot
 from sae_jax.models.linear_units import LinearUnitModel, normal_columns
 from sae_jax.models.options import one_of
+from sae_jax.models.tails import Tails
 from sae_jax.results.fit import Fit
 from sae_jax.results.summaries import parameter_frame
 from sae_kernels.fay_herriot.eblup import eblup
@@ -50,12 +50,15 @@ class EblupB(LinearUnitModel):
         formula = f"direct ~ 0 + {' + '.join(table.columns)}"
         table = table.assign(direct=self._rows["direct"], variance=self._unit_variance / np.maximum(count, 1))
         # It would warn of the areas without a sample, in terms of columns that the user never gave.
-        with warnings.catch_warnings(action="ignore", category=InputWarning):
+        with silence():
             self._aggregate = FayHerriot(formula, table, variance="variance", prior=self._settings["prior"])
         self._arrays = self._aggregate._arrays
 
     def _check_posterior(self) -> list[str]:
         return self._aggregate._check_posterior()
+
+    def _tails(self) -> Tails:
+        return self._aggregate._tails()
 
     def _job(self, sampler: str, dtype: str) -> Job:
         return self._aggregate._job(sampler, dtype)

@@ -15,11 +15,12 @@ from sae_jax.engine.settings import Job, checked_seed
 from sae_jax.errors import InputError, listing, warn
 from sae_jax.models import fay_herriot_fits, options, sampling_variances, variance_models
 from sae_jax.models.area_survey import area_ids, squared_slope
-from sae_jax.models.base import Model, refuse_reserved_names
+from sae_jax.models.base import Model, keeping_warnings, refuse_reserved_names
 from sae_jax.models.classical import mse_settings
 from sae_jax.models.options import one_of
 from sae_jax.models.sampling_variances import MODELLED
 from sae_jax.models.simulated import draw_areas, variance_law, with_direct
+from sae_jax.models.tails import Tails, steady_rows
 from sae_jax.results.fit import Fit
 from sae_kernels.fay_herriot import collapsed, condensed, gibbs
 from sae_kernels.fay_herriot.data import Areas, Data, Units
@@ -51,6 +52,7 @@ class FayHerriot(Model):
         variance_prior: For the sampling variances of ``"ycm"``: ``"inverse-gamma(shape, scale)"``.
     """
 
+    @keeping_warnings
     def __init__(
         self,
         formula: str,
@@ -104,7 +106,6 @@ class FayHerriot(Model):
         self._survey = survey = sampling_variances.read_survey(
             frame, design.response, design.response_name, labels, self._settings
         )
-        self._warnings = list(survey.warnings)
         self._labels = {"beta": list(design.names), "area_variance": ["area_variance"]}
         if sampling_variance in MODELLED:
             sizes: Any = None if survey.size is None else survey.size[survey.observed]
@@ -166,17 +167,10 @@ class FayHerriot(Model):
 
     def _check_posterior(self) -> list[str]:
         areas, _, units = self._data
-        spare, said = areas.observed.sum() - areas.design.shape[1], []
+        said = []
         if options.is_flat(self._prior):
             cure = ", or set prior='half-normal'"
             self._require_areas(3, "for the posterior under the flat prior to be proper", cure)
-            if spare <= 4:
-                message = (
-                    "With so few areas, the area variance has no posterior mean under the flat prior, "
-                    "and the coefficients and predictions no finite se. Use their intervals, or set "
-                    "prior='half-normal'."
-                )
-                said.append(warn(message))
         if self._prior.scale > 0.01 * units.scale**2 and self._settings["prior"] == "inverse-gamma":
             message = (
                 f"The inverse-gamma prior's scale, {self._prior.scale:g}, is not small beside the data's "
@@ -203,6 +197,13 @@ class FayHerriot(Model):
                 self._variance_prior,
             )
         return said
+
+    def _tails(self) -> Tails:
+        observed, transform = self._survey.observed, self._settings["transform"]
+        contrasts, free = observed.sum() - len(self._design.names), ~observed & (transform != "arcsine")
+        tails = Tails.of_areas(contrasts, self._prior, free, transform == "log")
+        kind = self._settings["sampling_variance"]
+        return sampling_variances.with_own_tails(tails, kind, self._survey, contrasts, self._prior)
 
     def _job(self, sampler: str, dtype: str) -> Job:
         if (kind := self._settings["sampling_variance"]) in MODELLED:
@@ -241,6 +242,8 @@ class FayHerriot(Model):
         settings, said = self._check_fit(method, mse, replicates, seed, information)
         if method == "quadrature":
             columns, parts = fay_herriot_fits.by_quadrature(self._data, self._labels["beta"])
+            columns, unsteady = steady_rows(columns, None, self._tails(), self._rows)
+            said += unsteady
         else:
             columns, said, parts = fay_herriot_fits.by_eblup(
                 self._data, self._labels["beta"], self._rows["area"], method, settings, self._survey.degrees
@@ -266,7 +269,7 @@ class FayHerriot(Model):
         likelihood = method not in ("moment", "quadrature")
         one_of(information, "information", ("asymptotic", "exact") if likelihood else ("asymptotic",))
         if method == "quadrature":
-            return {}, self._check_posterior()
+            return {}, self._vet_posterior()
         if method == "adjusted":
             self._require_areas(3, "for the adjusted likelihood to have a maximum")
         return {"mse": mse, "information": information} | mse_settings(mse, replicates, seed), []

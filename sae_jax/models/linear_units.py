@@ -11,9 +11,9 @@ from sae_jax.data.columns import identifiers, naming, quoted
 from sae_jax.data.formulas import build_design
 from sae_jax.data.tables import as_frame
 from sae_jax.data.whitening import whiten
-from sae_jax.errors import InputError
+from sae_jax.errors import InputError, warn
 from sae_jax.models import options
-from sae_jax.models.base import Model, refuse_reserved_names
+from sae_jax.models.base import Model, keeping_warnings, refuse_reserved_names
 from sae_jax.models.simulated import require_writable
 from sae_jax.results.summaries import NORMAL_QUANTILE, SUMMARY_COLUMNS
 from sae_kernels.fay_herriot.data import Units
@@ -25,6 +25,7 @@ _CONSTANT = 1e-7  # a whitened direction whose standard deviation within areas i
 class LinearUnitModel(Model):
     """A sample of units, and the means of its covariates over the areas of a population."""
 
+    @keeping_warnings
     def __init__(
         self,
         formula: str,
@@ -38,13 +39,12 @@ class LinearUnitModel(Model):
         self._settings = options.plain(
             formula=formula, area=area, population_size=population_size, prior=prior
         )
-        self._warnings = []
         self._sample = frame = as_frame(sample, ids=(area,))
         labels = identifiers(frame, area, "area").to_numpy()
         self._design = design = build_design(formula, frame, labels)
         self._answered = answered = ~np.isnan(design.response)
         if not answered.all():
-            self._warn(
+            warn(
                 f"{(~answered).sum():,} record(s), in area(s) {quoted(labels[~answered])}, have no value of "
                 f"{design.response_name!r} and are left out."
             )
@@ -122,7 +122,7 @@ class LinearUnitModel(Model):
         low, high = self._design.matrix.min(axis=0), self._design.matrix.max(axis=0)
         far = (np.abs(self._means.matrix - (low + high) / 2) > 1.5 * (high - low)) & (high > low)
         if far.any():
-            self._warn(
+            warn(
                 f"The population means of {quoted(np.array(self._design.names)[far.any(axis=0)])} lie far "
                 f"outside the sample's range for {naming(self._means.ids.to_numpy(), far.any(axis=1))}. "
                 "Check that they are means, not totals, and in the sample's units."

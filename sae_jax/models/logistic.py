@@ -1,6 +1,7 @@
 """The unit-level logistic model (Ardilly, §6)."""
 
 from collections.abc import Iterable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,14 @@ from sae_jax.data.whitening import whiten
 from sae_jax.engine.settings import Job, checked_seed
 from sae_jax.errors import InputError, warn
 from sae_jax.models import options
-from sae_jax.models.base import Model, refuse_reserved_names
+from sae_jax.models.base import Model, keeping_warnings, refuse_reserved_names
 from sae_jax.models.binary import population as predictions
 from sae_jax.models.binary import separation
 from sae_jax.models.binary.respondents import cells_of, direct_columns, read_respondents, scaled
 from sae_jax.models.counts import classical, sampling
 from sae_jax.models.options import one_of
 from sae_jax.models.simulated import require_writable
+from sae_jax.models.tails import Tails
 from sae_jax.results.fit import Fit
 from sae_kernels.counts.data import Cells, Data, Form, Population
 from sae_kernels.priors import Prior
@@ -47,6 +49,7 @@ class Logistic(Model):
 
     _samplers = ("auto", "nuts")
 
+    @keeping_warnings
     def __init__(
         self,
         formula: str,
@@ -74,7 +77,7 @@ class Logistic(Model):
         if weights is None and weight_scaling == "raw":
             raise InputError("weight_scaling has no meaning without `weights`.")
         self._respondents = read_respondents(formula, as_frame(sample, ids=(area,)), area, weights)
-        frame, ids, design, _, self._warnings = self._respondents
+        frame, ids, design, _ = self._respondents
         self._labels = {"beta": list(design.names)}
         if area_effect:
             self._labels["area_variance"] = ["area_variance"]
@@ -88,7 +91,7 @@ class Logistic(Model):
         self._population = held = self._hold_population(cells)
         records = Chunk(self._area, self._respondents.weights, design.matrix)
         if message := predictions.disagreement(records, held, self._whitened, design.names):
-            self._warn(message)
+            warn(message)
         fields: tuple[Any, ...] = (
             Form("binomial", area_effect),
             cells,
@@ -104,7 +107,7 @@ class Logistic(Model):
         if self._settings["weight_scaling"] == "scaled":
             return scaled(weights, self._area if mixed else np.zeros_like(self._area))
         if mixed and weights.mean() > _NOTABLE_DESIGN_EFFECT:
-            self._warn(
+            warn(
                 f"The raw weights average {weights.mean():.3g}, so each respondent counts as that many. That "
                 "inflates the area variance and undoes the shrinkage: prefer weight_scaling='scaled'."
             )
@@ -131,7 +134,7 @@ class Logistic(Model):
         probes = predictions.plausible_coefficients(cells.total, cells.size, cells.design)
         few, error = predictions.condense(chunks, len(self._rows), probes)
         self._settings["condensing_error"] = error
-        self._warn(
+        warn(
             f"The population has too many distinct cells to hold. The estimates of fit() use every record; "
             f"their errors, and the draws of sample(), use {len(few.area):,} points that stand for them. At "
             f"plausible coefficients those moved no proportion by more than {error:.1e}."
@@ -145,21 +148,26 @@ class Logistic(Model):
             chunks = predictions.whitened_chunks(self._census, self._whitened)
         return np.asarray(sum(predictions.shares(chunk, beta, effects) for chunk in chunks))
 
+    @cached_property
+    def _informative_areas(self) -> tuple[int, int]:
+        return separation.informative_areas(self._data.cells.design, self._data.cells.area, self._outcomes)
+
+    def _tails(self) -> Tails:
+        if not self._settings["area_effect"] or self._prior.rate != 0:
+            return Tails()
+        areas, free = self._informative_areas
+        return Tails.of_areas(areas - free, self._prior, np.zeros(len(self._rows), bool))
+
     def _check_posterior(self) -> list[str]:
         said, cells = [], self._data.cells
         if self._settings["area_effect"] and self._prior.rate == 0:
-            areas, free = separation.informative_areas(cells.design, cells.area, self._outcomes)
+            areas, free = self._informative_areas
             tail = areas - free + 2 * float(np.asarray(self._prior.shape))
             if tail <= 0:
                 raise InputError(
                     f"The posterior under prior={self._settings['prior']!r} is improper: {areas} area(s) "
                     "have both outcomes in a way that the covariates do not explain, and it takes "
                     f"{int(areas - tail) + 1}. Set prior='half-normal', or area_effect=False."
-                )
-            if tail <= 2:
-                said.append(
-                    "So few areas have both outcomes that the area variance has no posterior mean. Use its "
-                    "interval, or set prior='half-normal'."
                 )
         if self._squares is not None:
             effect = self._squares[1].sum() / cells.size.sum()
@@ -179,6 +187,8 @@ class Logistic(Model):
     ) -> Fit:
         size = self._census.size
         totals = {"total": size * columns["estimate"], "total_se": size * columns["se"]}
+        if self._squares is not None:  # for the checks. They are no part of what identifies a run.
+            parts["further_arrays"] = {"squares": self._squares[1]}
         return super()._fit(method, columns | totals, settings, said, **parts)
 
     def fit(self, method: str = "pql", *, mse: str = "analytic", replicates: int = 200, seed: int = 0) -> Fit:

@@ -19,6 +19,7 @@ from sae_jax.models.classical import (
     variance_interval,
 )
 from sae_jax.models.linear_units import LinearUnitModel, normal_columns
+from sae_jax.models.tails import Tails
 from sae_jax.results.fit import Fit
 from sae_jax.results.summaries import parameter_frame
 from sae_kernels.nested_error import collapsed, gibbs
@@ -78,12 +79,6 @@ class NestedError(LinearUnitModel):
         if options.is_flat(self._prior):
             cure = ", or set prior='half-normal'"
             self._require_areas(3, "for the posterior under the flat prior to be proper", cure)
-            if self._spare <= 4:
-                message = (
-                    "With so few areas, the area variance has no posterior mean under the flat prior, and "
-                    "some standard errors are infinite. Use the intervals, or set prior='half-normal'."
-                )
-                return [warn(message)]
         if self._settings["prior"] == "inverse-gamma" and np.greater(self._data.area_prior.scale, 1e-4):
             message = (
                 f"The inverse-gamma prior's scale, {self._prior.scale:g}, may not be small beside the area "
@@ -91,6 +86,12 @@ class NestedError(LinearUnitModel):
             )
             return [warn(message)]
         return []
+
+    def _tails(self) -> Tails:
+        tails = Tails.of_areas(self._spare, self._prior, self._count == 0)
+        # The area variance can grow with the unit variance, unless its prior holds it.
+        power = (float(self._summary.degrees) + self._spare) / 2 - options.is_flat(self._prior)
+        return replace(tails, variances={**tails.variances, "unit_variance": power})
 
     def _job(self, sampler: str, dtype: str) -> Job:
         kernel, warmup = (gibbs.kernel, 1000) if sampler == "gibbs" else (collapsed.kernel, 10)

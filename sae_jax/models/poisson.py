@@ -1,6 +1,5 @@
 """The area-level Poisson model (Ardilly, §5)."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -12,14 +11,15 @@ from sae_jax.data.formulas import build_design
 from sae_jax.data.tables import as_frame
 from sae_jax.data.whitening import whiten
 from sae_jax.engine.settings import Job, checked_seed
-from sae_jax.errors import InputError, warn
+from sae_jax.errors import InputError, silence, warn
 from sae_jax.models import options
 from sae_jax.models.area_survey import area_ids, refuse
-from sae_jax.models.base import Model, named_values, refuse_reserved_names
+from sae_jax.models.base import Model, keeping_warnings, named_values, refuse_reserved_names
 from sae_jax.models.counts import classical, sampling
 from sae_jax.models.counts.bootstrap import draw_counts
 from sae_jax.models.options import one_of
 from sae_jax.models.simulated import with_direct
+from sae_jax.models.tails import Tails
 from sae_jax.results.fit import Fit
 from sae_kernels.counts.data import Cells, Data, Form, Population
 from sae_kernels.priors import Prior
@@ -41,6 +41,7 @@ class Poisson(Model):
 
     _samplers = ("auto", "nuts")
 
+    @keeping_warnings
     def __init__(
         self,
         formula: str,
@@ -77,7 +78,6 @@ class Poisson(Model):
         fault = f"Column {exposure!r} (`exposure`) is missing or not positive"
         refuse(~(self._exposure > 0), labels, fault, "Give their population sizes, or remove the rows.")
 
-        self._warnings = []
         self._labels = {"beta": list(design.names)}
         if area_effect:
             self._labels["area_variance"] = ["area_variance"]
@@ -114,8 +114,7 @@ class Poisson(Model):
         return options.cast(Data(*fields), "float64")
 
     def _estimate_dispersion(self) -> None:
-        with warnings.catch_warnings():  # they are given with the fit or the sample that they concern
-            warnings.simplefilter("ignore")
+        with silence():  # they are given with the fit or the sample that they concern
             self._pql = classical.fit(self._counts, "pql", self._labels, overdispersion=True)
         if self._pql.dispersion < 1e-12 * np.nanmean(self._design.response):
             raise InputError(
@@ -166,13 +165,13 @@ class Poisson(Model):
                 "for the posterior under the flat prior to be proper",
             )
             self._require_areas(positive, 3, "with a count above 0", purpose, ", or set prior='half-normal'")
-            if positive.sum() - len(self._design.names) <= 4:
-                message = (
-                    "With so few counts above 0, the area variance has no posterior mean under the flat "
-                    "prior. Use its interval, or set prior='half-normal'."
-                )
-                said.append(warn(message))
         return said
+
+    def _tails(self) -> Tails:
+        count = self._design.response
+        if not self._settings["area_effect"]:
+            return Tails(rows=np.where(np.isnan(count), np.inf, np.nan), logarithm=True)
+        return Tails.of_areas((count > 0).sum() - len(self._design.names), self._prior, np.isnan(count), True)
 
     def _job(self, sampler: str, dtype: str) -> Job:
         return sampling.job(self._data, dtype)

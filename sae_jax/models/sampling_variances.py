@@ -10,7 +10,8 @@ from sae_jax.data import columns
 from sae_jax.errors import InputError, listing, warn
 from sae_jax.models import area_survey, smoothing
 from sae_jax.models.area_survey import AreaSurvey, refuse
-from sae_jax.models.options import one_of, positive_number, variance_prior
+from sae_jax.models.options import is_flat, one_of, positive_number, variance_prior
+from sae_jax.models.tails import Tails, tail_power
 from sae_kernels.priors import VariancePrior
 
 MODELLED = ("ycm", "yllm", "stkm")
@@ -57,21 +58,20 @@ def read_survey(
     kind, transform = options["sampling_variance"], options["transform"]
     if kind == "known":
         return area_survey.read_known(frame, direct, name, labels, options)
-    said: list[str] = []
-    observed, size = area_survey.read_sample(frame, direct, name, labels, options, said)
+    observed, size = area_survey.read_sample(frame, direct, name, labels, options)
     errors = {key: options[key] for key in _ERRORS}
     synthetic = kind == "smoothed" and options["smoothing"]["method"] == "ardilly"
     if synthetic:
         smoothing.refuse_percentages(direct, name)
-    variance, column = np.full(len(frame), np.nan), None
+    variance, column, exact = np.full(len(frame), np.nan), None, options["zero_variance"] == "exact"
     if not synthetic or any(each is not None for each in errors.values()):
         variance, column = columns.sampling_variances(
-            frame, direct, labels, moe_level=options["moe_level"], **errors
+            frame, direct, labels, moe_level=options["moe_level"], exact=exact, **errors
         )
     with np.errstate(all="ignore"):
         estimated = area_survey.on_model_scale(direct, variance, transform)
         value = area_survey.transformed(direct, transform)
-    survey = AreaSurvey(value, estimated, observed, np.sqrt(variance), size, column, said)
+    survey = AreaSurvey(value, estimated, observed, np.sqrt(variance), size, column)
     if kind == "smoothed":
         survey = _smoothed(survey, frame, labels, options)
     else:
@@ -114,11 +114,11 @@ def _with_degrees(
 ) -> AreaSurvey:
     """Settle the areas whose sample says nothing about their variance."""
     kind, observed, variance = options["sampling_variance"], survey.observed, survey.variance
-    said, informative = list(survey.warnings), observed & (degrees > 0) & (variance > 0)
+    informative = observed & (degrees > 0) & (variance > 0)
     if kind == "direct":  # zero and missing variances are then judged as known ones are
         candidates = observed & (degrees > 0)
         given = survey.direct_se**2
-        usable = area_survey.usable(given, candidates, survey.error_column, labels, options, said)
+        usable = area_survey.usable(given, candidates, survey.error_column, labels, options)
         blank = observed & ~candidates | usable & np.isnan(variance)
         observed = usable & ~blank
     else:
@@ -142,9 +142,9 @@ def _with_degrees(
             f"Column {survey.error_column!r} says nothing about the sampling variance of area(s) "
             f"{listing(labels[blank], 20)}: it is 0 or missing, or has no degrees of freedom, as when n is 1."
         )
-        said.append(warn(f"{message} {fate}"))
+        warn(f"{message} {fate}")
     degrees = np.where(informative, degrees, 0.0)
-    return replace(survey, variance=variance, observed=observed, degrees=degrees, warnings=said)
+    return replace(survey, variance=variance, observed=observed, degrees=degrees)
 
 
 def check_posterior(
@@ -166,7 +166,8 @@ def check_posterior(
         )
         return [warn(message)] if swayed.any() else []
     if kind == "yllm":
-        return _check_log_linear(survey)
+        _check_log_linear(survey)
+        return []
     # For large g the likelihood falls as g^(−(m − p + Σd)/2), and under a flat prior A can grow with g.
     least = 4 if area_prior == VariancePrior() else 2
     if (total := survey.observed.sum() - coefficients + survey.degrees.sum()) <= least:
@@ -177,10 +178,16 @@ def check_posterior(
     return []
 
 
-def _check_log_linear(survey: AreaSurvey) -> list[str]:
+def _terms(survey: AreaSurvey) -> int:
+    """Of the regression of log variances on log sample sizes."""
+    assert survey.size is not None
+    return 1 + int(np.ptp(survey.size[survey.observed]) > 0)
+
+
+def _check_log_linear(survey: AreaSurvey) -> None:
     assert survey.size is not None and survey.degrees is not None
     sizes = survey.size[survey.degrees > 0]
-    terms = 1 + (np.ptp(survey.size[survey.observed]) > 0)
+    terms = _terms(survey)
     if len(sizes) <= terms + 2:
         raise InputError(
             f"Too few areas: {len(sizes)} have a usable sampling variance, and it takes {terms + 3} for the "
@@ -191,8 +198,20 @@ def _check_log_linear(survey: AreaSurvey) -> list[str]:
             f"Every area with a usable sampling variance has n = {sizes[0]:g}, so 'yllm' cannot learn the "
             "variances at other sizes. Leave those areas out, or use sampling_variance='stkm'."
         )
-    message = (
-        "With so few usable sampling variances, scatter_variance has no posterior mean. Use its interval, "
-        "or sampling_variance='stkm'."
+
+
+def with_own_tails(
+    tails: Tails, kind: str, survey: AreaSurvey, contrasts: int, prior: VariancePrior
+) -> Tails:
+    """Add the parameters of a model for the sampling variances."""
+    if kind not in POOLED:
+        return tails
+    assert survey.size is not None and survey.degrees is not None
+    if kind == "stkm":  # g has a flat prior, and the area variance can grow with it
+        power = (contrasts + survey.degrees.sum()) / 2 - 1 - is_flat(prior)
+        return replace(tails, variances={**tails.variances, "variance_scale": power})
+    power = tail_power((survey.degrees > 0).sum() - _terms(survey), VariancePrior())
+    variances, coefficients = {"scatter_variance": power}, {"delta": 2 * power}
+    return replace(
+        tails, variances={**tails.variances, **variances}, coefficients={**tails.coefficients, **coefficients}
     )
-    return [warn(message)] if len(sizes) <= terms + 4 else []

@@ -1,6 +1,7 @@
 """Areas over time: the models of You (2008) and of Bonnéry, Cheng and Lahiri."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -10,14 +11,15 @@ from sae_jax.data.columns import quoted
 from sae_jax.data.formulas import build_design
 from sae_jax.data.tables import as_frame
 from sae_jax.engine.settings import Job, checked_seed
-from sae_jax.errors import InputError
+from sae_jax.errors import InputError, warn
 from sae_jax.models import options
-from sae_jax.models.base import Model, refuse_reserved_names
+from sae_jax.models.base import Model, keeping_warnings, refuse_reserved_names
 from sae_jax.models.panel import correlations, guards, presets, simulation, standardised
 from sae_jax.models.panel.layout import read_layout
 from sae_jax.models.panel.regression import read_regression
 from sae_jax.models.panel.survey import bounds, read_survey
 from sae_jax.models.simulated import with_direct
+from sae_jax.models.tails import Tails
 from sae_jax.results.fit import Fit
 from sae_kernels.time_series import gibbs, tuned
 from sae_kernels.time_series.data import Data, Form
@@ -50,6 +52,7 @@ class TimeSeries(Model):
         keep_periods: All the data are fitted, but the Fit holds the rows and draws of these periods only.
     """
 
+    @keeping_warnings
     def __init__(
         self,
         formula: str,
@@ -107,7 +110,6 @@ class TimeSeries(Model):
         design = build_design(formula, frame, layout.labels, noun="row")
         self._response_name = design.response_name
         self._survey = survey = read_survey(frame, design, layout, self._settings, covariance)
-        self._warnings = [*layout.periods.warnings, *survey.warnings]
         self._regression = read_regression(design, layout, survey.observed, chosen["area_effect"])
         self._assemble(Form(*(chosen[key] for key in ("link", "area_effect", "trend", "irregular"))), kept)
 
@@ -116,7 +118,7 @@ class TimeSeries(Model):
         layout, survey, regression = self._layout, self._survey, self._regression
         self._settings["absorbed"] = regression.absorbed
         if covariates := [name for name in regression.absorbed if name != "Intercept"]:
-            self._warn(
+            warn(
                 f"Fixed area effects absorb the intercept and {quoted(covariates)}, which are constant "
                 "within areas, so these are dropped. To estimate them, set area_effect='random'."
             )
@@ -142,13 +144,18 @@ class TimeSeries(Model):
     def _check_posterior(self) -> list[str]:
         form, layout, observed = self._data.form, self._layout, self._survey.observed
         guards.check_overall_level(self._survey, form.link)
+        guards.check_degrees(form, layout, observed, self._regression, self._prior)
         return [
-            *guards.check_degrees(form, layout, observed, self._regression, self._prior),
             *guards.check_levels(self._data, layout, self._settings["sampling_variance"]),
             *guards.check_variances(self._survey, layout, form, self._settings, self._prior),
             *guards.check_zeros(self._survey, layout, form, self._settings["sampling_variance"]),
             *guards.check_separation(form, layout, observed),
         ]
+
+    def _tails(self) -> Tails:
+        tails = guards.tails(self._data.form, self._layout, self._survey, self._regression, self._prior)
+        kept = self._arrays["kept"]
+        return replace(tails, rows=tails.rows[kept], logarithm=np.asarray(tails.logarithm)[kept])
 
     def _job(self, sampler: str, dtype: str) -> Job:
         kernel, warmup = (gibbs.kernel, 1000) if sampler == "gibbs" else (tuned.kernel, 100)

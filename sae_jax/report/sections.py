@@ -16,10 +16,16 @@ from sae_jax.results.text import number
 from sae_jax.studies.result import Study
 
 _PLOTS = {
-    "direct_against_model": ("Direct against model estimates", "A line far from y = x suggests bias."),
+    "direct_against_model": (
+        "Direct against model estimates",
+        "Shrinkage alone makes the line steeper than y = x. The bias regression's p-value allows for that.",
+    ),
     "cv_by_size": ("Coefficients of variation", "The model should gain most where samples are smallest."),
     "intervals": ("Intervals", "Estimates with their 95% intervals."),
-    "residuals": ("Residuals", "They should show no pattern, and about 95% should lie within ±2."),
+    "residuals": (
+        "Residuals",
+        "They should show no pattern against x'β, and about 95% should lie within ±2.",
+    ),
     "traces": ("Traces", "The chains should overlap and show no drift."),
     "ranks": ("Ranks", "Wide intervals mean that the order of the areas is uncertain."),
     "series": ("Series over time", "Direct and model estimates by period."),
@@ -91,9 +97,10 @@ def checks_of(fit: Fit, truth: Any, thresholds: Any) -> list[Item]:
         ("Mean CV reduction", "How much smaller the model's CVs are than the direct ones."): lambda: (
             f"{checks.cv_reduction(fit)['reduction'].mean():.1%}"
         ),
-        ("Bias regression p-value", "Tests direct = model; a small value suggests bias."): lambda: number(
-            checks.bias_regression(fit)["p_value"]
-        ),
+        (
+            "Bias regression p-value",
+            "From surveys simulated under the fit; a small value suggests bias.",
+        ): lambda: number(checks.bias_regression(fit)["p_value"]),
         ("Inside the direct intervals", "Model estimates within the direct 95% intervals."): lambda: (
             f"{checks.share_inside_direct_intervals(fit):.1%}"
         ),

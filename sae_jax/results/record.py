@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_jax.data.columns import id_names
+from sae_jax.data.columns import row_labels
 from sae_jax.engine.convergence import Convergence
 
 
@@ -38,5 +38,4 @@ class Record:
 
     def row_labels(self) -> np.ndarray:
         """A name for each row, as text."""
-        keys = self.rows[id_names(self.rows)]
-        return np.array([" ".join(map(str, key)) for key in keys.itertuples(index=False)], object)
+        return row_labels(self.rows)

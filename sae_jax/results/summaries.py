@@ -6,9 +6,12 @@ import numpy as np
 import pandas as pd
 
 from sae_jax.engine.diagnostics import limits, over_columns
+from sae_jax.errors import listing, warn
 
 SUMMARY_COLUMNS = ["estimate", "se", "lower", "upper"]
 NORMAL_QUANTILE = 1.959963984540054  # for 95% intervals
+#: A column of the estimates, there only if some row needs it: that row's draws have no steady moments.
+HEAVY_TAILED = "heavy_tailed"
 
 
 def interval(draws: np.ndarray, level: float = 0.95) -> np.ndarray:
@@ -26,3 +29,30 @@ def summarise_parameters(draws: Mapping[str, np.ndarray], labels: Mapping[str, l
     values = np.dstack([np.empty((*shape, 0)), *(draws[name].reshape(*shape, -1) for name in labels)])
     names = [label for group in labels.values() for label in group]
     return parameter_frame(names, [values.mean((0, 1)), values.std((0, 1), ddof=1), *interval(values)])
+
+
+def doubt_means(rows: pd.DataFrame, result: str) -> list[str]:
+    """Warn if a ``result`` is made from the means of draws that have none, and return what was said."""
+    if HEAVY_TAILED not in rows or not rows[HEAVY_TAILED].any():
+        return []
+    message = (
+        f"The draws of area(s) {listing(rows['area'][rows[HEAVY_TAILED]].unique())} have tails too long "
+        f"for a steady mean and standard deviation. So {result} can change much with the seed. "
+        "Fit again with a prior that bounds the variance, or without those areas."
+    )
+    return [warn(message)]
+
+
+def doubt_draws(draws: Mapping[str, np.ndarray]) -> list[str]:
+    """For a model of unknown structure: warn of the quantities whose extreme draws make their spread."""
+    found = []
+    for name, values in draws.items():
+        low, high = interval(values)
+        with np.errstate(all="ignore"):
+            if ((values.std((0, 1)).ravel() > (high - low) / NORMAL_QUANTILE) & (high > low)).any():
+                found.append(name)
+    message = (
+        f"A few extreme draws make most of the standard deviation of {listing(found)}, whose posterior mean "
+        "and standard deviation may not exist. Use the intervals, or priors with lighter tails."
+    )
+    return [warn(message)] if found else []

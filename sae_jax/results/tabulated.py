@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from sae_jax.data import columns
@@ -26,7 +25,7 @@ def as_fit(table: Any) -> Fit:
         raise InputError(f"The table lacks the column(s) {listing(lacking)}. Give one from direct or greg.")
     keys = id_names(frame)
     rows = pd.DataFrame({key: columns.identifiers(frame, key, key) for key in keys})
-    labels = np.array([" ".join(map(str, key)) for key in rows.itertuples(index=False)], object)
+    labels = columns.row_labels(rows)
     columns.refuse_repeats(labels, "area")
     rows = rows.assign(**{name: columns.numbers(frame, name, "table", labels) for name in _SUMMARIES})
     regression = "ratio" in frame and "ratio_se" in frame

@@ -10,11 +10,11 @@ from typing import Any
 import pandas as pd
 
 from sae_jax.errors import InputError
-from sae_jax.studies.work import Part, Work
+from sae_jax.studies.work import Part, Runner
 
 # In a worker: a part uses all of the process's cores or devices, so parts take turns.
 _turn = threading.Lock()
-_latest: dict[str, Work] = {}
+_latest: dict[str, Runner] = {}
 
 
 def _distributed() -> Any:
@@ -50,7 +50,7 @@ def _run_part(name: str, pickled: bytes, part: tuple[int, int, int]) -> pd.DataF
 
 
 def finished(
-    client: Any, work: Work, parts: Iterable[Part]
+    client: Any, work: Runner, parts: Iterable[Part]
 ) -> Generator[tuple[Part, pd.DataFrame], None, None]:
     """Parts as they finish. If one fails, those under way are still delivered before its error is raised."""
     name = f"study-{uuid.uuid4().hex}"
@@ -84,7 +84,7 @@ def finished(
             client.cancel([*flying, pickled])
 
 
-def _pickled(work: Work) -> bytes:
+def _pickled(work: Runner) -> bytes:
     try:
         return import_module("cloudpickle").dumps(work)
     except Exception as error:

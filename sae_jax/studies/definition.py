@@ -2,10 +2,12 @@
 
 import os
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from typing import Any
 
 from sae_jax.data.tables import as_frame
 from sae_jax.engine import devices
+from sae_jax.engine.compiled import traced_afresh
 from sae_jax.engine.settings import checked_seed, size_in_bytes, whole_number
 from sae_jax.errors import InputError, listing, warn
 from sae_jax.models import batched
@@ -105,7 +107,8 @@ def study(
         "warnings": [*dict.fromkeys(lineup.warnings), *_slowness(lineup, data[0])],
     }
     plan = Plan(specification, description, data, lineup, replicates, seed, device, batch_size, memory)
-    return running.run(plan, out=out, client=client, shard=shard, progress=progress)
+    with traced_afresh() if simulate is not None or lineup.jitted else nullcontext():
+        return running.run(plan, out=out, client=client, shard=shard, progress=progress)
 
 
 def _slowness(lineup: Lineup, source: sources.Source) -> list[str]:
@@ -128,7 +131,7 @@ def _simulated(
         values = [model_parameters(form.model, parameters, own) for own in changes.values()]
         return [sources.from_model(form, own) for own in values], "the model", values
     values = [own_parameters(form.model, parameters, own) for own in changes.values()]
-    return [sources.from_function(form, simulate, own) for own in values], "a function", [simulate, values]
+    return sources.from_function(form, simulate, values), "a function", [simulate, values]
 
 
 def _sampled(

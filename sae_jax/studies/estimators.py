@@ -15,6 +15,7 @@ from sae_jax.models import batched
 from sae_jax.models.base import Model
 from sae_jax.models.batched.protocol import Batched, Estimates, Program
 from sae_jax.models.options import one_of
+from sae_jax.models.tails import doubt_study
 from sae_jax.studies import benchmarks, chains, fitters, orderings
 from sae_jax.studies.digests import digest
 from sae_jax.studies.lanes import Lane
@@ -95,6 +96,8 @@ class Lineup:
         #: The labels of the estimators whose model is rebuilt on each replicate.
         self.rebuilt: list[str] = []
         self.warnings: list[str] = []
+        #: Whether any estimator is a JAX function of the user's.
+        self.jitted = False
         self.estimators = []
         for label, given in _labelled(estimators).items():
             try:
@@ -167,6 +170,7 @@ class Lineup:
     def _own(self, form: Batched, function: Any, options: dict[str, Any]) -> fitters.Fitter:
         _only(options, ())
         if isinstance(function, jax.stages.Wrapped):
+            self.jitted = True
             return fitters.Vmapped(Program(fitters.Jitted(function), ()))
         signature = inspect.signature(function)
         seeded = "seed" in signature.parameters
@@ -184,7 +188,7 @@ class Lineup:
         settings = Settings(**{name: options[name] for name in chains.DEFAULTS})
         draws = settings.chains * whole_number(settings.draws, "draws", 2 * SEGMENTS)
         sampler = one_of(options["sampler"], "sampler", form.model._samplers)
-        self.warnings += form.model._check_posterior()
+        self.warnings += [*form.model._vet_posterior(), *doubt_study(form.model._tails())]
         if self._vmappable(form) and sampler != "nuts" and (found := form.posterior(sampler)):
             job, (insert, arrays) = found
             run = chains.Chains.of(job, insert, settings)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from sae_jax.errors import InputError
+from sae_jax.errors import InputError, is_out_of_memory
 from sae_jax.models.batched.protocol import Batched, Estimates, Program, Sample
 from sae_jax.results.fit import Fit
 from sae_jax.results.summaries import NORMAL_QUANTILE, SUMMARY_COLUMNS
@@ -66,9 +66,9 @@ def direct(key: Array, sample: Sample, arrays: Any) -> Estimates:
     return Estimates._make([*_completed([sample.direct, jnp.sqrt(sample.variance)]), jnp.array(True)])
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Jitted:
-    """The user's (direct, variance[, key]) → estimates."""
+    """The user's (direct, variance[, key]) → estimates. Each study traces it anew, in case it changed."""
 
     function: Callable[..., Any]
 
@@ -132,9 +132,9 @@ class Looped:
             table = batch.table(self.form, i)
             try:
                 values[i], converged[i] = self._one(table, host_seed(batch.seed, replicate, FITS))
-            except (UnusableError, MemoryError):
-                raise
             except Exception as error:
+                if isinstance(error, UnusableError) or is_out_of_memory(error):
+                    raise
                 reason = max(reason, f"{type(error).__name__}: {error}")
         return Fitted(
             (values, converged) if self.draws else Estimates._make([*values.swapaxes(0, 1), converged]),

@@ -17,6 +17,7 @@ from sae_jax.studies import manifest
 from sae_jax.studies.work import Part
 
 _FILE = re.compile(r"part-(\d+)-(\d+)-(\d+)-([0-9a-f]{16})\.parquet")
+_PROBE = "probe"
 
 
 class Folder:
@@ -32,24 +33,42 @@ class Folder:
                 yield Part(*map(int, match.groups()[:3])), path
 
     def is_whole(self, part: Part, path: Path) -> bool:
-        try:
-            return path.name == self._name(part, path.read_bytes())
-        except FileNotFoundError:  # another shard has just set it aside
-            return False
-        except OSError as error:
-            raise InputError(f"Could not read {path}: {error.strerror or error}.") from error
+        return self._whole(_stem(part), path) is not None
 
     def write(self, part: Part, totals: pd.DataFrame) -> None:
-        content = totals.to_parquet(engine="pyarrow")
-        with replacing(self.path / "parts" / self._name(part, content)) as temporary:
-            temporary.write_bytes(content)
-        _sync(self.path / "parts")
+        self._save(self.path / "parts", _stem(part), totals.to_parquet(engine="pyarrow"))
 
-    def _name(self, part: Part, content: bytes) -> str:
+    def write_probe(self, content: bytes) -> None:
+        self._save(self.path / "probes", _PROBE, content)
+
+    def probes(self) -> Iterator[bytes]:
+        """The content of each whole probe."""
+        for path in sorted((self.path / "probes").glob(f"{_PROBE}-*.parquet")):
+            if content := self._whole(_PROBE, path):
+                yield content
+
+    def _whole(self, stem: str, path: Path) -> bytes | None:
+        try:
+            content = path.read_bytes()
+        except FileNotFoundError:  # another shard has just set it aside
+            return None
+        except OSError as error:
+            raise InputError(f"Could not read {path}: {error.strerror or error}.") from error
+        return content if path.name == self._name(stem, content) else None
+
+    def _save(self, folder: Path, stem: str, content: bytes) -> None:
+        with replacing(folder / self._name(stem, content)) as temporary:
+            temporary.write_bytes(content)
+        _sync(folder)
+
+    def _name(self, stem: str, content: bytes) -> str:
         """The checksum covers the study and the replicates too, so a stray or renamed file fails it."""
-        stem = "part-{}-{}-{}".format(*part)
         checksum = hashlib.sha256(f"{self._fingerprint}{stem}".encode() + content).hexdigest()
         return f"{stem}-{checksum[:16]}.parquet"
+
+
+def _stem(part: Part) -> str:
+    return "part-{}-{}-{}".format(*part)
 
 
 def read_part(path: Path) -> pd.DataFrame:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from sae_jax.errors import InputError, listing
-from sae_jax.studies import manifest, ranges
+from sae_jax.studies import manifest, probe, ranges
 from sae_jax.studies.folder import Folder
 from sae_jax.studies.result import Study
 from sae_jax.studies.tally import Tally
@@ -31,6 +31,8 @@ def load_study(folders: Location | Iterable[Location], *, partial: bool = False)
     spans = [Part(scenario, 0, replicates) for scenario in range(first["scenarios"])]
     tally = Tally()
     tally.compare_libraries(runs)
+    for message in probe.disagreement(opened):
+        tally.warn(message)
     if lacking := tally.gather(opened, spans, mend=False):
         shards = max(run.shard.of for run in runs if run.replicates == replicates)
         message = (

@@ -2,17 +2,21 @@
 
 import math
 import threading
-import warnings
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 import pandas as pd
 
 from sae_jax.engine import devices
-from sae_jax.errors import ConvergenceWarning, InputWarning
+from sae_jax.errors import OutOfMemoryError, is_out_of_memory, silence
+from sae_jax.models.batched.protocol import Sample
+from sae_jax.results.summaries import SUMMARY_COLUMNS
 from sae_jax.studies import fitters, metrics, orderings
 from sae_jax.studies.estimators import Lineup
 from sae_jax.studies.lanes import Lane, OverfullError
@@ -24,6 +28,7 @@ _CPU_VALUES = 2**21  # a CPU gains nothing from a batch that holds more
 _PART_VALUES = 2**29  # some seconds of work
 _LOOPED_PART = 32
 _Totals = tuple[np.ndarray, list[str]]
+Result = TypeVar("Result")
 
 
 def _power_below(value: float) -> int:
@@ -57,9 +62,7 @@ class Plan:
         self._values = len(ids) * (_VALUES_PER_ROW + self.lineup.draws)
         fits = self.lineup.fits.values()
         self._looped = not self.sources[0].vmapped or any(isinstance(fit, fitters.Looped) for fit in fits)
-        self._most: float = (
-            math.inf
-        )  # replicates for each device, once a compiled program has proved too large
+        self._most = math.inf  # replicates for each device, once a batch has proved too large
 
     def part_size(self, scenario: int) -> int:
         """A sixteenth of a short study, and some seconds of a long one."""
@@ -75,6 +78,13 @@ class Plan:
         return _power_below(min(room / self._values, self.part_size(0) / threads / len(found), self._most))
 
     def run(self, part: Part) -> pd.DataFrame:
+        return metrics.as_frame(self._keys, *self._within_memory(partial(self._in_threads, part)))
+
+    def probe(self, scenario: int) -> pd.DataFrame:
+        return self._within_memory(partial(self._first_replicate, scenario))
+
+    def _within_memory(self, work: Callable[[Lane, int, int], Result]) -> Result:
+        """``work(lane, batch size, threads)``, with smaller batches for as long as they prove too large."""
         found = devices.find(self.device)
         threads = len(devices.lanes(self.device)) if len(found) == 1 and not self._looped else 1
         while True:
@@ -82,13 +92,45 @@ class Plan:
             free = self.batch_size is None and share > 1
             lane = Lane(found, self.max_memory / threads if free else math.inf)
             try:
-                return metrics.as_frame(
-                    self._keys, *self._in_threads(lane, part, share * len(found), threads)
-                )
+                # Each replicate's model would repeat its warnings. Convergence is counted instead.
+                with silence() if self._looped else nullcontext():
+                    return work(lane, share * len(found), threads)
             except OverfullError as error:
                 self._most = share / error.args[0]
+            except Exception as error:
+                if not is_out_of_memory(error):
+                    raise
+                if not free:
+                    cure = (
+                        "Lower batch_size, or leave it unset"
+                        if share > 1
+                        else "Use fewer draws or more memory"
+                    )
+                    raise OutOfMemoryError(
+                        f"The study ran out of memory with batches of {share:,} replicate(s), and has "
+                        f"stopped. What it had saved is kept. {cure}. ({error})"
+                    ) from error
+                self._most = share / 2
 
-    def _in_threads(self, lane: Lane, part: Part, size: int, threads: int) -> _Totals:
+    def _first_replicate(self, scenario: int, lane: Lane, size: int, threads: int) -> pd.DataFrame:
+        """It fills a whole batch, so that nothing more is compiled.
+
+        Sampled fits are left out: they run no code of the user's, and rounding can send a chain elsewhere.
+        """
+        with jax.enable_x64(True):
+            batch = self.sources[scenario].draw(lane, self.seed, np.zeros(size, np.uint32), 1)
+            found = {"the simulated data": dict(zip(Sample._fields, batch.sample[:3], strict=False))}
+            plain = [each for each in self.lineup.estimators if each.summary is None]
+            for key, label in {each.fit: each.label for each in plain}.items():
+                estimates = self.lineup.fits[key](lane, batch).value
+                found[f"the estimator {label!r}"] = dict(zip(SUMMARY_COLUMNS, estimates, strict=False))
+        return pd.concat(
+            pd.DataFrame({"source": source, "quantity": name, "value": np.asarray(values, float)[0]})
+            for source, quantities in found.items()
+            for name, values in quantities.items()
+        )
+
+    def _in_threads(self, part: Part, lane: Lane, size: int, threads: int) -> _Totals:
         firsts, stop = range(part.first, part.stop, size), threading.Event()
 
         def work(thread: int) -> _Totals:
@@ -101,11 +143,7 @@ class Plan:
             return totals
 
         if self._looped:
-            # Each replicate's model would repeat its warnings. Convergence is counted instead.
-            with warnings.catch_warnings():
-                for category in (InputWarning, ConvergenceWarning):
-                    warnings.simplefilter("ignore", category)
-                return work(0)
+            return work(0)
         with ThreadPoolExecutor(threads) as pool:
             try:
                 totals = None

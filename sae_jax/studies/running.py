@@ -1,6 +1,7 @@
 """Running a study here or on a cluster, saving its parts as they finish, and resuming from them."""
 
 import os
+from collections.abc import Generator, Iterable
 from contextlib import closing
 from typing import Any
 
@@ -8,11 +9,11 @@ import pandas as pd
 
 from sae_jax.engine.progress import progress_bar
 from sae_jax.errors import InputError, warn
-from sae_jax.studies import cluster, manifest, metrics, ranges
+from sae_jax.studies import cluster, manifest, metrics, probe, ranges
 from sae_jax.studies.folder import Folder, claim
 from sae_jax.studies.result import Study
 from sae_jax.studies.tally import Tally
-from sae_jax.studies.work import Part, Work
+from sae_jax.studies.work import Part, Runner, Work
 
 
 class _Writer:
@@ -46,6 +47,19 @@ class _Writer:
             self.error = str(error)
 
 
+def _finished(
+    work: Runner, parts: Iterable[Part], client: Any
+) -> Generator[tuple[Part, pd.DataFrame], None, None]:
+    here = ((part, work.run(part)) for part in parts)
+    return here if client is None else cluster.finished(client, work, parts)
+
+
+def _probes(work: Work, client: Any) -> pd.DataFrame:
+    firsts = [Part(scenario, 0, 1) for scenario in range(work.scenarios)]
+    found = dict(_finished(probe.Probing(work), firsts, client))
+    return pd.concat([found[first] for first in firsts])
+
+
 def run(
     work: Work,
     *,
@@ -62,13 +76,14 @@ def run(
     tally, folder = Tally(), None
     if out is not None:
         folder = claim(out, manifest.describe(work))
+        for message in probe.verify(folder, lambda: _probes(work, client)):
+            tally.warn(message)
         manifest.record(folder.path, manifest.Run(work.replicates, mine, manifest.libraries()))
         tally.compare_libraries(manifest.runs(folder.path))
         lacking = tally.gather([folder], spans, mend=True)
 
     parts = (part for gap in lacking for part in ranges.pieces(gap, work.part_size(gap.scenario)))
-    here = ((part, work.run(part)) for part in parts)
-    results = here if client is None else cluster.finished(client, work, parts)
+    results = _finished(work, parts, client)
     writer = _Writer(folder)
     with progress_bar(progress, "Replicates") as bar, closing(results):
         bar.aim(ranges.size(spans), "Replicates")

@@ -163,9 +163,12 @@ class Looped(Source):
         return self._from_tables(seed, replicates, tables, list(map(self._truth, tables)))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Simulator:
-    """The user's (key, parameters) → (truth, direct[, variance]), as a function to a Sample."""
+    """The user's (key, parameters) → (truth, direct[, variance]), as a function to a Sample.
+
+    Each study has its own, and so traces the function anew: what it reads may have changed since the last.
+    """
 
     function: Callable[..., Any]
     dtype: str
@@ -193,15 +196,18 @@ def _numbers(value: Any) -> np.ndarray:
     return array
 
 
-def from_function(form: Batched, function: Any, parameters: Any) -> Source:
-    """Without variances from the function, the analyst is told those in the model's own table."""
+def from_function(form: Batched, function: Any, scenarios: list[Any]) -> list[Source]:
+    """A source for each scenario's parameters.
+
+    Without variances from the function, the analyst is told those in the model's own table.
+    """
     if not callable(function):
         raise InputError(f"simulate must be a function of a key and the parameters, not {function!r}.")
     rows, units = form.model._rows, takes_units(form.model)
     lengths = len(rows), len(input_table(form.model) if units else rows)
-    values = jax.tree.map(_numbers, parameters, is_leaf=lambda x: isinstance(x, list))
-    program = Program(_Simulator(function, form.dtype, lengths), (values, rows["direct_se"].to_numpy() ** 2))
-    return (VmappedUnits if units else Vmapped)(form, program)
+    simulator, variance = _Simulator(function, form.dtype, lengths), rows["direct_se"].to_numpy() ** 2
+    values = [jax.tree.map(_numbers, own, is_leaf=lambda x: isinstance(x, list)) for own in scenarios]
+    return [(VmappedUnits if units else Vmapped)(form, Program(simulator, (own, variance))) for own in values]
 
 
 def from_model(form: Batched, parameters: Any) -> Source:

@@ -13,6 +13,12 @@ class Part(NamedTuple):
     stop: int
 
 
+class Runner(Protocol):
+    """What a cluster needs of a study."""
+
+    def run(self, part: Part) -> pd.DataFrame: ...
+
+
 class Work(Protocol):
     """A study ready to run. It can be sent to another process by cloudpickle."""
 
@@ -33,3 +39,6 @@ class Work(Protocol):
         Its size does not depend on the number of replicates. ``metrics.add(a, b)`` joins the totals of two
         disjoint parts of a scenario, and the frame survives Parquet unchanged.
         """
+
+    def probe(self, scenario: int) -> pd.DataFrame:
+        """The first replicate's data and estimates: each ``value``, with its ``source`` and ``quantity``."""

@@ -26,11 +26,11 @@ def test_both_regressions(classical):
     line, found = stats.linregress(x, y), checks.bias_regression(classical)
     assert_allclose(found.iloc[:4], [line.slope, line.stderr, line.intercept, line.intercept_stderr])
     free = ((y - line.intercept - line.slope * x) ** 2).sum()
-    assert_allclose(found["p_value"], stats.f.sf((((y - x) ** 2).sum() - free) / 2 / (free / 41), 2, 41))
+    assert_allclose(found[["f", "df"]], [(((y - x) ** 2).sum() - free) / 2 / (free / 41), 41])
     (slope,), (squares,), *_ = np.linalg.lstsq(x.to_frame(), y)
     se = np.sqrt(squares / 42 / (x @ x))
-    found = checks.bias_regression(classical, intercept=False)[["slope", "slope_se", "p_value"]]
-    assert_allclose(found, [slope, se, 2 * stats.t.sf(abs(slope - 1) / se, 42)])
+    found = checks.bias_regression(classical, intercept=False)[["slope", "slope_se", "f", "df"]]
+    assert_allclose(found, [slope, se, ((slope - 1) / se) ** 2, 42])
 
 
 def test_the_share_inside_intervals_and_the_cv_reduction(classical):

@@ -63,7 +63,7 @@ def gaussian_panel(area_effect, trend, irregular, count, own_correlations=False)
     list(itertools.product(["random", "fixed"], [None, "random-walk", "ar1"], [False, True])),
 )
 def test_cpos_and_residuals_are_exact_gaussian_leave_one_out(area_effect, trend, irregular):
-    count = 4000
+    count = 10_000
     fit, residual, total = gaussian_panel(area_effect, trend, irregular, count, own_correlations=irregular)
     precision = np.linalg.inv(total)
     sd = np.diag(precision) ** -0.5
@@ -74,7 +74,7 @@ def test_cpos_and_residuals_are_exact_gaussian_leave_one_out(area_effect, trend,
     ess = found["ess"].to_numpy()
     error = np.sqrt(np.maximum(1 / ess - 1 / count, 0))  # of a log mean of independent weights
     gap = found["log_cpo"].to_numpy() - (stats.norm.logpdf(deleted) - np.log(sd))
-    assert (abs(gap) < 5 * error + 1e-6)[defined].all() and error[defined].max() < 0.1
+    assert (abs(gap) < 5 * error + 1e-6)[defined].all() and error[defined].max() < 0.05
     assert (abs(residuals - deleted) < 5 * (1 + abs(deleted)) / np.sqrt(ess))[defined].all()
 
 
@@ -86,7 +86,7 @@ def test_quadrature_holds_for_narrow_and_wide_priors(link, variance):
     for cv, width, value in itertools.product([0.02, 0.15, 0.5], [0.01, 0.1, 0.4], [0.085, 0.12]):
         linear, quadratic = {"constant-cv": (0, cv**2)}.get(variance, (cv**2 / 9, -(cv**2) / 9))
         centre, sd = _cells.linked(link, np.array(0.1)), width * (0.05 if link == "identity" else 1)
-        offset = np.linspace(-12, 12, 2001) * sd
+        offset = np.linspace(-12, 12, 8001) * sd
         theta = inverse(centre + offset)
         square = (0.1 * cv) ** 2 if variance == "known" else linear * theta + quadratic * theta**2
         sigma = np.sqrt(np.maximum(square, 1e-30))

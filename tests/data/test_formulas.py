@@ -72,7 +72,11 @@ def test_types_of_columns(areas, labels):
         x=areas["x"].astype(str),
         n=areas["n"].astype("Int64"),
     )
-    names = build_design("y ~ g + s + code + x + n", frame, labels).names
+    with (
+        pytest.warns(InputWarning, match="'code' has 'NA'"),
+        pytest.warns(InputWarning, match="leading zeros"),
+    ):
+        names = build_design("y ~ g + s + code + x + n", frame, labels).names
     assert names[1:] == ("g[T.b]", "g[T.a]", "s[T.NA]", "code[T.02]", "code[T.03]", "code[T.NA]", "x", "n")
 
 

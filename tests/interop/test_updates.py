@@ -117,6 +117,7 @@ def test_each_update_has_its_conditional_with_priors_and_gaps():
 @pytest.mark.parametrize("wide", [False, True])
 def test_hmc_gibbs_agrees_with_nuts_on_an_extension(wide):
     d = np.full(43, 6.0)
+    jax.clear_caches()  # JAX remembers the precision that it last gave X and Y
 
     def model():
         coefficients = numpyro.sample("beta", dist.Normal(0, 2).expand([4]))
@@ -148,6 +149,7 @@ def test_hmc_gibbs_agrees_with_nuts_on_an_extension(wide):
     )
     with jax.enable_x64(wide):
         ours, theirs = sample(HMCGibbs(NUTS(model), gibbs_fn, gibbs_fn.sites)), sample(NUTS(model))
+    jax.clear_caches()
     assert beyond_chance(agreement_scores(ours, theirs)) == {}
 
 

@@ -156,7 +156,7 @@ def test_a_panel_has_a_row_for_each_area_and_period(sample, means):
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        ({"w": [0.0, *[1] * 59]}, {}, r"'w'.*row\(s\) 1, .*area\(s\) a\."),
+        ({"w": [-1.0, *[1] * 59]}, {}, r"'w'.*row\(s\) 1, .*area\(s\) a\."),
         ({"w": [1, np.nan, *[1] * 58]}, {}, r"'w'.*row\(s\) 2, .*area\(s\) b\."),
         ({"y": np.nan}, {}, "missing in every record"),
         ({}, {"covariates": pd.DataFrame({"area": ["a", "c"]})}, r"area\(s\) b .*not in the population"),

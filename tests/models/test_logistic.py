@@ -103,7 +103,7 @@ def test_simulate_draws_from_the_model():
     [
         ({"y": SAMPLE.y + 1}, "must be 0 or 1, but is 2"),
         ({"y": 0}, "is 0 in every record"),
-        ({"w": SAMPLE.w * (SAMPLE.area != 1)}, r"'w'.*zero or negative.*area\(s\) 1\."),
+        ({"w": SAMPLE.w.where(SAMPLE.area != 1, -1)}, r"'w'.*missing or negative.*area\(s\) 1\."),
         ({"area": SAMPLE.area.replace(3, 33)}, r"area\(s\) 33 .*not in the population"),
         ({"area": SAMPLE.area.map("{:02}".format)}, "leading zeros"),
         ({"y": SAMPLE.y * (SAMPLE.kind == "a")}, r"term\(s\) 'kind' predict.*always 0 where kind is 'b'"),

@@ -103,14 +103,23 @@ def test_a_dispersion_that_cannot_be_told_from_the_variance_is_held(frame):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sae_jax.InputWarning")
-def test_sparse_weighted_counts_never_lose_their_dispersion_silently(frame):
+def test_sparse_weighted_counts_keep_a_dispersion_of_the_order_of_the_weight(frame):
     rng, held = np.random.default_rng(3), 0
     for _ in range(30):
         fit = poisson(frame.assign(y=1400.0 * rng.poisson(frame["people"] / 1500)), overdispersion=True).fit()
         held += any("held at 1400" in message for message in fit.warnings)
-        if fit.parameters.loc["dispersion", "estimate"] < 140:
-            assert any("far below the smallest count" in message for message in fit.warnings)
+        assert 140 < fit.parameters.loc["dispersion", "estimate"] < 14_000
     assert held
+
+
+@pytest.mark.slow
+def test_one_tiny_area_without_a_count_does_not_raise_the_dispersion(frame):
+    large = frame.assign(people=frame["people"] + 3000)
+    large["y"] = np.random.default_rng(1).poisson(large["people"] * np.exp(0.4 * large["x"] - 2)) * 3.0
+    large.loc[0, ["y", "people"]] = 0, 2
+    with pytest.warns(sae.InputWarning, match="far below the smallest count"):
+        fit = poisson(large, overdispersion=True).fit()
+    assert fit.parameters.loc["dispersion", "estimate"] < 30
 
 
 @pytest.mark.slow

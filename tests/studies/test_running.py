@@ -152,9 +152,9 @@ def test_a_truncated_manifest_is_restored_only_by_its_own_study(tmp_path, whole)
         run(Toy(seed=2), out=tmp_path)
 
 
-@pytest.mark.parametrize(("failing", "unsaved"), [(range(2, 5), 0), (range(2, 99), 150)])
+@pytest.mark.parametrize(("failing", "unsaved"), [(range(3, 6), 0), (range(3, 99), 150)])
 def test_a_full_disk_loses_nothing(tmp_path, whole, monkeypatch, failing, unsaved):
-    write, calls = Path.write_bytes, iter(range(99))
+    write, calls = Path.write_bytes, iter(range(99))  # the first writes the probe
 
     def full(path, data):
         if next(calls) in failing:

@@ -15,6 +15,8 @@ from sae_jax.studies.result import plain_ids
 class Toy:
     """``trap`` is (replicate, file): the first process to reach that replicate makes the file and dies."""
 
+    unseen = 0.0  # read by the probe, and by no digest
+
     def __init__(self, replicates=100, size=10, seed=1, scenarios=2, trap=None, fail_at=None):
         self.replicates, self.size, self.scenarios = replicates, size, scenarios
         self.trap, self.fail_at, self.ran = trap, fail_at, []
@@ -46,6 +48,10 @@ class Toy:
         ).to_numpy()
         one = np.ones_like(top)
         return metrics.as_frame(keys, np.stack([top, one, top**2, top, one, one], -1).sum(0), [""])
+
+    def probe(self, scenario):
+        values = np.sin(np.arange(2) + 7 * scenario) + self.unseen
+        return pd.DataFrame({"source": "the toy", "quantity": "estimate", "value": values})
 
     @property
     def count(self):

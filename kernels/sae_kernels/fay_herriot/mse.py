@@ -71,7 +71,7 @@ def estimator_moments(
 def analytic_mse(
     area_variance: Array, bias: Array, variance: Array, fit: WeightedFit, areas: Areas, degrees: Array | None
 ) -> tuple[Array, Array]:
-    """g1 + g2 + 2·g3 (+ g4) − (1 − γ)²·bias, from the moments of Â; A + x'Cov(β)x outside the fit.
+    """g1 + g2 + 2·g3 (+ g4) − (1 − γ)²·bias, from the moments of Â. Outside the fit γ and g3 are 0.
 
     Where the bias term would take an area below g2 it is dropped, and the second result is True.
     """
@@ -83,7 +83,7 @@ def analytic_mse(
     if degrees is not None:
         g4 = 4 * shrinkage * synthetic * g1 / jnp.asarray(degrees, g1.dtype)
         excess += jnp.where(areas.observed & (areas.variance > 0), g4, 0.0)
-    correction = jnp.where(areas.observed, synthetic**2 * bias, 0.0)
+    correction = synthetic**2 * bias
     uncorrected = correction > excess
     return g2 + jnp.where(uncorrected, excess, excess - correction), uncorrected
 

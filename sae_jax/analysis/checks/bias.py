@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sae_jax.analysis.alignment import estimates_of, numeric
+from sae_jax.analysis.alignment import estimates_of, numeric, record_of
+from sae_jax.analysis.checks import line_test
 from sae_jax.analysis.lookup import Lookup
+from sae_jax.engine.settings import checked_seed
 from sae_jax.errors import InputError, listing
 from sae_jax.models.options import check_level, one_of
 from sae_jax.results.fit import Fit
@@ -24,13 +26,14 @@ def rows_with_direct(fit: Fit, *needed: str) -> pd.DataFrame:
     return estimates[usable]
 
 
-def bias_regression(fit: Fit, *, intercept: bool = True) -> pd.Series:
-    """Least squares of the direct on the model estimates, and the F test of the line y = x.
+def bias_regression(fit: Fit, *, intercept: bool = True, seed: int = 0) -> pd.Series:
+    """Least squares of the direct on the model estimates, and a test of the line y = x.
 
     With an intercept the test is joint (Ardilly); without, it is of the slope alone (You 2008, §5.3).
+    Shrinkage alone puts the slope above 1, so ``p_value`` comes from surveys simulated under the fit, with
+    this ``seed``, and not from the distribution of ``f``.
     """
-    from scipy.special import fdtrc
-
+    random = np.random.default_rng(checked_seed(seed))
     one_of(intercept, "intercept", (True, False))
     rows = rows_with_direct(fit)
     x, y = rows["estimate"].to_numpy(), rows["direct"].to_numpy()
@@ -48,7 +51,8 @@ def bias_regression(fit: Fit, *, intercept: bool = True) -> pd.Series:
         result["intercept_se"] = np.sqrt(variance * (1 / len(x) + x_centre**2 / spread))
     with np.errstate(divide="ignore", invalid="ignore"):
         f = ((line - x) ** 2).sum() / tested / variance
-    return pd.Series(result | {"f": f, "df": degrees, "p_value": fdtrc(tested, degrees, f)})
+    p_value = np.nan if np.isnan(f) else line_test.p_value(record_of(fit), rows, intercept, random)
+    return pd.Series(result | {"f": f, "df": degrees, "p_value": p_value})
 
 
 def share_inside_direct_intervals(fit: Fit, *, level: float = 0.95) -> float:

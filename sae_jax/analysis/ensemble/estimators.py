@@ -9,6 +9,7 @@ from sae_jax.analysis.ensemble.sections import Section, by_area, sections
 from sae_jax.errors import listing, warn
 from sae_jax.models.options import check_level
 from sae_jax.results.fit import Fit
+from sae_jax.results.summaries import doubt_means
 from sae_kernels import ensembles
 
 
@@ -36,7 +37,9 @@ def constrained_bayes(fit: Fit, *, time: Any = None) -> pd.DataFrame:
     Returns:
         ``area``, any ``time``, and ``estimate``, in the order of the fit's rows.
     """
-    return by_area(sections(fit, time), lambda section: {"estimate": stretched_means(section)})
+    table = by_area(sections(fit, time), lambda section: {"estimate": stretched_means(section)})
+    doubt_means(fit._record.rows, "the constrained Bayes estimates")
+    return table
 
 
 def triple_goal_columns(section: Section, level: float = 0.95) -> dict[str, np.ndarray]:

@@ -19,7 +19,8 @@ def fit(
     found: Any = classical.everything(method, overdispersion, data, squares)
     dispersion = found[0].dispersion
     if overdispersion and data.form.area_effect:
-        lost, held = classical.lost_dispersion(*found[:2]), classical.apparent_weight(data, jnp)
+        lost = classical.lost_dispersion(data, found[0], found[1], jnp)
+        held = classical.apparent_weight(data, jnp)
         again = classical.everything(method, False, classical.divided(data, held), squares)
         found, dispersion = either(lost, (again, held), (found, dispersion))
     fitted, _, theta, mse = found

@@ -8,17 +8,16 @@ import pandas as pd
 from sae_jax.data.columns import identifiers
 from sae_jax.data.formulas import Design, build_design
 from sae_jax.errors import InputError, listing, warn
-from sae_jax.models.design_plan import positive_values, refuse_records
+from sae_jax.models.design_plan import read_weights, refuse_records
 from sae_kernels.design_based.means import ratio
 from sae_kernels.design_based.variance import Plan, total_variance
 
 
 class Respondents(NamedTuple):
-    frame: pd.DataFrame  # the records that have a response
+    frame: pd.DataFrame  # the records that have a response, and a weight above 0
     ids: pd.Series
     design: Design
     weights: np.ndarray
-    warnings: list[str]
 
 
 def read_respondents(formula: str, frame: pd.DataFrame, area: str, weights: str | None) -> Respondents:
@@ -26,8 +25,8 @@ def read_respondents(formula: str, frame: pd.DataFrame, area: str, weights: str 
     labels = ids.to_numpy()
     design = build_design(formula, frame, rows, noun="record")
     response, name = design.response, design.response_name
-    given = np.ones(len(frame)) if weights is None else positive_values(frame, weights, "weights", labels)
-    answered = ~np.isnan(response)
+    given = np.ones(len(frame)) if weights is None else read_weights(frame, weights, labels)
+    missing, answered = np.isnan(response) & (given > 0), ~np.isnan(response) & (given > 0)
     other = answered & (response != 0) & (response != 1)
     refuse_records(
         other,
@@ -40,14 +39,15 @@ def read_respondents(formula: str, frame: pd.DataFrame, area: str, weights: str 
         found = f"is {response[answered][0]:g}" if answered.any() else "is missing"
         raise InputError(f"The response {name!r} {found} in every record, and the model needs both 0 and 1.")
     if answered.all():
-        return Respondents(frame, ids, design, given, [])
-    said = warn(
-        f"The response {name!r} is missing in {(~answered).sum():,} record(s), of area(s) "
-        f"{listing(pd.unique(labels[~answered]))}. They are left out, and the weights are not adjusted."
-    )
+        return Respondents(frame, ids, design, given)
+    if missing.any():
+        warn(
+            f"The response {name!r} is missing in {missing.sum():,} record(s), of area(s) "
+            f"{listing(pd.unique(labels[missing]))}. They are left out, and the weights are not adjusted."
+        )
     frame = frame[answered].reset_index(drop=True)
     design = build_design(formula, frame, rows[answered], noun="record")
-    return Respondents(frame, frame[area], design, given[answered], [said])
+    return Respondents(frame, frame[area], design, given[answered])
 
 
 def scaled(weights: np.ndarray, group: np.ndarray) -> np.ndarray:

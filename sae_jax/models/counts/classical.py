@@ -71,7 +71,7 @@ def fit(
     data, weights = cast((data, None if squares is None else Squares._make(squares)), "float64")
     fitted, errors, theta, variance = run(everything, static, data, weights)
     dispersion = float(fitted.dispersion)
-    if overdispersion and mixed and lost_dispersion(fitted, errors):
+    if overdispersion and mixed and lost_dispersion(data, fitted, errors):
         data, dispersion, message = _hold_dispersion(data)
         static, said = (method, False), [warn(message)]
         fitted, errors, theta, variance = run(everything, static, data, weights)
@@ -130,7 +130,7 @@ def _hold_dispersion(data: Data) -> tuple[Data, float, str]:
     held = float(apparent_weight(data))
     message = (
         f"The dispersion is held at {held:.6g}{', the smallest count above 0' if held > 1 else ''}: the data "
-        "put it at 0, or cannot tell it from the area variance. If a respondent's weight is larger than "
+        "put it near 0, or cannot tell it from the area variance. If a respondent's weight is larger than "
         "that, the errors are too small: divide the counts and exposures by it, and drop overdispersion."
     )
     return divided(data, held), held, message
@@ -147,10 +147,18 @@ def analytic_errors(data: Data, theta: Any, mse: Any, area_variance: Any, xp: An
         return xp.sqrt(mse), link_se
 
 
-def lost_dispersion(fitted: Any, errors: Errors) -> Any:
-    """Whether φ is put at 0, or its estimate has a correlation of −1 with that of the area variance."""
+def lost_dispersion(data: Data, fitted: Any, errors: Errors, xp: Any = np) -> Any:
+    """Whether φ is put at 0, or has a correlation of −1 with the area variance, or was drawn down by zeros.
+
+    In the last case the area effects stand in for φ, which leaves far too few zeros to be expected.
+    """
     product = errors.components[0, 0] * errors.components[1, 1]
-    return fitted.at_ceiling | ((product > 0) & (errors.components[0, 1] < (1e-9 - 1) * abs(product) ** 0.5))
+    confounded = (product > 0) & (errors.components[0, 1] < (1e-9 - 1) * abs(product) ** 0.5)
+    total, size, design, _ = map(xp.asarray, data.cells)
+    expected = xp.where(size > 0, xp.exp(-size * xp.exp(design @ fitted.beta) / fitted.dispersion), 0).sum()
+    surplus = ((total == 0) & (size > 0)).sum() > 1.5 * expected + 2
+    drawn_down = surplus & (apparent_weight(data, xp) > xp.maximum(3 * fitted.dispersion, 1))
+    return fitted.at_ceiling | confounded | drawn_down
 
 
 def _doubts(fitted: Any, errors: Errors, mixed: bool) -> list[str]:

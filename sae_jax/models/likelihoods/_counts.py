@@ -2,10 +2,11 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
-from sae_jax.models.likelihoods._protocol import Chunk, Likelihood
+from sae_jax.models.likelihoods._protocol import Chunk, Likelihood, Predicted
 from sae_jax.results.record import Record
 
 _CHUNK_CELLS = 2**16
@@ -27,6 +28,8 @@ class CountsLikelihood(Likelihood, ABC):
         self.dispersion = np.asarray(record.arrays.get("dispersion", 1.0), float).item()
         self.total, self.size = total[used] / self.dispersion, size[used] / self.dispersion
         self.design, self.area = design[used], (np.cumsum(self.observed) - 1)[area[used]]
+        #: The sums of squared weights, which are the cells' variances over b''(η).
+        self.squares = record.arrays["squares"][used] if "squares" in record.arrays else self.size
         self._present, self._starts = np.unique(self.area, return_index=True)
 
     @abstractmethod
@@ -59,13 +62,15 @@ class CountsLikelihood(Likelihood, ABC):
     def _conditional(self, eta: np.ndarray) -> np.ndarray:
         return self.by_area(self.total * eta - self.size * self.cumulant(eta))
 
-    def _mode(self, linear: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _mode(
+        self, total: np.ndarray, linear: np.ndarray, variance: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The mode of each effect given β and A, and the spread there, by Newton steps of at most 1."""
         mode = np.zeros((len(linear), self.observed.sum()))
         for _ in range(_NEWTON_STEPS):
             mean, curvature = self.moments(linear + mode[:, self.area])
             precision = 1 / variance + self.by_area(self.size * curvature)
-            step = (self.by_area(self.total - self.size * mean) - mode / variance) / precision
+            step = (self.by_area(total - self.size * mean) - mode / variance) / precision
             mode += np.clip(step, -1, 1)
             if (step**2 * precision).max() < 1e-2:
                 break
@@ -80,7 +85,7 @@ class CountsLikelihood(Likelihood, ABC):
         variance = chunk["area_variance"][:, None]
         # An area of zeros is the more skewed the larger A is.
         nodes, weights = np.polynomial.hermite_e.hermegauss(9 if variance.max() < 1 else 41)
-        mode, spread = self._mode(linear, variance)
+        mode, spread = self._mode(self.total, linear, variance)
         effects = mode + spread * nodes[:, None, None]
         terms = np.stack([self._conditional(linear + effect[:, self.area]) for effect in effects])
         terms += np.log(spread / np.sqrt(2 * np.pi * variance)) - effects**2 / (2 * variance)
@@ -109,7 +114,7 @@ class CountsLikelihood(Likelihood, ABC):
     def tail_probability(self, chunk: Chunk, random: np.random.Generator) -> np.ndarray:
         """The discrepancy is Pearson's, of the areas' totals."""
         mean, curvature = self._cell_moments(chunk, random)
-        variance = np.maximum(self.by_area(self.size * curvature), np.finfo(float).tiny)
+        variance = np.maximum(self.by_area(self.squares * curvature), np.finfo(float).tiny)
         new, old = (
             (self.by_area(total - self.size * mean) ** 2 / variance).sum(1)
             for total in (self.new_totals(mean, random), self.total)
@@ -119,13 +124,50 @@ class CountsLikelihood(Likelihood, ABC):
     def replicate(self, chunk: Chunk, random: np.random.Generator) -> np.ndarray:
         return self.as_direct(self.by_area(self.new_totals(self._cell_moments(chunk, random)[0], random)))
 
-    def residuals(self) -> np.ndarray:
-        """Each area's working residual on the scale of the link, over √(A + its sampling variance)."""
-        eta = (self.design @ self.estimate_of("beta"))[None]
+    @cached_property
+    def _fitted(self) -> tuple[np.ndarray, np.ndarray]:
+        """The estimates of each cell's x'β, and of A."""
         variance = (
             self.estimate_of("area_variance") if "area_variance" in self.record.labels else np.zeros(())
         )
-        mode = self._mode(eta, variance)[0] if variance > 0 else np.zeros((1, self.observed.sum()))
-        mean, curvature = self.moments(eta + mode[:, self.area])
-        noise = 1 / self.by_area(self.size * curvature)
-        return ((mode + noise * self.by_area(self.total - self.size * mean)) / np.sqrt(variance + noise))[0]
+        return self.design @ self.estimate_of("beta"), variance
+
+    def _at_mode(self, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The effects (survey, area) that the totals (survey, cell) give, and the cells' b' and b'' there."""
+        linear, variance = np.broadcast_to(self._fitted[0], totals.shape), self._fitted[1]
+        mode = np.zeros((len(totals), self.observed.sum()))
+        mode = self._mode(totals, linear, variance)[0] if variance > 0 else mode
+        return mode, *self.moments(linear + mode[:, self.area])
+
+    def regression(self) -> np.ndarray:
+        """The mean over an area's sample."""
+        return self.by_area(self.size * self._fitted[0]) / self.by_area(self.size)
+
+    def residuals(self) -> np.ndarray:
+        """Each area's working residual on the scale of the link, over √(A + its sampling variance)."""
+        mode, mean, curvature = self._at_mode(self.survey())
+        unit = 1 / self.by_area(self.size * curvature)
+        noise = unit**2 * self.by_area(self.squares * curvature)
+        return (
+            (mode + unit * self.by_area(self.total - self.size * mean)) / np.sqrt(self._fitted[1] + noise)
+        )[0]
+
+    def survey(self) -> np.ndarray:
+        return self.total[None]
+
+    def new_surveys(self, random: np.random.Generator, count: int) -> np.ndarray:
+        linear, variance = self._fitted
+        effects = np.sqrt(variance) * random.standard_normal((count, self.observed.sum()))
+        return self.new_totals(self.moments(linear + effects[:, self.area])[0], random)
+
+    def predict(self, surveys: np.ndarray) -> Predicted:
+        _, mean, curvature = self._at_mode(surveys)
+        errors, weight = surveys - self.size * mean, self.by_area(self.size * curvature)
+        squares, scores = self.by_area(errors) ** 2, []
+        if "area_variance" in self.record.labels:
+            scores.append(squares - weight / (1 + self._fitted[1] * weight))
+        if self.record.settings.get("overdispersion"):
+            scores.append(squares / weight - 1 / (1 + self._fitted[1] * weight))
+        direct, estimate = (self.as_direct(self.by_area(totals)) for totals in (surveys, self.size * mean))
+        variances = np.reshape(scores, (-1, *squares.shape)).sum(-1).T
+        return Predicted(direct, estimate, errors @ self.design, variances)

@@ -1,7 +1,7 @@
 """What the checks ask of a model."""
 
 from collections.abc import Iterator, Mapping
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,15 @@ from sae_jax.results.record import Record
 Chunk = Mapping[str, np.ndarray]
 
 _CHUNK_CELLS = 2**20
+
+
+class Predicted(NamedTuple):
+    """What the model makes of some surveys, with its parameters held at the fit's estimates."""
+
+    direct: np.ndarray  # (survey, row in the fit), in the units of the data
+    estimate: np.ndarray  # likewise
+    coefficient_scores: np.ndarray  # (survey, p): derivatives of the log likelihood, up to constants
+    variance_scores: np.ndarray  # (survey, variances)
 
 
 class Likelihood:
@@ -26,6 +35,8 @@ class Likelihood:
     #: The entries of ``record.draws`` that a chunk holds, where the fit has them.
     quantities: ClassVar[tuple[str, ...]] = ()
     whole_areas: bool = False
+    #: Whether the estimates are of a population whose covariates differ from the sample's.
+    of_units: ClassVar[bool] = False
 
     def __init__(self, record: Record) -> None:
         self.record = record
@@ -70,10 +81,25 @@ class Likelihood:
         """(row in the fit,): standardised residuals at the estimates of the parameters."""
         raise self._lacks("standardised residuals")
 
+    def regression(self) -> np.ndarray:
+        """(row in the fit,): x'β on the model's scale, at the estimate of β."""
+        raise self._lacks("regression")
+
+    def survey(self) -> np.ndarray:
+        """(1, ...): the data, as ``predict`` takes them."""
+        raise self._lacks("simulator")
+
+    def new_surveys(self, random: np.random.Generator, count: int) -> np.ndarray:
+        """(count, ...): data with new effects and new errors, at the estimates of the parameters."""
+        raise self._lacks("simulator")
+
+    def predict(self, surveys: np.ndarray) -> Predicted:
+        raise self._lacks("simulator")
+
     def estimate_of(self, name: str) -> np.ndarray:
-        """The estimate of a drawn quantity or, in a fit without draws, of a parameter."""
+        """The estimate of a parameter, or the mean of another drawn quantity."""
         record = self.record
-        if record.draws is not None:
+        if record.draws is not None and (record.parameters is None or name not in record.labels):
             return record.draws[name].mean((0, 1), dtype=float)
         assert record.parameters is not None
         return record.parameters.loc[record.labels[name], "estimate"].to_numpy()

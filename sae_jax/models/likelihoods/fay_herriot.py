@@ -7,7 +7,7 @@ import numpy as np
 
 from sae_jax.errors import InputError
 from sae_jax.models.area_survey import squared_slope
-from sae_jax.models.likelihoods._protocol import Chunk, Likelihood
+from sae_jax.models.likelihoods._protocol import Chunk, Likelihood, Predicted
 from sae_jax.results.record import Record
 from sae_kernels.transforms import back_transform
 
@@ -83,10 +83,38 @@ class FayHerriotLikelihood(Likelihood):
         with jax.enable_x64(True):
             return np.asarray(back_transform(self.transform, value))
 
-    def residuals(self) -> np.ndarray:
+    def error_variances(self) -> np.ndarray:
+        """The estimate of ψ."""
         drawn = "sampling_variance" in (self.record.draws or {})
-        variance = self.estimate_of("sampling_variance") if drawn else self.variance
-        area_variance = self.estimate_of("area_variance")
-        if not np.isfinite(area_variance).all():
+        return self.estimate_of("sampling_variance") if drawn else self.variance
+
+    @cached_property
+    def _variances(self) -> tuple[np.ndarray, np.ndarray]:
+        """The estimates of ψ and of A + ψ."""
+        if not np.isfinite(area_variance := self.estimate_of("area_variance")).all():
             raise InputError("The area variance has no posterior mean: set prior='half-normal'.")
-        return (self.value - self.design @ self.estimate_of("beta")) / np.sqrt(area_variance + variance)
+        return (variance := self.error_variances()), area_variance + variance
+
+    def regression(self) -> np.ndarray:
+        return self.design @ self.estimate_of("beta")
+
+    def residuals(self) -> np.ndarray:
+        return (self.value - self.regression()) / np.sqrt(self._variances[1])
+
+    def survey(self) -> np.ndarray:
+        return self.value[None]
+
+    def new_surveys(self, random: np.random.Generator, count: int) -> np.ndarray:
+        values = random.normal(self.regression(), np.sqrt(self._variances[1]), (count, len(self.value)))
+        return values.clip(0, np.pi / 2) if self.transform == "arcsine" else values
+
+    def predict(self, surveys: np.ndarray) -> Predicted:
+        variance, total = self._variances
+        total = np.where(total > 0, total, np.inf)
+        pull = (surveys - self.regression()) / total
+        direct, estimate, spread = surveys, surveys - variance * pull, variance * (1 - variance / total)
+        if self.transform == "log":
+            direct, estimate = np.exp(direct), np.exp(estimate + spread / 2)
+        elif self.transform == "arcsine":
+            direct, estimate = np.sin(direct) ** 2, (1 - np.cos(2 * estimate) * np.exp(-2 * spread)) / 2
+        return Predicted(direct, estimate, pull @ self.design, (pull**2).sum(1, keepdims=True))

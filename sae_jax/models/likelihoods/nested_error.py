@@ -14,6 +14,7 @@ class NestedErrorLikelihood(FayHerriotLikelihood):
     """The array ``variance`` holds 1/n."""
 
     quantities = ("beta", "area_variance", "unit_variance")
+    of_units = True
 
     def _parts(self, chunk: Chunk) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         residual, area_variance, inverse_count = super()._parts(chunk)
@@ -25,6 +26,5 @@ class NestedErrorLikelihood(FayHerriotLikelihood):
     def without_ordinate(self) -> np.ndarray:
         return self.record.arrays["leverage"][self.observed] > 1 - 1e-9
 
-    def residuals(self) -> np.ndarray:
-        variance = self.estimate_of("area_variance") + self.estimate_of("unit_variance") * self.variance
-        return (self.value - self.design @ self.estimate_of("beta")) / np.sqrt(variance)
+    def error_variances(self) -> np.ndarray:
+        return self.estimate_of("unit_variance") * self.variance

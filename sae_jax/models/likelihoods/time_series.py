@@ -6,7 +6,7 @@ density of y_it given all other direct estimates.
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import chdtrc
@@ -14,7 +14,8 @@ from scipy.special import chdtrc
 from sae_jax.errors import InputError
 from sae_jax.models.likelihoods import _cells
 from sae_jax.models.likelihoods._neighbours import Effects, given_the_others
-from sae_jax.models.likelihoods._protocol import Chunk, Likelihood
+from sae_jax.models.likelihoods._panel_surveys import Group, effect_covariances
+from sae_jax.models.likelihoods._protocol import Chunk, Likelihood, Predicted
 from sae_jax.results.record import Record
 
 _BLOCK = 2**13  # cells integrated at once: few enough to stay in the processor's cache
@@ -144,3 +145,49 @@ class TimeSeriesLikelihood(Likelihood):
             sums += [weight.sum(axis=0), (weight * mean).sum(axis=0), (weight * square).sum(axis=0)]
         mean, square = sums[1:] / sums[0]
         return np.where(self.without_ordinate(), np.nan, mean / np.sqrt(square - mean**2))
+
+    def regression(self) -> np.ndarray:
+        return self.design @ (self.estimate_of("beta") if "beta" in self.record.labels else np.zeros(0))
+
+    def survey(self) -> np.ndarray:
+        return self.value[None]
+
+    def new_surveys(self, random: np.random.Generator, count: int) -> np.ndarray:
+        surveys = np.empty((count, len(self.value)))
+        for cells, group in self._simulators:
+            surveys[:, cells] = group.draw(random, count)
+        return surveys
+
+    def predict(self, surveys: np.ndarray) -> Predicted:
+        estimate, parts = np.empty(surveys.shape), []
+        for cells, group in self._simulators:
+            parts.append(group.predict(surveys[:, cells], self.design[cells]))
+            estimate[:, cells] = parts[-1].estimate
+        return Predicted(surveys, estimate, *(np.sum([part[k] for part in parts], axis=0) for k in (2, 3)))
+
+    @cached_property
+    def _simulators(self) -> list[tuple[np.ndarray, Group]]:
+        rows, centre = self.record.rows, self.regression()
+        values = {
+            name: self.estimate_of(name).item() for name in self.quantities[2:] if name in self.record.labels
+        }
+        theta = rows.get("unadjusted", rows["estimate"]).to_numpy()[self.observed]
+        effects, groups = _cells.linked(self.link, theta) - centre, []
+        for cells, correlation in self._groups:
+            level = effects[cells].mean(1, keepdims=True) if self.fixed else 0
+            covariances = effect_covariances(self.period[cells[0]], values)
+            error_sd = partial(self._error_sd, cells, theta[cells])
+            groups.append(
+                (
+                    cells,
+                    Group(self.link, self.fixed, centre[cells] + level, covariances, correlation, error_sd),
+                )
+            )
+        return groups
+
+    def _error_sd(self, cells: np.ndarray, fitted: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        """A simulated θ can leave the range in which its variance is positive, unlike a ``fitted`` one."""
+        if self.quadratic is None:
+            return self.scale[cells]
+        new, old = (x * (self.scale[cells] + self.quadratic[cells] * x) for x in (theta, fitted))
+        return np.sqrt(np.maximum(new, 1e-3 * old))

@@ -10,6 +10,7 @@ from sae_jax.models.panel.layout import Layout
 from sae_jax.models.panel.regression import Regression, within_areas
 from sae_jax.models.panel.standardised import typical_variance
 from sae_jax.models.panel.survey import PanelSurvey
+from sae_jax.models.tails import Tails, tail_degrees, tail_power
 from sae_kernels.priors import VariancePrior
 from sae_kernels.time_series.data import Data, Form
 
@@ -87,22 +88,39 @@ def _degrees(form: Form, layout: Layout, observed: np.ndarray, regression: Regre
 
 def check_degrees(
     form: Form, layout: Layout, observed: np.ndarray, regression: Regression, prior: VariancePrior
-) -> list[str]:
-    """As k variances grow together, d contrasts leave a tail with the power d/2 + k·shape."""
-    if np.asarray(prior.rate) > 0:
-        return []
-    said = []
+) -> None:
     for names, degrees, source in _degrees(form, layout, observed, regression):
-        power = degrees / 2 + len(names) * float(np.asarray(prior.shape))
-        fault = (
-            f"Too few areas or periods: {source} leave {degrees} degree(s) of freedom for {listing(names)}"
-        )
-        cure = "Add data, drop covariates or effects, or set prior='half-normal'."
-        if power < 0.1:  # a vague inverse gamma on its own is proper in name only
-            raise InputError(f"{fault}, so the posterior is improper under this prior. {cure}")
-        if power <= 1:
-            said.append(warn(f"{fault}, so a variance has no posterior mean: use the intervals. {cure}"))
-    return said
+        if tail_power(degrees, prior, len(names)) < 0.1:  # a vague inverse gamma alone is proper in name only
+            raise InputError(
+                f"Too few areas or periods: {source} leave {degrees} degree(s) of freedom for "
+                f"{listing(names)}, so the posterior is improper under this prior. Add data, drop covariates "
+                "or effects, or set prior='half-normal'."
+            )
+
+
+def tails(
+    form: Form, layout: Layout, survey: PanelSurvey, regression: Regression, prior: VariancePrior
+) -> Tails:
+    """For every row of the data."""
+    observed, counts = survey.observed, layout.counts(survey.observed)[layout.area_index]
+    variances: dict[str, float] = {}
+    rows = np.full(len(observed), np.inf)
+    for names, degrees, _ in _degrees(form, layout, observed, regression):
+        power = tail_power(degrees, prior, len(names))
+        variances |= {name: min(variances.get(name, np.inf), power) for name in names}
+        spread = counts == 0 if names == ["area_variance"] else True
+        rows = np.where(spread, np.minimum(rows, tail_degrees(degrees, prior, len(names))), rows)
+    rows = np.where(observed | (form.link == "logit"), np.nan, rows)
+    logarithm = np.full(len(rows), form.link == "log")
+    if (
+        form.link == "log"
+        and form.area_effect == "fixed"
+        and survey.variance is None
+        and not survey.linear.any()
+    ):
+        # Under a constant CV each direct estimate bounds its area's level only by a factor 1/θ.
+        rows, logarithm = np.where(observed, counts, rows), ~observed
+    return Tails(variances, {"beta": 2 * min(variances.values(), default=np.inf)}, rows, logarithm)
 
 
 def check_separation(form: Form, layout: Layout, observed: np.ndarray) -> list[str]:

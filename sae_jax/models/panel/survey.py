@@ -9,6 +9,7 @@ import pandas as pd
 
 from sae_jax.data import columns
 from sae_jax.data.formulas import Design
+from sae_jax.data.rounding import negligible
 from sae_jax.errors import InputError, listing, warn
 from sae_jax.models.area_survey import refuse
 from sae_jax.models.panel import correlations
@@ -29,7 +30,6 @@ class PanelSurvey:
     variance: np.ndarray | None  # (rows,); NaN outside the fit
     linear: np.ndarray  # (m,); both are 0 for known variances
     quadratic: np.ndarray  # (m,)
-    warnings: list[str]
 
     def variance_at(self, theta: np.ndarray, area_index: np.ndarray) -> np.ndarray:
         """What the area's CV or design effect makes of each row's value."""
@@ -73,7 +73,8 @@ def _given_errors(
         return variance, lagged, f"Column {name!r}"
     if extra := [f"`{key}`" for key in (*errors, "lag_correlations") if options[key] is not None]:
         raise InputError(f"`covariance` holds the variances and their correlations: drop {listing(extra)}.")
-    return *correlations.from_matrices(covariance, layout, ~np.isnan(direct)), "`covariance`"
+    variance, correlation = correlations.from_matrices(covariance, layout, ~np.isnan(direct))
+    return np.where(negligible(np.sqrt(variance), direct), 0, variance), correlation, "`covariance`"
 
 
 def area_factors(direct: Any, given: Any, means: Callable[[Any, Any], Any], kind: str) -> Any:
@@ -94,10 +95,10 @@ def read_survey(
     direct, labels, kind = design.response, layout.labels, options["sampling_variance"]
     _check_range(design, labels, options)
     given, correlation, source = _given_errors(frame, direct, layout, options, covariance)
-    observed, said = ~np.isnan(direct), []
+    observed = ~np.isnan(direct)
     if not observed.all():
         which = listing(labels[~observed])
-        said.append(warn(f"Column {design.response_name!r} has no direct estimate for {which}. {_PREDICTED}"))
+        warn(f"Column {design.response_name!r} has no direct estimate for {which}. {_PREDICTED}")
 
     variance, factor = given, np.zeros(len(layout.areas))
     if kind == "known":
@@ -110,7 +111,7 @@ def read_survey(
                 f"sampling_variance={kind!r} finds no period with a positive variance and a positive direct "
                 f"estimate for area(s) {listing(layout.areas[lacking])}. {_PREDICTED}"
             )
-            said.append(warn(message))
+            warn(message)
         observed &= ~np.isnan(factor)[layout.area_index]
         factor = np.nan_to_num(factor)
         variance = np.where(given == 0, 0, factor[layout.area_index] * direct**2)
@@ -119,10 +120,10 @@ def read_survey(
             f"The sampling variance is 0 for {listing(labels[zero])}, which is nearly always an artefact of "
             f"a small sample. {_PREDICTED} sampling_variance='constant-deff' keeps such rates in the fit."
         )
-        said.append(warn(message))
+        warn(message)
         observed &= ~zero
     if not observed.any():
         raise InputError(f"No row has both a direct estimate, {design.response_name!r}, and a variance.")
     linear, quadratic = (factor, -factor) if kind == "constant-deff" else (np.zeros_like(factor), factor)
     fixed = None if kind in FROM_THETA else np.where(observed, variance, np.nan)
-    return PanelSurvey(direct, observed, np.sqrt(given), correlation, fixed, linear, quadratic, said)
+    return PanelSurvey(direct, observed, np.sqrt(given), correlation, fixed, linear, quadratic)

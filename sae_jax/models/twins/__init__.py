@@ -38,7 +38,8 @@ class Twin:
         """The model with its data, in whichever precision is in force when it is called."""
 
         def model() -> None:
-            self.function(jax.tree.map(jnp.asarray, self.arrays), *self.options)
+            # JAX remembers the first precision that it gave a NumPy array, so it never gets the model's own.
+            self.function(jax.tree.map(lambda x: jnp.asarray(np.array(x)), self.arrays), *self.options)
 
         return model
 

@@ -9,8 +9,11 @@ from sae_jax.analysis import checks
 from sae_jax.analysis.alignment import ids_of
 from sae_jax.analysis.checks.precision import CV_RULES
 from sae_jax.errors import InputError
+from sae_jax.models import likelihoods
 from sae_jax.report.plots.canvas import GREY, RED, cross_section, dots, finite, legend_above, single
 from sae_jax.results.fit import Fit
+
+_LINKS = {"Poisson": "log", "Logistic": "logit"}
 
 
 def direct_against_model(fit: Fit, *, time: Any = None, ax: Any = None) -> Any:
@@ -64,13 +67,25 @@ def cv_by_size(
 
 
 def residuals(fit: Fit, *, time: Any = None, ax: Any = None) -> Any:
-    """Standardised residuals against model estimates, with lines at ±1.96."""
+    """Standardised residuals against x'β, with lines at ±1.96. Without covariates they are in row order.
+
+    Against the model estimates, which contain them, they would slope upwards under a correct model.
+    """
     rows, title = cross_section(fit, time)
-    values = checks.standardised_residuals(fit).reindex(ids_of(rows)).to_numpy()
-    rows = finite(rows.assign(residual=values), "estimate", "residual")
+    values = checks.standardised_residuals(fit).to_frame()
+    values["regression"] = likelihoods.of(fit._record).regression()
+    values = values.reindex(ids_of(rows)).set_axis(rows.index).assign(place=np.arange(len(rows)) + 1)
+    values = finite(values, "regression", "residual")
+    scale = fit.settings.get("transform") or _LINKS.get(fit.settings["model"]) or fit.settings.get("link")
+    x, label = (
+        values["regression"],
+        "Regression part x'β" + f", {scale} scale" * (scale not in (None, "identity")),
+    )
+    if np.ptp(x) <= 1e-12 * x.abs().max():
+        x, label = values["place"], "Area, in the order of the data"
     ax = single(ax)
-    ax.scatter(rows["estimate"], rows["residual"], **dots(len(rows)))
+    ax.scatter(x, values["residual"], **dots(len(values)))
     for level in (-1.96, 0, 1.96):
         ax.axhline(level, color=GREY, linestyle="--" if level else "-", linewidth=1)
-    ax.set(xlabel="Model estimate", ylabel="Standardised residual", title=title)
+    ax.set(xlabel=label, ylabel="Standardised residual", title=title)
     return ax

@@ -56,7 +56,7 @@ def test_sampler_is_calibrated(family, area_effect):
 
 
 def sample(data, dtype="float64", draws=5000):
-    return driver.run(job(data, "auto", dtype), Settings(draws=draws)).draws
+    return driver.run(job(data, dtype), Settings(draws=draws)).draws
 
 
 def quadrature_faults(family, dtype):

@@ -70,7 +70,7 @@ def test_matches_the_dense_formulas(method):
         "beta_covariance": covariance,
         "shrinkage": gamma,
         "estimate": gamma * areas.direct + (1 - gamma) * (areas.design @ beta),
-        "mse": np.where(areas.observed, mse, a + synthetic),
+        "mse": np.where(areas.observed, mse, a + synthetic - bias),
         "log_likelihood": full,
         "restricted_log_likelihood": objective(a, areas, "reml") - (m - 2) / 2 * np.log(2 * np.pi),
     }

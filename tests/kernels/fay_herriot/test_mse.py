@@ -61,7 +61,7 @@ def test_a_bias_term_never_takes_the_mse_below_g2():
     g2, g3, bias = np.diag(x @ covariance @ x.T), np.diag(w) * 2 * m / t1**2, 2 * (m * t2 - t1**2) / t1**3
     dropped = bias > 2 * g3
     assert fit.area_variance == 0 and dropped.any() and not dropped.all()
-    np.testing.assert_array_equal(fit.uncorrected, np.pad(dropped, (3, 0)))
+    np.testing.assert_array_equal(fit.uncorrected, np.pad(dropped, (3, 0), constant_values=True))
     np.testing.assert_allclose(fit.mse[3:], g2 + 2 * g3 - np.where(dropped, 0, bias))
 
 
