@@ -16,6 +16,14 @@ def pytest_configure(config):
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
 
 
+@pytest.fixture(autouse=True)
+def room_for_compiled_code():
+    """Tests of the kernels call ``jax.jit`` themselves, so the package never gets to tidy up after them."""
+    from sae_jax.engine.compiled import make_room
+
+    make_room()
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder with data/, reference/ and inputs/, which is not part of the repository."""

@@ -27,7 +27,8 @@ def covariate(
     as_levels = name in side.categorical
     if side.is_textual(name):
         series = pd.Series(spelt_as(series, side.literals[name]), dtype=object)
-    if series.dtype.kind in "fiub" or name in side.arithmetic or (numeric and not as_levels):
+    truths = name in side.matched and all(isinstance(each, bool) for each in side.literals[name])
+    if series.dtype.kind in "fiub" or truths or name in side.arithmetic or (numeric and not as_levels):
         amounts = name in side.arithmetic or not (as_levels or name in side.matched)
         values = numbers(frame, name, "formula", labels, noun=noun, amounts=amounts)
         _refuse_missing(name, np.isnan(values), labels, noun)

@@ -3,13 +3,14 @@
 import os
 import subprocess
 import sys
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from sae_jax.engine import devices, driver
+from sae_jax.engine import compiled, devices, driver
 from sae_jax.engine.settings import Job, Settings, size_in_bytes
 from sae_jax.errors import ConvergenceWarning, InputError, InputWarning
 from sae_kernels.kernel import Kernel
@@ -232,3 +233,16 @@ def test_a_missing_gpu_is_an_error():
         pytest.skip("this machine has a GPU")
     with pytest.raises(InputError, match="device='cpu'"):
         run(device="gpu")
+
+
+def test_compiled_code_is_dropped_before_linux_runs_out_of_memory_maps(tmp_path, monkeypatch):
+    run()
+    monkeypatch.setattr(compiled, "_MAPS", maps := tmp_path / "maps")
+    monkeypatch.setattr(compiled, "_MOST_MAPS", limit := tmp_path / "limit")
+    monkeypatch.setattr(jax, "clear_caches", partial((cleared := []).append, True))
+    limit.write_text("100\n")
+    for used, dropped in ((50, False), (51, True)):
+        maps.write_text("a map\n" * used)
+        monkeypatch.setattr(compiled, "_next_look", 0.0)
+        compiled.make_room()
+        assert bool(cleared) == (compiled._compile.cache_info().currsize == 0) == dropped

@@ -1,10 +1,11 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from numpyro.infer import HMC, NUTS, HMCGibbs
+from numpyro.infer import HMC, NUTS, HMCGibbs, Predictive
 
 import sae_jax as sae
 from sae_jax.engine.diagnostics import rhat_and_bulk_ess
@@ -105,3 +106,18 @@ def test_bad_options_are_refused(options, message):
 def test_a_missing_observation_is_refused():
     with pytest.raises(sae.InputError, match=r"'direct' is missing or infinite at position\(s\) 1"):
         sae.interop.sample(conjugate, np.array([1, np.nan, 2]), theta="value")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::sae_jax.ConvergenceWarning")
+def test_single_precision_work_on_the_same_arrays_can_come_before_and_after():
+    design, ours = np.eye(3) + 0.1, sae.Poisson("n ~ direct", sae.datasets.milk())
+
+    def model():
+        numpyro.deterministic("theta", design @ numpyro.sample("beta", dist.Normal(np.zeros(3), 1)))
+
+    single = [jax.jit(Predictive(each, num_samples=2)) for each in (model, ours.numpyro_model())]
+    assert all(each(jax.random.key(0))["theta"].dtype == "float32" for each in single)
+    assert ours.fit().convergence.converged
+    assert sae.interop.sample(model, draws=20, warmup=20).draws["theta"].dtype == "float64"
+    assert Predictive(model, num_samples=2)(jax.random.key(0))["theta"].dtype == "float32"
