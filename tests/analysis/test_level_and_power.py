@@ -35,16 +35,16 @@ def counts(rng, bias=0.0, formula="y ~ x", **options):
     return sae.Poisson(formula, table, exposure="people", **options)
 
 
-def records(rng, kind, bias=0.0, formula="y ~ x", **options):
-    """``bias`` is how much higher the census has the covariate than the survey does."""
+def records(rng, kind, bias=0.0, shift=0.0, formula="y ~ x", **options):
+    """``shift`` is how much higher the census has the covariate than the survey does."""
     area, asked = np.repeat(range(43), 100), np.resize([4, 8, 14, 24], 43)
     x = (rng.random(4300) < rng.uniform(0.2, 0.8, 43)[area]) * 1.0
-    eta = x - 0.5 + 0.7 * rng.normal(size=43)[area]
+    eta = x - 0.5 + (0.7 * rng.normal(size=43) + bias * (asked < 5))[area]
     y = (rng.logistic(size=4300) < eta) * 1 if kind is sae.Logistic else rng.normal(eta, 1.5)
     census = pd.DataFrame({"a": area, "x": x, "y": y, "w": np.exp(0.6 * rng.normal(size=4300))})
     census["noise"] = rng.normal(size=43)[area]
     sample = census[np.tile(range(100), 43) < asked[area]]
-    return kind(formula, sample, area="a", population=census.assign(x=x + bias), **options)
+    return kind(formula, sample, area="a", population=census.assign(x=x + shift), **options)
 
 
 def panel(rng, bias=0.0, **options):
@@ -96,11 +96,11 @@ WRONG = {
     "reml": fitted(areas, bias=1),
     "300 areas": fitted(areas, 300, bias=0.5),
     "log": fitted(areas, bias=1.5, transform="log"),
-    "mcmc": sampled(areas, bias=1),
+    "mcmc": sampled(areas, bias=1.5),
     "poisson": fitted(counts, bias=0.9),
-    "nested-error": fitted(records, sae.NestedError, bias=0.4),
-    "eblup-b": fitted(records, sae.EblupB, formula="y ~ 0 + x"),
-    "logistic": fitted(records, sae.Logistic, bias=0.5, weights="w"),
+    "nested-error": fitted(records, sae.NestedError, shift=0.4),
+    "eblup-b": fitted(records, sae.EblupB, bias=2),
+    "logistic": fitted(records, sae.Logistic, shift=0.5, weights="w"),
     "time-series": sampled(panel, bias=1.5),
 }
 

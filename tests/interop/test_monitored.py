@@ -6,6 +6,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from numpyro.infer import HMC, NUTS, HMCGibbs, Predictive
+from numpyro.infer.autoguide import AutoDelta
 
 import sae_jax as sae
 from sae_jax.engine.diagnostics import rhat_and_bulk_ess
@@ -116,8 +117,9 @@ def test_single_precision_work_on_the_same_arrays_can_come_before_and_after():
     def model():
         numpyro.deterministic("theta", design @ numpyro.sample("beta", dist.Normal(np.zeros(3), 1)))
 
-    single = [jax.jit(Predictive(each, num_samples=2)) for each in (model, ours.numpyro_model())]
-    assert all(each(jax.random.key(0))["theta"].dtype == "float32" for each in single)
+    for each in (model, ours.numpyro_model()):
+        single = jax.jit(Predictive(each, guide=AutoDelta(each), num_samples=2))
+        assert single(jax.random.key(0))["theta"].dtype == "float32"
     assert ours.fit().convergence.converged
     assert sae.interop.sample(model, draws=20, warmup=20).draws["theta"].dtype == "float64"
     assert Predictive(model, num_samples=2)(jax.random.key(0))["theta"].dtype == "float32"

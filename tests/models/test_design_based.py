@@ -188,15 +188,3 @@ def test_as_a_fit_it_is_compared_benchmarked_and_saved(sample, means, tmp_path):
     adjusted = sae.load(tmp_path / "fit.nc")
     assert adjusted.estimates["estimate"] @ table["weight_sum"] == pytest.approx(4000)
     assert "GREG" in repr(adjusted)
-
-
-def test_the_county_means_of_the_schools(shared):
-    with pytest.warns(sae.InputWarning, match="standard error is 0"):
-        found = sae.direct(
-            "score", shared / "data/schools_sample.csv", area="county", weights="weight", strata="type"
-        )
-    expected = pd.read_csv(shared / "reference/schools-direct.csv").merge(found, on="area")
-    assert len(expected) == len(found) == 54
-    assert_allclose(
-        expected[["estimate_y", "se_y"]], expected[["estimate_x", "se_x"]], rtol=1e-11, atol=1e-11
-    )

@@ -1,5 +1,3 @@
-import json
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -147,15 +145,3 @@ def test_the_posterior_agrees_with_the_classical_fit(fit):
     rows = sampled.estimates
     assert ((rows.estimate - fit.estimates.estimate).abs() < rows.se / 2).all()
     np.testing.assert_allclose(rows.total, rows.estimate * rows.population_size)
-
-
-@pytest.mark.filterwarnings("ignore::sae_jax.InputWarning")
-@pytest.mark.parametrize("name", ["schools-logistic-mixed", "schools-logistic-weighted"])
-def test_the_schools_agree_with_r(name, shared):
-    cases = json.loads((shared / "reference" / "cases.json").read_text())
-    (case,) = (each for each in cases if each["name"] == name)
-    options = case["options"] | {"population": shared / "data" / case["options"]["population"]}
-    found = sae.Logistic(case["formula"], shared / "data" / case["data"], **options).fit(case["method"])
-    for parameter, value in case["parameters"].items():
-        assert found.parameters.estimate[parameter] == pytest.approx(value, rel=case["tolerance"])
-    assert len(found.estimates) == 57

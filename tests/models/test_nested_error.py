@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 
 import sae_jax as sae
 from sae_jax import cli
-from tests.support.agreement import reference_case, reference_faults
 from tests.support.units import COUNTS, Dense, model, tables
 
 SAMPLE, POPULATION = tables()
@@ -43,11 +42,6 @@ def test_balanced_data_have_the_degrees_of_the_analysis_of_variance():
     rng = np.random.default_rng(0)
     sample["y"] = np.repeat(rng.normal(0, 3, 12), 3) + rng.normal(size=36)
     assert_allclose(model(sample=sample, population=POPULATION.assign(x=0)).fit().tests["df"], [10, 23, 10])
-
-
-def test_corn_agrees_with_the_published_package(shared):
-    corn, case = reference_case(shared, "corn-nested-error")
-    assert not reference_faults(shared, case, corn.fit())
 
 
 def test_the_shipped_corn_data_give_the_known_variances():

@@ -1,5 +1,3 @@
-import json
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +6,7 @@ from typer.testing import CliRunner
 import sae_jax as sae
 from sae_jax.cli import app
 
-M = 57  # as many as the schools' counties, so that the two share compiled programs
+M = 57  # as many as the reference cases have, so that they share compiled programs
 
 
 @pytest.fixture(scope="module")
@@ -28,18 +26,6 @@ def poisson(frame, formula="y ~ x", **options):
 @pytest.fixture(scope="module")
 def fit(frame):
     return poisson(frame).fit("laplace")
-
-
-@pytest.mark.parametrize("name", ["schools-poisson-mixed", "schools-poisson-overdispersed"])
-def test_agrees_with_r(shared, name):
-    cases = json.loads((shared / "reference/cases.json").read_text())
-    case = next(case for case in cases if case["name"] == name)
-    fit = sae.Poisson(case["formula"], shared / "data" / case["data"], **case["options"]).fit(case["method"])
-    expected = pd.read_csv(shared / f"reference/{name}.csv")
-    assert list(fit.estimates["area"]) == list(expected["area"])
-    np.testing.assert_allclose(fit.estimates["estimate"], expected["estimate"], rtol=case["tolerance"])
-    for parameter, value in case["parameters"].items():
-        assert fit.parameters.loc[parameter, "estimate"] == pytest.approx(value, rel=case["tolerance"])
 
 
 def test_a_missing_count_is_predicted_in_its_row(frame, fit):

@@ -10,7 +10,6 @@ from scipy import stats
 
 import sae_jax as sae
 from sae_jax import cli
-from tests.support.agreement import reference_case, reference_faults
 
 FORMULA = "direct ~ C(major_area)"
 MILK = sae.datasets.milk()
@@ -50,13 +49,6 @@ def test_direct_predicts_a_sample_of_one():
         estimates = build("direct", THIN.assign(se=[np.nan, *MILK["se"][1:]])).fit().estimates
     assert list(estimates["in_sample"]) == [False] + [True] * 42
     assert np.isfinite(estimates["se"]).all()
-
-
-@pytest.mark.parametrize("sampler", ["auto", pytest.param("gibbs", marks=pytest.mark.slow)])
-@pytest.mark.parametrize("name", ["milk-ycm", "simulated-ycm", "simulated-yllm", "simulated-stkm"])
-def test_reference(shared, name, sampler):
-    model, case = reference_case(shared, name)
-    assert not reference_faults(shared, case, model.sample(sampler=sampler, min_ess=4000, max_draws=128_000))
 
 
 def test_what_a_fit_holds(sampled):

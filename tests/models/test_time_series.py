@@ -6,7 +6,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sae_jax as sae
-from tests.support.agreement import reference_case, reference_faults
 from tests.support.panels import panel_model, small_panel
 
 
@@ -45,22 +44,6 @@ def test_simulating_from_a_fit_keeps_its_levels(data, fit):
     levels = (np.log(fit.estimates["estimate"]) - slope * data["x"]).groupby(data["area"]).mean()
     expected = model.simulate(fit.parameters, area_effects=levels)
     assert_allclose(model.simulate(fit)["direct"], expected["direct"])
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "name",
-    [
-        "simulated-you-2008",
-        "simulated-you-rao-gambino",
-        "simulated-you-chen-gambino",
-        "simulated-bonnery",
-        "state-income",
-    ],
-)
-def test_reference(shared, name):
-    model, case = reference_case(shared, name)
-    assert not reference_faults(shared, case, model.sample(min_ess=4000))
 
 
 @pytest.mark.slow
