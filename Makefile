@@ -2,18 +2,27 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/python -m pytest -n 2 --dist loadfile
+LOWEST := $(abspath $(VENV))-lowest
+PYTEST := $(BIN)/python -m pytest -n 2
 
-.PHONY: demo test test-slow lint benchmark
+.PHONY: demo test test-slow test-lowest lint benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/sae-jax demo
 
 test: $(VENV)/.installed-dev
-	$(PYTEST) $(ARGS)
+	$(PYTEST) --dist loadfile $(ARGS)
 
 test-slow: $(VENV)/.installed-dev
-	$(PYTEST) -m slow $(ARGS)
+	$(PYTEST) --dist worksteal -m 'slow or statistical' $(ARGS)
+
+# The built package, not the checkout, on the lowest versions that pyproject.toml allows.
+test-lowest: | $(LOWEST)/bin/pip
+	$(LOWEST)/bin/python .ci/lowest.py > $(LOWEST)/constraints.txt
+	$(LOWEST)/bin/python -m pip install --quiet --disable-pip-version-check --no-compile \
+	  --constraint $(LOWEST)/constraints.txt '.[arviz,cluster,maps]'
+	$(LOWEST)/bin/sae-jax demo
+	$(LOWEST)/bin/python .ci/nuts_fit.py
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -25,13 +34,13 @@ benchmark: $(VENV)/.installed-benchmark
 	$(BIN)/python -m benchmarks $(ARGS)
 
 # Debian's Python has no ensurepip unless python3-venv is installed; there the outer pip supplies pip.
-$(BIN)/pip:
+$(BIN)/pip $(LOWEST)/bin/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null || { \
 	  echo "sae-jax needs Python 3.11 or later, but '$(PYTHON) --version' says: $$($(PYTHON) --version 2>&1)" >&2; \
 	  echo "Name a newer one, for example: make $(MAKECMDGOALS) PYTHON=python3.12" >&2; exit 1; }
-	$(PYTHON) -m venv --without-pip $(VENV)
-	@$(BIN)/python -m ensurepip --default-pip >/dev/null 2>&1 || \
-	  $(PYTHON) -m pip --python $(BIN)/python install --quiet pip
+	$(PYTHON) -m venv --without-pip $(dir $(@D))
+	@$(@D)/python -m ensurepip --default-pip >/dev/null 2>&1 || \
+	  $(PYTHON) -m pip --python $(@D)/python install --quiet pip
 
 $(VENV)/.installed: pyproject.toml | $(BIN)/pip
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .

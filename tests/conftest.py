@@ -7,13 +7,19 @@ import pytest
 def pytest_configure(config):
     """Compiling is most of the suite's time, so its workers and subprocesses share one cache.
 
-    The ordinary tests also skip XLA's optimiser, which takes longer than they run. The slow ones keep it.
+    The ordinary tests also skip XLA's optimiser, which takes longer than they run. Any other choice
+    of markers, as by `make test-slow`, runs the code as users do.
     """
-    if config.option.markexpr == "not slow":
-        os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+    os.environ.setdefault(
+        "JAX_DISABLE_MOST_OPTIMIZATIONS", "1" if config.option.markexpr == "not slow" else "0"
+    )
     cache = config.rootpath / ".pytest_cache" / "jax"
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
+
+
+def pytest_report_header():
+    return f"XLA's optimiser: {'off' if os.environ['JAX_DISABLE_MOST_OPTIMIZATIONS'] == '1' else 'on'}"
 
 
 @pytest.fixture(autouse=True)

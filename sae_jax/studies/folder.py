@@ -94,9 +94,19 @@ def claim(out: str | os.PathLike[str], wanted: dict[str, Any]) -> Folder:
     if different := list(manifest.differences(found["specification"], wanted["specification"])):
         raise InputError(
             f"{path} holds a different study. It differs in {listing(different, 5)}. "
-            "Use another folder, or restore those settings."
+            f"Use another folder, or restore those settings.{_other_pandas(found, wanted)}"
         )
     return Folder(path, found)
+
+
+def _other_pandas(found: dict[str, Any], wanted: dict[str, Any]) -> str:
+    then, now = (each.get("libraries", {}).get("pandas", "") for each in (found, wanted))
+    if then.startswith("2.") == now.startswith("2."):
+        return ""
+    return (
+        f" It was begun under pandas {then}, which gives tables with text another digest than {now} does. If "
+        "nothing else has changed, resume it under that version."
+    )
 
 
 def _mend_manifest(folder: Folder) -> None:

@@ -108,13 +108,15 @@ WRONG = {
 @pytest.mark.parametrize("name", [name if name == "reml" else slow(name) for name in TRUE])
 def test_the_bias_regression_rejects_few_true_models_and_most_wrong_ones(name):
     def judge(fit):
-        return [*bias_p_values(fit), (checks.standardised_residuals(fit).abs() > 1.96).mean()]
+        residuals = checks.standardised_residuals(fit)
+        return [*bias_p_values(fit), (residuals.abs() > 1.96).mean(), (residuals**2).mean()]
 
-    joint, slope, outside = repeated(TRUE[name], judge, 100 if name == "time-series" else 200).T
+    joint, slope, outside, squares = repeated(TRUE[name], judge, 100 if name == "time-series" else 200).T
     for p in (joint, slope):
         assert_about(0.05, p <= 0.05)
         assert 0.3 < (p <= 0.5).mean() < 0.65  # so that a test which never rejects would fail
-    assert 0.025 < outside.mean() < 0.065  # fewer than 5%, where the variance is fitted to the same residuals
+    # The parameters are fitted to the same residuals, which leaves those a little small.
+    assert outside.mean() < 0.06 and 0.8 < squares.mean() < 1.05
     assert (repeated(WRONG[name], bias_p_values, 30)[:, 0] <= 0.05).mean() > 0.5
 
 

@@ -9,6 +9,9 @@ from sae_jax.data.area_matching import match_areas
 from sae_jax.data.census import Census, area_means
 from sae_jax.data.formulas import build_design
 
+# The ids 01, 1 and NA must stay apart, though they are doubted.
+pytestmark = pytest.mark.filterwarnings("ignore:The population's 'area' has")
+
 RNG = np.random.default_rng(0)
 PEOPLE = pd.DataFrame(
     {

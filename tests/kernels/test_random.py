@@ -7,6 +7,8 @@ from scipy import stats
 
 from sae_kernels.random import Source
 
+pytestmark = pytest.mark.statistical
+
 N = 200_000
 LEVEL = 1e-4  # of each test of a distribution
 SHAPES = np.array([0.2, 0.9, 1.0, 2.5, 60.0, 15_000.0])

@@ -74,6 +74,7 @@ def calibration_faults(sampler):
     return beyond_chance(calibration_scores(kernel, simulate, thin=thin))
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("sampler", ["auto", pytest.param("gibbs", marks=slow)])
 @pytest.mark.parametrize(
     "prior", ["half-normal(5)", *(pytest.param(p, marks=slow) for p in list(PRIORS)[::2])]

@@ -255,7 +255,7 @@ def test_improper_posteriors_are_refused_and_a_proper_prior_cures_them(shape, op
 )
 def test_doubtful_posteriors_warn(shape, options, said):
     with pytest.warns(sae.InputWarning, match=said):
-        assert len(panel_model(small_panel(*shape), **options)._check_posterior()) == 1
+        assert len(panel_model(small_panel(*shape), **options)._vet_posterior()) == 1
 
 
 @pytest.mark.parametrize(("link", "rate"), [("log", 0.05), ("logit", 0.05), ("logit", 0.95)])

@@ -19,6 +19,7 @@ KINDS = [
 ]
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("sampler", ["auto", pytest.param("gibbs", marks=slow)])
 @pytest.mark.parametrize("kind", KINDS)
 def test_samplers_agree_with_the_twin(kind, sampler):

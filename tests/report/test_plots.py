@@ -43,7 +43,8 @@ def test_residuals_stay_with_their_areas_when_one_is_unsampled(ax):
     data.loc[2, ["direct", "se"]] = np.nan
     fit = sae.FayHerriot("direct ~ C(major_area)", data, area="area", se="se").fit()
     x, y = sae.plots.residuals(fit, ax=ax).collections[0].get_offsets().T
-    np.testing.assert_allclose(x, fit.estimates["estimate"].drop(2))
+    beta = fit.parameters["estimate"].to_numpy()
+    np.testing.assert_allclose(x, beta[0] + np.r_[0, beta[1:4]][data["major_area"].drop(2) - 1])
     np.testing.assert_allclose(y, sae.checks.standardised_residuals(fit))
     assert [line.get_ydata()[0] for line in ax.lines] == [-1.96, 0, 1.96]
 

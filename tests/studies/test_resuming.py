@@ -1,6 +1,7 @@
 """A folder is resumed only by the study that wrote it, and a full device is never an estimator's failure."""
 
 import shutil
+import warnings
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -9,7 +10,7 @@ import numpy as np
 import pytest
 
 import sae_jax as sae
-from sae_jax.studies import probe, running
+from sae_jax.studies import manifest, probe, running
 from sae_jax.studies.lanes import Lane
 from tests.support.toy_work import Toy, assert_same
 
@@ -100,16 +101,27 @@ def test_shards_that_saw_different_functions_are_pointed_out(tmp_path):
         sae.load_study([tmp_path / "1", tmp_path / "2"])
 
 
-@pytest.mark.filterwarnings("ignore:This study was run with more than one version")
 def test_version_1_of_the_probe_is_still_read(tmp_path):
     """Never write this fixture again: it stands for the folders that users hold."""
     for name in "ab":
         shutil.unpack_archive(Path(__file__).parent / "fixtures/toy-probe-v1.zip", tmp_path / name)
+    warnings.filterwarnings("ignore", "This study was run with more than one version")
     running.run(rest := Toy(20), out=tmp_path / "a")
     assert rest.count == 20
     with pytest.MonkeyPatch.context() as patch, pytest.warns(sae.InputWarning, match="the toy"):
         patch.setattr(probe, "_software", lambda: {"source": "later"})
         running.run(edited(replicates=10), out=tmp_path / "b")
+
+
+def test_a_refusal_names_the_change_of_pandas_that_may_be_its_cause(tmp_path, monkeypatch):
+    libraries = manifest.libraries()
+    monkeypatch.setattr(manifest, "libraries", lambda: libraries | {"pandas": "2.3.3"})
+    study(tmp_path)
+    with pytest.raises(sae.InputError, match=r"restore those settings\.$"):
+        study(tmp_path, seed=1)
+    monkeypatch.setattr(manifest, "libraries", lambda: libraries | {"pandas": "3.0.0"})
+    with pytest.raises(sae.InputError, match=r"begun under pandas 2\.3\.3"):
+        study(tmp_path, seed=1)
 
 
 def wrapped(error):

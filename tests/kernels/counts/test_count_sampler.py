@@ -47,6 +47,7 @@ def calibration_faults(form):
     return beyond_chance(calibration_scores(tuned.kernel, partial(simulate, form), 600, thin=3))
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     ("family", "area_effect"),
     [("binomial", True), slow("poisson", True), slow("binomial", False), slow("poisson", False)],

@@ -32,8 +32,15 @@ def simulate(key):
     return Data(areas, Prior(VariancePrior(-0.5, 0.0, 0.5), 1.0), units), truth
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
-    ("kernel", "thin"), [(collapsed.kernel, 1), (gibbs.kernel, 30)], ids=["auto", "gibbs"]
+    ("kernel", "thin"),
+    [
+        (collapsed.kernel, 1),
+        pytest.param(collapsed.condensed_kernel, 1, marks=pytest.mark.slow),
+        (gibbs.kernel, 30),
+    ],
+    ids=["auto", "condensed", "gibbs"],
 )
 def test_calibrated(kernel, thin):
     assert not beyond_chance(calibration_scores(kernel, simulate, thin=thin))

@@ -117,6 +117,7 @@ def faults(kernel, name, thin):
     return beyond_chance(calibration_scores(kernel, partial(simulate, CASES[name]), 500, thin=thin))
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("name", [name if name == "small-samples" else slow(name) for name in CASES])
 def test_tuned_sampler_is_calibrated(name):
     assert not faults(tuned.kernel, name, thin=3)

@@ -64,6 +64,7 @@ def faults(kernel, name, thin):
     return beyond_chance(calibration_scores(kernel, partial(simulate, name), thin=thin))
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("name", [slow("ycm"), "stkm", "yllm"])
 def test_tuned_sampler_is_calibrated(name):
     assert not faults(log_linear.kernel if name == "yllm" else conjugate.kernel, name, thin=2)
