@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 LOWEST := $(abspath $(VENV))-lowest
 PYTEST := $(BIN)/python -m pytest -n 2
 
-.PHONY: demo test test-slow test-lowest lint benchmark
+.PHONY: demo test test-statistical test-slow test-lowest lint benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/sae-jax demo
@@ -14,7 +14,10 @@ test: $(VENV)/.installed-dev
 	$(PYTEST) --dist loadfile $(ARGS)
 
 test-slow: $(VENV)/.installed-dev
-	$(PYTEST) --dist worksteal -m 'slow or statistical' $(ARGS)
+	$(PYTEST) --dist worksteal -m 'slow and not statistical' $(ARGS)
+
+test-statistical: $(VENV)/.installed-dev
+	$(PYTEST) --dist worksteal -m statistical $(ARGS)
 
 # The built package, not the checkout, on the lowest versions that pyproject.toml allows.
 test-lowest: | $(LOWEST)/bin/pip

@@ -1,4 +1,5 @@
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -7,12 +8,13 @@ import pytest
 def pytest_configure(config):
     """Compiling is most of the suite's time, so its workers and subprocesses share one cache.
 
-    The ordinary tests also skip XLA's optimiser, which takes longer than they run. Any other choice
-    of markers, as by `make test-slow`, runs the code as users do.
+    `make test` and `make test-slow` also skip XLA's optimiser and its newer code generator, which take longer
+    than those tests run. Any other choice of markers runs the code as users do.
     """
-    os.environ.setdefault(
-        "JAX_DISABLE_MOST_OPTIMIZATIONS", "1" if config.option.markexpr == "not slow" else "0"
-    )
+    quickly = config.option.markexpr in ("not slow", "slow and not statistical")
+    os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", str(int(quickly)))
+    if quickly and version("jaxlib").startswith("0.10."):  # XLA aborts on a flag that it does not know
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
     cache = config.rootpath / ".pytest_cache" / "jax"
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")

@@ -39,6 +39,8 @@ def records(rng, kind, bias=0.0, shift=0.0, formula="y ~ x", **options):
     """``shift`` is how much higher the census has the covariate than the survey does."""
     area, asked = np.repeat(range(43), 100), np.resize([4, 8, 14, 24], 43)
     x = (rng.random(4300) < rng.uniform(0.2, 0.8, 43)[area]) * 1.0
+    if kind is sae.Logistic:  # every sample has all the cells, and so the same compiled program
+        x[0::100], x[1::100] = 0, 1
     eta = x - 0.5 + (0.7 * rng.normal(size=43) + bias * (asked < 5))[area]
     y = (rng.logistic(size=4300) < eta) * 1 if kind is sae.Logistic else rng.normal(eta, 1.5)
     census = pd.DataFrame({"a": area, "x": x, "y": y, "w": np.exp(0.6 * rng.normal(size=4300))})

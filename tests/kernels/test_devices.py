@@ -22,7 +22,7 @@ from sae_kernels import ensembles, totals
 from tests.support.agreement import agreement_scores
 from tests.support.calibration import beyond_chance
 
-slow = pytest.mark.slow
+slow, statistical = pytest.mark.slow, pytest.mark.statistical
 COVARIATES = list("abcde")
 RIGHT = " + ".join(COVARIATES)  # with four coefficients or fewer, the kernels do without LAPACK
 
@@ -75,15 +75,20 @@ MODELS = {
     "bonnery": lambda: panel("bonnery"),
     "ar1": lambda: panel(trend="ar1"),
 }
-SAMPLERS = [(name, "auto") for name in MODELS]
-SAMPLERS += [(name, "gibbs") for name in MODELS if name not in ("poisson", "logistic", "many-areas")]
+DEFAULTS = [(name, "auto") for name in MODELS]
+SAMPLERS = DEFAULTS + [
+    (name, "gibbs") for name in MODELS if name not in ("poisson", "logistic", "many-areas")
+]
 TWINS = [
     (name, "nuts") for name in ("fay-herriot", "yllm", "nested-error", "poisson", "logistic", "you-2008")
 ]
 
 
-def cases(pairs, ordinary):
-    return [pytest.param(*pair, marks=() if pair in ordinary else slow) for pair in pairs]
+def cases(pairs, ordinary, optimised=()):
+    return [
+        pytest.param(*pair, marks=[slow] * (pair not in ordinary) + [statistical] * (pair in optimised))
+        for pair in pairs
+    ]
 
 
 def faults(function, *arguments):
@@ -194,7 +199,7 @@ def test_totals_and_ensembles_lower_for_cuda(x64):
 
 
 @pytest.mark.filterwarnings("ignore::sae_jax.errors.ConvergenceWarning")
-@pytest.mark.parametrize(("name", "sampler"), cases(SAMPLERS, SAMPLERS[:1]))
+@pytest.mark.parametrize(("name", "sampler"), cases(SAMPLERS, SAMPLERS[:1], DEFAULTS))
 def test_float32_agrees_with_float64(name, sampler):
     model = sae.FayHerriot("direct ~ C(major_area)", sae.datasets.milk(), area="area", se="se")
     model = model if name == "fay-herriot" else MODELS[name]()

@@ -53,6 +53,7 @@ def sampled(name, sampler="auto"):
     return build(name).sample(sampler=sampler, draws=3000)
 
 
+@pytest.mark.statistical
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["poisson", "poisson fixed dispersed", "logistic weighted", "logistic fixed"]

@@ -166,6 +166,7 @@ def test_simulate_refuses_bad_parameters(parameters, message):
         model().simulate(parameters)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("sampler", ["auto", pytest.param("gibbs", marks=pytest.mark.slow)])
 def test_both_samplers_agree_with_quadrature_on_many_areas(sampler):
     data = cross_section(117)

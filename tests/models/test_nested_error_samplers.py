@@ -84,11 +84,13 @@ def test_dense_quadrature(sampler, prior):
     assert not quadrature_faults(sampler, prior)
 
 
+@pytest.mark.statistical
 @slow
 def test_single_precision():
     assert not quadrature_faults("auto", dtype="float32")
 
 
+@pytest.mark.statistical
 @slow
 @pytest.mark.parametrize("kind", [sae.NestedError, sae.EblupB])
 @pytest.mark.parametrize("sampler", ["auto", "gibbs"])
@@ -96,6 +98,7 @@ def test_the_twin(sampler, kind):
     assert not twin_faults(sampler, kind)
 
 
+@pytest.mark.statistical
 @slow
 @pytest.mark.parametrize("sampler", ["auto", "gibbs"])
 def test_calibration(sampler):

@@ -170,6 +170,7 @@ def assert_agrees_with_the_twin(model):
     assert fit.convergence.converged
 
 
+@pytest.mark.statistical
 @slow
 @pytest.mark.filterwarnings("ignore::sae_jax.errors.ConvergenceWarning")
 @pytest.mark.parametrize("name", OPTIONS)
@@ -177,6 +178,7 @@ def test_the_default_sampler_agrees_with_the_twin(name):
     assert_agrees_with_the_twin(build(panel(), **OPTIONS[name]))
 
 
+@pytest.mark.statistical
 @slow
 @pytest.mark.filterwarnings("ignore::sae_jax.errors.ConvergenceWarning")
 def test_they_agree_on_small_samples_with_skewed_rates_and_zeros():

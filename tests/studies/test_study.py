@@ -258,6 +258,7 @@ def test_periods_are_ranked_apart_in_numpy_and_in_jax(form):
         np.testing.assert_allclose(estimates[1, rows["time"] == name], ensembles.triple_goal(own).estimate)
 
 
+@pytest.mark.statistical
 @pytest.mark.slow
 def test_mcmc_agrees_with_quadrature_and_shares_its_draws():
     names = ["quadrature", "mcmc", "triple-goal", "constrained-bayes"]

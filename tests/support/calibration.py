@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sae_jax.engine.compiled import compiled
+
 
 def calibration_scores(kernel, simulate, replicates=1000, steps=120, thin=1, seed=0):
     """z scores by name, for the mean and the spread of the ranks of every entry of every quantity.
@@ -18,11 +20,16 @@ def calibration_scores(kernel, simulate, replicates=1000, steps=120, thin=1, see
     chain are left out, so a quarter of `steps` × `thin` must be enough for the chain to forget its state.
     """
 
-    def one(key):
-        keys = jax.random.split(key, 3)
-        data, truth = simulate(keys[0])
+    def keys_of(replicate):
+        return jax.random.split(jax.random.split(jax.random.key(seed), replicates)[replicate], 3)
+
+    def start(replicate):
+        data, truth = simulate(keys_of(replicate)[0])
         prepared = kernel.prepare(data)
-        _, draws, _ = kernel.run(keys[2], kernel.init(keys[1], prepared), prepared, steps, thin)
+        return truth, prepared, kernel.init(keys_of(replicate)[1], prepared)
+
+    def run(replicate, truth, prepared, state):
+        _, draws, _ = kernel.run(keys_of(replicate)[2], state, prepared, steps, thin)
         gaps = {}
         for name, value in truth.items():
             flat = draws[name].reshape(steps, -1)
@@ -32,9 +39,13 @@ def calibration_scores(kernel, simulate, replicates=1000, steps=120, thin=1, see
             gaps[name] = jnp.where(jnp.isfinite(flat).all(), features[0] - features[1:].mean(0), jnp.nan)
         return gaps
 
+    # Two programs, compiled with the options that the engine gives its own.
+    start, run, device, found = jax.vmap(start), jax.vmap(run), jax.devices()[0], []
     with jax.enable_x64(True):
-        keys = jax.random.split(jax.random.key(seed), replicates)
-        gaps = jax.device_get(jax.jit(lambda keys: jax.lax.map(one, keys, batch_size=50))(keys))
+        for batch in np.arange(replicates).reshape(-1, 50):
+            started = (batch, *compiled(start, (), (batch,), device, once=True)(batch))
+            found.append(compiled(run, (), started, device)(*started))
+    gaps = jax.tree.map(lambda *parts: np.concatenate(parts), *found)
     return {name: g.mean(0) / g.std(0, ddof=1) * np.sqrt(replicates) for name, g in gaps.items()}
 
 

@@ -81,6 +81,7 @@ def quadrature_faults(family, dtype):
     return beyond_chance({"means": (found.mean((0, 1)) - expected) / error})
 
 
+@pytest.mark.statistical
 @pytest.mark.slow
 @pytest.mark.parametrize(("family", "dtype"), [("poisson", "float64"), ("binomial", "float32")])
 @pytest.mark.filterwarnings("ignore::sae_jax.ConvergenceWarning")  # an unsampled θ has no variance
@@ -106,6 +107,7 @@ def hard_case(family, scale, sd, p, cells):
     return counts(Form(family, True), total.astype(float), size, design, area, Prior())
 
 
+@pytest.mark.statistical
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "p", "cells", "dtype"), [("poisson", 3, 1, "float32"), ("binomial", 30, 4, "float32")]

@@ -24,6 +24,7 @@ def small_panel(areas=8, periods=5):
     return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
 
 
+@pytest.mark.statistical
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*has no direct estimate")
 @pytest.mark.parametrize("preset", ["you-2008", "you-rao-gambino", "you-chen-gambino", "bonnery"])

@@ -123,6 +123,7 @@ def test_tuned_sampler_is_calibrated(name):
     assert not faults(tuned.kernel, name, thin=3)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("name", [slow(name) for name in CASES])
 def test_gibbs_sampler_is_calibrated(name):
     assert not faults(gibbs.kernel, name, thin=20 if name == "you" else 3)

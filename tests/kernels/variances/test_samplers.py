@@ -70,6 +70,7 @@ def test_tuned_sampler_is_calibrated(name):
     assert not faults(log_linear.kernel if name == "yllm" else conjugate.kernel, name, thin=2)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("name", [slow("ycm"), slow("stkm"), slow("yllm")])
 def test_published_sampler_is_calibrated(name):
     assert not faults(gibbs.kernel, name, thin=30)
