@@ -21,6 +21,7 @@ _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t]*(?=\n)', re.I)
 _QUOTED = r'"[^"]*(?:""[^"]*)*"'
 _LONGEST_ROW = 1 << 22  # characters
 _R_MISSING = "NA"
+_MAY_PAD = ' \t\v\f\x1c\x1d\x1e\x1f"'  # ASCII's white space, and the quotes that can hold more
 
 
 class Delimited(NamedTuple):
@@ -183,9 +184,11 @@ class _Parser:
             ),
         )
         columns = [
-            compute.utf8_trim_whitespace(cells.fill_null("" if quoted else _R_MISSING))
+            cells.fill_null("" if quoted else _R_MISSING)
             for cells, quoted in zip(table.columns, self._quoted, strict=False)
         ]
+        if not text.isascii() or any(sign in text for sign in _MAY_PAD if sign != self._syntax.separator):
+            columns = [compute.utf8_trim_whitespace(cells) for cells in columns]
         columns += [pa.repeat("", len(table))] * (len(self._names) - self._usual)
         count = len(table) + len(ragged)
         table, width = pa.table(columns, self._names), np.full(count, self._usual)
