@@ -51,6 +51,10 @@ class Model(ABC):
         """Refuse an improper posterior, and return the warnings given about a doubtful one."""
         return []
 
+    def _further_arrays(self) -> dict[str, np.ndarray]:
+        """Saved with a fit as ``_arrays`` are, but no part of the digest by which a study knows its model."""
+        return {}
+
     def _tails(self) -> Tails:
         """By default every posterior moment exists."""
         return Tails()
@@ -177,7 +181,7 @@ class Model(ABC):
             labels=self._labels,
             warnings=(*self._warnings, *said),
             data=partial(carried.aligned, getattr(self, "_frame", None), self._rows, self._settings),
-            arrays=self._arrays | parts.pop("further_arrays", {}),
+            arrays=self._arrays | self._further_arrays(),
             **parts,
         )
         return Fit(record)

@@ -187,9 +187,10 @@ class Logistic(Model):
     ) -> Fit:
         size = self._census.size
         totals = {"total": size * columns["estimate"], "total_se": size * columns["se"]}
-        if self._squares is not None:  # for the checks. They are no part of what identifies a run.
-            parts["further_arrays"] = {"squares": self._squares[1]}
         return super()._fit(method, columns | totals, settings, said, **parts)
+
+    def _further_arrays(self) -> dict[str, np.ndarray]:
+        return {} if self._squares is None else {"squares": self._squares[1]}
 
     def fit(self, method: str = "pql", *, mse: str = "analytic", replicates: int = 200, seed: int = 0) -> Fit:
         """Fit without MCMC.

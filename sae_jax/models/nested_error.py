@@ -66,6 +66,9 @@ class NestedError(LinearUnitModel):
             "leverage": (rows**2).sum(axis=1),
         }
 
+    def _further_arrays(self) -> dict[str, np.ndarray]:
+        return {"fraction": self._fraction}
+
     def _require_areas(self, spare: int, purpose: str, other_cure: str = "") -> None:
         if self._spare < spare:
             sampled = np.count_nonzero(self._count)

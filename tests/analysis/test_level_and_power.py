@@ -1,5 +1,6 @@
 """Each check on data from the true model, and on data from a wrong one."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy import stats
 
 import sae_jax as sae
 from sae_jax import checks
+from sae_jax.models import likelihoods
 from tests.support.panels import panel_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::sae_jax.InputWarning", "ignore::sae_jax.ConvergenceWarning")
@@ -36,7 +38,7 @@ def counts(rng, bias=0.0, formula="y ~ x", **options):
 
 
 def records(rng, kind, bias=0.0, shift=0.0, formula="y ~ x", **options):
-    """``shift`` is how much higher the census has the covariate than the survey does."""
+    """``shift`` is how much higher the census has the covariate, as under a disproportionate design."""
     area, asked = np.repeat(range(43), 100), np.resize([4, 8, 14, 24], 43)
     x = (rng.random(4300) < rng.uniform(0.2, 0.8, 43)[area]) * 1.0
     if kind is sae.Logistic:  # every sample has all the cells, and so the same compiled program
@@ -90,6 +92,7 @@ TRUE = {
     "mcmc": sampled(areas),
     "poisson": fitted(counts),
     "nested-error": fitted(records, sae.NestedError),
+    "unlike the census": fitted(records, sae.NestedError, shift=0.4),
     "eblup-b": fitted(records, sae.EblupB),
     "logistic": fitted(records, sae.Logistic, weights="w"),
     "time-series": sampled(panel),
@@ -100,9 +103,10 @@ WRONG = {
     "log": fitted(areas, bias=1.5, transform="log"),
     "mcmc": sampled(areas, bias=1.5),
     "poisson": fitted(counts, bias=0.9),
-    "nested-error": fitted(records, sae.NestedError, shift=0.4),
+    "nested-error": fitted(records, sae.NestedError, bias=2),
+    "unlike the census": fitted(records, sae.NestedError, bias=2, shift=0.4),
     "eblup-b": fitted(records, sae.EblupB, bias=2),
-    "logistic": fitted(records, sae.Logistic, shift=0.5, weights="w"),
+    "logistic": fitted(records, sae.Logistic, bias=2.5, weights="w"),
     "time-series": sampled(panel, bias=1.5),
 }
 
@@ -120,6 +124,18 @@ def test_the_bias_regression_rejects_few_true_models_and_most_wrong_ones(name):
     # The parameters are fitted to the same residuals, which leaves those a little small.
     assert outside.mean() < 0.06 and 0.8 < squares.mean() < 1.05
     assert (repeated(WRONG[name], bias_p_values, 30)[:, 0] <= 0.05).mean() > 0.5
+
+
+@pytest.mark.parametrize("stored", [True, False], ids=["new", "released"])
+def test_simulated_surveys_are_predicted_with_the_finite_population_correction(stored):
+    """Then all that a unit-level estimate has beyond its prediction is due to its covariates."""
+    fit = records(np.random.default_rng(0), sae.NestedError).fit()
+    arrays = {name: values for name, values in fit._record.arrays.items() if stored or name != "fraction"}
+    model = likelihoods.of(replace(fit._record, arrays=arrays))
+    direct, predicted = (each[0] for each in model.predict(model.survey())[:2])
+    offset = (fit._record.data()["x"] - arrays["design"][:, 1]) * fit.parameters["estimate"]["x"]
+    expected = predicted + model.known_shares() * (direct - predicted) + offset
+    np.testing.assert_allclose(fit.estimates["estimate"], expected, atol=1e-9)
 
 
 def test_a_benchmark_is_judged_by_its_total():

@@ -49,12 +49,12 @@ def _under_the_model(
     direct, predicted, published = real.direct[0], real.estimate[0], rows["estimate"].to_numpy()
     fitted = rows["unadjusted"].to_numpy() if "unadjusted" in rows else published
     gap, sampling_error = direct - predicted, np.nan_to_num(rows["direct_se"].to_numpy(float))
-    # A unit-level estimate is of the population, whose covariates are not the sample's. That offset is more
-    # sampling error. Adjusted estimates have no known distribution, so they are allowed a second one.
-    offset = fitted - predicted if model.of_units else np.zeros(len(gap))
-    pull = (offset @ gap) / (gap @ gap) if gap.any() else 0.0
-    offset -= pull * gap
-    noise = np.hypot(offset, sampling_error * (1 if "unadjusted" in rows else _OWN_NOISE * model.of_units))
+    # A unit-level estimate is of the population, whose covariates are not the sample's. Every survey keeps
+    # that offset, since a correct model may have any sample.
+    pull = model.known_shares()
+    offset = fitted - predicted - pull * gap if model.of_units else np.zeros(len(gap))
+    # Adjusted estimates have no known distribution, so they are allowed a second sampling error.
+    noise = sampling_error * (1 if "unadjusted" in rows else _OWN_NOISE * model.of_units)
     own = _departures(direct, predicted + pull * gap + offset + published - fitted, intercept)
 
     count = max(np.clip(_VALUES // survey.size, _FEWEST_SURVEYS, _SURVEYS), 4 * real.coefficient_scores.size)
@@ -62,7 +62,7 @@ def _under_the_model(
     for first in range(0, count, step):
         new = model.predict(model.new_surveys(random, min(step, count - first)))
         estimate = new.estimate + pull * (new.direct - new.estimate) + offset
-        extra = offset + noise * random.choice([-1, 1], estimate.shape)
+        extra = noise * random.choice([-1, 1], estimate.shape)
         found.append((_departures(new.direct + extra, estimate, intercept), *new[2:]))
     departures, coefficients, variances = map(np.vstack, zip(*found, strict=True))
     centre, spread = variances.mean(0), _FURTHEST * variances.std(0)

@@ -96,6 +96,10 @@ class Likelihood:
     def predict(self, surveys: np.ndarray) -> Predicted:
         raise self._lacks("simulator")
 
+    def known_shares(self) -> np.ndarray | float:
+        """(row in the fit,): the share of each estimate that is the sample itself, and so not predicted."""
+        return 0.0
+
     def estimate_of(self, name: str) -> np.ndarray:
         """The estimate of a parameter, or the mean of another drawn quantity."""
         record = self.record

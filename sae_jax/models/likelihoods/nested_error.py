@@ -6,6 +6,7 @@ all the rest, and compares with that of an area-level model.
 
 import numpy as np
 
+from sae_jax.data.headings import heading
 from sae_jax.models.likelihoods._protocol import Chunk
 from sae_jax.models.likelihoods.fay_herriot import FayHerriotLikelihood
 
@@ -28,3 +29,10 @@ class NestedErrorLikelihood(FayHerriotLikelihood):
 
     def error_variances(self) -> np.ndarray:
         return self.estimate_of("unit_variance") * self.variance
+
+    def known_shares(self) -> np.ndarray | float:
+        if "fraction" in self.record.arrays:
+            return self.record.arrays["fraction"][self.observed]
+        table = self.record.data()  # older saved fits have only the population's table
+        name = heading(self.record.settings.get("population_size") or "population_size", table.columns)
+        return 1 / (self.variance * table[name].to_numpy(float)[self.observed]) if name in table else 0.0
