@@ -34,7 +34,12 @@ def test_no_case_is_left_out(shared):
 @pytest.mark.parametrize("name", FITTED)
 def test_classical_fit(shared, name):
     model, case = reference_case(shared, name)
-    assert not reference_faults(shared, case, model.fit(case["method"]))
+    fit = model.fit(case["method"])
+    assert not reference_faults(shared, case, fit)
+    if case["model"] == "Poisson":
+        assert list(fit.estimates["area"]) == list(pd.read_csv(shared / f"reference/{name}.csv")["area"])
+    if case["model"] == "Logistic":
+        assert len(fit.estimates) == 57
 
 
 @pytest.mark.parametrize("sampler", ["auto", "gibbs"])

@@ -20,16 +20,14 @@ def calibration_scores(kernel, simulate, replicates=1000, steps=120, thin=1, see
     chain are left out, so a quarter of `steps` × `thin` must be enough for the chain to forget its state.
     """
 
-    def keys_of(replicate):
-        return jax.random.split(jax.random.split(jax.random.key(seed), replicates)[replicate], 3)
-
-    def start(replicate):
-        data, truth = simulate(keys_of(replicate)[0])
+    def start(key):
+        keys = jax.random.split(key, 3)
+        data, truth = simulate(keys[0])
         prepared = kernel.prepare(data)
-        return truth, prepared, kernel.init(keys_of(replicate)[1], prepared)
+        return keys[2], truth, prepared, kernel.init(keys[1], prepared)
 
-    def run(replicate, truth, prepared, state):
-        _, draws, _ = kernel.run(keys_of(replicate)[2], state, prepared, steps, thin)
+    def run(key, truth, prepared, state):
+        _, draws, _ = kernel.run(key, state, prepared, steps, thin)
         gaps = {}
         for name, value in truth.items():
             flat = draws[name].reshape(steps, -1)
@@ -42,8 +40,8 @@ def calibration_scores(kernel, simulate, replicates=1000, steps=120, thin=1, see
     # Two programs, compiled with the options that the engine gives its own.
     start, run, device, found = jax.vmap(start), jax.vmap(run), jax.devices()[0], []
     with jax.enable_x64(True):
-        for batch in np.arange(replicates).reshape(-1, 50):
-            started = (batch, *compiled(start, (), (batch,), device, once=True)(batch))
+        for batch in jax.random.split(jax.random.key(seed), replicates).reshape(-1, 50):
+            started = compiled(start, (), (batch,), device, once=True)(batch)
             found.append(compiled(run, (), started, device)(*started))
     gaps = jax.tree.map(lambda *parts: np.concatenate(parts), *found)
     return {name: g.mean(0) / g.std(0, ddof=1) * np.sqrt(replicates) for name, g in gaps.items()}
