@@ -8,7 +8,7 @@ import numpy as np
 
 from sae_jax.engine import devices
 from sae_jax.engine.compiled import compiled
-from sae_kernels.random import Source
+from sae_kernels.core.random import Source
 
 
 def _block(size: int, words: jax.Array) -> jax.Array:

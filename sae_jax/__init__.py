@@ -24,13 +24,13 @@ if TYPE_CHECKING:
     from sae_jax.analysis.raking import rake
     from sae_jax.analysis.splitting import split
     from sae_jax.data.tables import read_table
-    from sae_jax.models.design_based import direct, greg
+    from sae_jax.design_based.estimators import direct, greg
+    from sae_jax.design_based.replicates import lag_correlations
     from sae_jax.models.eblup_b import EblupB
     from sae_jax.models.fay_herriot import FayHerriot
     from sae_jax.models.logistic import Logistic
     from sae_jax.models.nested_error import NestedError
     from sae_jax.models.poisson import Poisson
-    from sae_jax.models.replicates import lag_correlations
     from sae_jax.models.smoothing import smooth_variances
     from sae_jax.models.time_series import TimeSeries
     from sae_jax.report import plots
@@ -54,9 +54,9 @@ _HOMES = {
     "benchmark": "analysis.benchmarking",
     "change": "analysis.changes",
     "compare": "analysis.comparison",
-    "direct": "models.design_based",
-    "greg": "models.design_based",
-    "lag_correlations": "models.replicates",
+    "direct": "design_based.estimators",
+    "greg": "design_based.estimators",
+    "lag_correlations": "design_based.replicates",
     "load": "results.fit",
     "load_study": "studies.merging",
     "rake": "analysis.raking",

@@ -10,7 +10,7 @@ import pandas as pd
 
 from sae_jax.results.fit import Fit
 from sae_jax.results.record import Record
-from sae_jax.results.summaries import doubt_means, interval
+from sae_jax.results.summaries import interval, warn_of_unsteady_means
 
 _CHUNK = 2**19  # numbers in the draws that are adjusted at once
 SUMMARIES = ("estimate", "se", "lower", "upper")
@@ -52,19 +52,18 @@ def total_columns(rows: pd.DataFrame) -> dict[str, str]:
 
 
 def adjusted_fit(
-    record: Record, rows: pd.DataFrame, theta: np.ndarray | None, history: str, said: list[str], **parts: Any
+    record: Record,
+    rows: pd.DataFrame,
+    theta: np.ndarray | None,
+    history: str,
+    warnings: list[str],
+    **parts: Any,
 ) -> Fit:
     """The parameters and the verdict on convergence stay those of the original run."""
     settings = {**record.settings, "adjustments": [*record.settings.get("adjustments", ()), history]}
     if theta is not None:
         theta.flags.writeable = False
         parts["draws"] = {**(record.draws or {}), "theta": theta}
-        said = [*said, *doubt_means(record.rows, "the adjusted estimates and their errors")]
-    warnings = (*record.warnings, *dict.fromkeys(said))
-    return Fit(replace(record, rows=rows, settings=settings, warnings=warnings, log_likelihood=None, **parts))
-
-
-def amount_text(weights: Any, offset: float) -> str:
-    """What was added up, for the history."""
-    value = f"(estimate - {offset:g})" if offset else "estimate"
-    return value if weights is None else f"{weights if isinstance(weights, str) else 'weight'} * {value}"
+        warnings = warnings + warn_of_unsteady_means(record.rows, "the adjusted estimates and their errors")
+    kept = (*record.warnings, *dict.fromkeys(warnings))
+    return Fit(replace(record, rows=rows, settings=settings, warnings=kept, log_likelihood=None, **parts))

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from sae_jax.analysis.alignment import record_of
+from sae_jax.arguments import check_level, one_of
 from sae_jax.data.period_spellings import read_moment
 from sae_jax.data.periods import read_periods
 from sae_jax.errors import InputError, listing, warn
-from sae_jax.models.options import check_level, one_of
 from sae_jax.results.fit import Fit
 from sae_jax.results.record import Record
-from sae_jax.results.summaries import doubt_means, interval
+from sae_jax.results.summaries import interval, warn_of_unsteady_means
 
 
 def change(fit: Fit, start: Any, end: Any, *, relative: bool = False, level: float = 0.95) -> pd.DataFrame:
@@ -48,7 +48,7 @@ def change(fit: Fit, start: Any, end: Any, *, relative: bool = False, level: flo
             )
         draws /= np.where(signed, np.abs(before), np.nan)
         direct_change /= np.where(direct[first] == 0, np.nan, np.abs(direct[first]))
-    doubt_means(record.rows.iloc[np.r_[first, last]], "their changes")
+    warn_of_unsteady_means(record.rows.iloc[np.r_[first, last]], "their changes")
     columns = {"direct": direct_change, "estimate": draws.mean((0, 1)), "se": draws.std((0, 1), ddof=1)}
     columns["lower"], columns["upper"] = interval(draws, float(level))
     table = pd.DataFrame(columns | {"probability_of_increase": rises}, areas.index)

@@ -9,8 +9,8 @@ import pandas as pd
 from sae_jax.analysis.alignment import estimates_of, members
 from sae_jax.analysis.checks import ordinates
 from sae_jax.analysis.checks.precision import read_truth, relative_errors
+from sae_jax.arguments import one_of
 from sae_jax.errors import InputError, listing, warn
-from sae_jax.models.options import one_of
 from sae_jax.results.fit import Fit
 
 

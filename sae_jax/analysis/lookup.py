@@ -11,6 +11,7 @@ import pandas as pd
 from sae_jax.analysis import alignment
 from sae_jax.data import columns
 from sae_jax.data.columns import id_names
+from sae_jax.data.keys import positions
 from sae_jax.data.tables import as_frame
 from sae_jax.errors import InputError, listing
 from sae_jax.results.fit import Fit
@@ -18,29 +19,6 @@ from sae_jax.results.fit import Fit
 
 def is_table(value: Any) -> bool:
     return isinstance(value, str | os.PathLike | pd.DataFrame) or hasattr(value, "columns")
-
-
-def _spelt_like(given: pd.Series, known: pd.Series) -> list[Any]:
-    """Keys in the type of the fit's own, since a file gives only text."""
-    kind = pd.Series(known.drop_duplicates().tolist()).dtype.kind
-    cells = pd.Series(given.tolist(), dtype=object)
-    if kind in "iuf":
-        return pd.to_numeric(cells, errors="coerce").tolist()
-    if kind == "M":
-        return pd.to_datetime(cells.map(str), errors="coerce", format="ISO8601").tolist()
-    return [str(cell) for cell in cells]
-
-
-def positions(given: pd.DataFrame, known: pd.DataFrame) -> np.ndarray:
-    """Where each row of keys is among the distinct ``known`` ones, or −1. Columns pair off in order."""
-
-    def keys(frame: pd.DataFrame) -> Any:
-        return zip(
-            *(_spelt_like(frame.iloc[:, j], known.iloc[:, j]) for j in range(known.shape[1])), strict=True
-        )
-
-    places = {key: place for place, key in enumerate(keys(known))}
-    return np.array([places.get(key, -1) for key in keys(given)], int)
 
 
 def labels_of(keys: pd.DataFrame) -> np.ndarray:

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_jax.analysis.lookup import Lookup, finite_number, is_table, labels_of, positions
+from sae_jax.analysis.lookup import Lookup, finite_number, is_table, labels_of
 from sae_jax.data import columns
+from sae_jax.data.keys import positions
 from sae_jax.data.tables import as_frame
 from sae_jax.errors import InputError, listing, warn
 

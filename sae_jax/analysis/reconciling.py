@@ -10,9 +10,9 @@ import pandas as pd
 from sae_jax.analysis import adjusted
 from sae_jax.analysis.lookup import Lookup, finite_number
 from sae_jax.analysis.margins import Margin, disagreement
+from sae_jax.arguments import one_of
 from sae_jax.data.columns import naming
 from sae_jax.errors import InputError, listing, warn
-from sae_jax.models.options import one_of
 from sae_jax.results.fit import Fit
 from sae_kernels import totals
 
@@ -146,9 +146,9 @@ def reconcile(
     rows = _moved(old, changes[0], offset, method) if theta is None else adjusted.summarised(old, theta)
     for name, summary in adjusted.total_columns(old).items():
         rows[name] = rows[summary] * (old["total"] / old["estimate"]).where(old["estimate"] != 0, 0.0)
-    said = [*(text for margin in margins for text in margin.warnings), *_doubts(old, rows, lookup.labels)]
+    warnings = [*(text for margin in margins for text in margin.warnings), *_doubts(old, rows, lookup.labels)]
     if method == "ratio" and (far := (changes[0] < 1 / _FAR) | (changes[1] > _FAR)).any():
-        said.append(
+        warnings.append(
             warn(
                 f"The ratios run from {changes.min():.3g} to {changes.max():.3g}, and are far from 1 for "
                 f"{naming(lookup.labels, far)}. Targets are weighted sums, not means: check their units. "
@@ -159,4 +159,4 @@ def reconcile(
     history = (
         f"{verb} ({method}): sums of {adjusted.amount_text(weights, offset)} meet {' and '.join(goals)}."
     )
-    return adjusted.adjusted_fit(record, rows, theta, history, said)
+    return adjusted.adjusted_fit(record, rows, theta, history, warnings)

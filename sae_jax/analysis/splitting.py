@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from sae_jax.analysis import adjusted
-from sae_jax.analysis.lookup import Lookup, finite_number, labels_of, not_negative, positions
+from sae_jax.analysis.lookup import Lookup, finite_number, labels_of, not_negative
 from sae_jax.data import columns
+from sae_jax.data.keys import positions
 from sae_jax.data.tables import as_frame
 from sae_jax.errors import InputError, listing
 from sae_jax.results.fit import Fit

@@ -77,12 +77,12 @@ def direct(
     """Weighted means by area from unit records, with their design-based errors."""
     keywords = _open(survey, covariates, time, dialect, out)
     from sae_jax.data.safe_formula import check_formula_is_safe
-    from sae_jax.models import design_based
+    from sae_jax.design_based import estimators
 
-    if (formula := design_based.response_formula(response, keywords["sample"])) is not None:
+    if (formula := estimators.response_formula(response, keywords["sample"])) is not None:
         check_formula_is_safe(formula)
     table = None if covariates is None else _read(covariates, dialect, survey.area, time)
-    _deliver(design_based.direct(response, time=time, covariates=table, **keywords), out)
+    _deliver(estimators.direct(response, time=time, covariates=table, **keywords), out)
 
 
 @with_groups
@@ -100,9 +100,9 @@ def greg(
     keywords = _open(survey, population, None, dialect, out)
     from sae_jax.data.safe_formula import check_formula_is_safe
     from sae_jax.data.tables import File
-    from sae_jax.models import design_based
+    from sae_jax.design_based import estimators
 
     check_formula_is_safe(formula)
     source = File(population, **given(dialect))
     keywords |= {"population": source, "population_weights": population_weights, "min_n": min_n}
-    _deliver(design_based.greg(formula, **keywords), out)
+    _deliver(estimators.greg(formula, **keywords), out)

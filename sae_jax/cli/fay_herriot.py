@@ -67,8 +67,8 @@ def fay_herriot(
 ) -> None:
     """The area-level model of Fay and Herriot: a row for each area."""
     frame = read(table, dialect, output)
+    from sae_jax.arguments import one_of
     from sae_jax.models.fay_herriot import FayHerriot
-    from sae_jax.models.options import one_of
 
     one_of(method, "--method", ("mcmc", "reml", "ml", "moment", "adjusted", "quadrature"))
     keywords = given(error) | given(options) | given(variances)

@@ -41,8 +41,8 @@ def _arguments(
         raise InputError("Name the column of area ids with --area.")
     check_destination(output.out, [options.population])
     keywords = given(options) | {"sample": read(table, dialect, output), "area": table.area}
+    from sae_jax.arguments import one_of
     from sae_jax.data.tables import File
-    from sae_jax.models.options import one_of
 
     one_of(method, "--method", ("mcmc", "reml", "ml"))
     return keywords | {"population": File(options.population, **given(dialect))}

@@ -41,9 +41,9 @@ def logistic(
         raise InputError("Give --area, the column of area ids in the sample and the population.")
     check_destination(output.out, [population])
     frame = read(table, dialect, output)
+    from sae_jax.arguments import one_of
     from sae_jax.data.tables import File
     from sae_jax.models.logistic import Logistic
-    from sae_jax.models.options import one_of
 
     one_of(method, "--method", ("mcmc", "pql", "laplace"))
     census = File(population, **given(dialect))

@@ -39,7 +39,7 @@ def poisson(
 ) -> None:
     """The Poisson model for counts: a row for each area."""
     frame = read(table, dialect, output)
-    from sae_jax.models.options import one_of
+    from sae_jax.arguments import one_of
     from sae_jax.models.poisson import Poisson
 
     one_of(method, "--method", ("mcmc", "pql", "laplace"))

@@ -78,7 +78,7 @@ def time_series(
     if covariance is not None:
         check_destination(output.out, [covariance])
     frame = read(table, dialect, output, options.time)
-    from sae_jax.models.options import one_of
+    from sae_jax.arguments import one_of
     from sae_jax.models.time_series import TimeSeries
 
     one_of(method, "--method", ("mcmc",))

@@ -48,5 +48,5 @@ def find_controlled(names: Sequence[str], columns: Sequence[Cells]) -> dict[str,
 
 
 def controlled(values: pd.Series) -> str | None:
-    """What ``find_controlled`` said of a column."""
+    """What ``find_controlled`` found in a column."""
     return _annotation(values, "controlled")

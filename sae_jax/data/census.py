@@ -19,7 +19,7 @@ from sae_jax.data.codes import stray_marks
 from sae_jax.data.columns import check_spelling, column, parse_cells, quoted
 from sae_jax.data.formulas import Design
 from sae_jax.data.marks import TRUTHS
-from sae_jax.data.uncounted import check_against_sample, doubt_full_table
+from sae_jax.data.uncounted import check_against_sample, warn_of_full_table
 from sae_jax.errors import InputError, listing, silence
 
 _MOST_CELLS = 1_000_000  # held in memory
@@ -85,7 +85,7 @@ class Census:
             check_against_sample(self.areas, self.size, position, design.matrix)
         if weights is None and self._cells is not None and len(counts := self._cells[_WEIGHT].unique()) == 1:
             covariates = self._cells.drop_columns([area, _WEIGHT]).to_pandas()
-            doubt_full_table(covariates, counts[0].as_py(), len(self.areas), role is not None)
+            warn_of_full_table(covariates, counts[0].as_py(), len(self.areas), role is not None)
 
     def chunks(self) -> Iterator[Chunk]:
         """All cells of positive weight, in bounded pieces."""

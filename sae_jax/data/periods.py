@@ -87,12 +87,12 @@ def _read_step(step: object) -> tuple[float | None, str | None]:
     return size, match[2]
 
 
-def _read_values(values: Sequence[Any], name: str, unit: str | None, said: list[str]) -> list[Moment]:
+def _read_values(values: Sequence[Any], name: str, unit: str | None, warnings: list[str]) -> list[Moment]:
     moments, years = [read_moment(v) for v in values], [split_year(v) for v in values]
     if all(years) and (not all(moments) or (len(values) > 1 and unit != "month")):
         if all(moments) and unit is None:
             message = f"Column {name!r} (`time`) is read as years that span two, {quoted(values, 3)}."
-            said.append(warn(f"{message} Confirm it with time_step='year', or set time_step='month'."))
+            warnings.append(warn(f"{message} Confirm it with time_step='year', or set time_step='month'."))
         moments = years
     if unread := [value for value, moment in zip(values, moments, strict=True) if moment is None]:
         raise InputError(
@@ -109,7 +109,7 @@ def _read_values(values: Sequence[Any], name: str, unit: str | None, said: list[
 
 
 def _decoded(
-    moments: list[Moment], name: str, size: float | None, unit: str | None, said: list[str]
+    moments: list[Moment], name: str, size: float | None, unit: str | None, warnings: list[str]
 ) -> list[Moment]:
     """Numbers such as 200512 and 200601 as the neighbours that they spell; other numbers as they are."""
     coded = [code for moment in moments if (code := decode(moment.number))]
@@ -135,7 +135,7 @@ def _decoded(
         f"Column {name!r} (`time`) has {shown}, which are read as a year and a {kind}. Confirm it with "
         f"time_step={kind!r}, or set time_step=1 if they are plain numbers."
     )
-    said.append(warn(message))
+    warnings.append(warn(message))
     return coded
 
 
@@ -194,10 +194,10 @@ def read_periods(times: pd.Series, name: str, step: object = None) -> Periods:
     """Place a complete column on a grid. ``step`` is the user's ``time_step``."""
     size, unit = _read_step(step)
     codes, distinct = pd.factorize(times)
-    values, said = list(distinct), list[str]()
-    moments = _read_values(values, name, unit, said)
+    values, warnings = list(distinct), list[str]()
+    moments = _read_values(values, name, unit, warnings)
     if moments[0].unit == "number":
-        moments = _decoded(moments, name, size, unit, said)
+        moments = _decoded(moments, name, size, unit, warnings)
     own = moments[0].unit
     if unit is None:
         unit = _unit_of_dates([moment.day for moment in moments], name) if own == "date" else own
@@ -209,6 +209,6 @@ def read_periods(times: pd.Series, name: str, step: object = None) -> Periods:
     _check_grid(exact, values, name, _spacing(size, unit), step is not None)
     places = exact.round().astype(int)
     if step is None:
-        said += _doubts(places, values, name, unit)
+        warnings += _doubts(places, values, name, unit)
     by_text = dict(zip(map(str, values), places.tolist(), strict=True))
-    return Periods(places[codes], int(places.max()) + 1, size, unit, counts.min(), by_text, tuple(said))
+    return Periods(places[codes], int(places.max()) + 1, size, unit, counts.min(), by_text, tuple(warnings))

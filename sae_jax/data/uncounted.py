@@ -29,7 +29,7 @@ def check_against_sample(
     warn(message)
 
 
-def doubt_full_table(cells: pd.DataFrame, count: float, areas: int, weighable: bool) -> None:
+def warn_of_full_table(cells: pd.DataFrame, count: float, areas: int, weighable: bool) -> None:
     """``cells`` are the covariates of the distinct cells of all areas, and each has ``count`` records."""
     if areas > 2 and len(cells) >= 2 * areas and len(cells.drop_duplicates()) * areas == len(cells):
         cure = _CURE if weighable else "If its rows are cells, give a row of means for each area"

@@ -47,11 +47,11 @@ def whiten(design: Design, fitted: np.ndarray, labels: np.ndarray, *, noun: str 
                     f"{naming(labels, unseen, noun)}, outside the fit, so their effect cannot be estimated. "
                     f"Merge them with a level that a sampled {noun} has, or remove those rows."
                 )
-        _doubt_far_rows(design, fitted, labels, noun)
+        _warn_of_far_rows(design, fitted, labels, noun)
     return whiten_matrix(design.matrix, design.names, fitted, noun=noun)
 
 
-def _doubt_far_rows(design: Design, fitted: np.ndarray, labels: np.ndarray, noun: str) -> None:
+def _warn_of_far_rows(design: Design, fitted: np.ndarray, labels: np.ndarray, noun: str) -> None:
     """No residual shows a wrong covariate in a row that is only predicted."""
     low, high = design.matrix[fitted].min(axis=0), design.matrix[fitted].max(axis=0)
     far = (np.abs(design.matrix - (low + high) / 2) > (_FAR + 0.5) * (high - low)) & (high > low)

@@ -18,8 +18,8 @@ from sae_jax.engine import devices
 from sae_jax.engine.compiled import compiled
 from sae_jax.engine.settings import Job, Settings
 from sae_jax.engine.store import NARROW
-from sae_kernels.elementary import log
-from sae_kernels.kernel import Kernel
+from sae_kernels.core.elementary import log
+from sae_kernels.core.kernel import Kernel
 
 _BLOCK_VALUES = 2**17  # a chain's variates for one block stay about the size of a core's cache
 Arrays = dict[str, np.ndarray]

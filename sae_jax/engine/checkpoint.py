@@ -12,10 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from sae_jax.arguments import size_in_bytes
 from sae_jax.engine import pieces
 from sae_jax.engine.chains import Chains
 from sae_jax.engine.identity import Identity, changed_data, changed_options, fingerprints
-from sae_jax.engine.settings import Job, Settings, size_in_bytes
+from sae_jax.engine.settings import Job, Settings
 from sae_jax.engine.store import Store
 from sae_jax.errors import InputError, listing, warn
 from sae_jax.version import __version__

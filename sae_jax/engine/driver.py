@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from sae_jax.arguments import size_in_bytes
 from sae_jax.engine.chains import Chains
 from sae_jax.engine.checkpoint import Checkpoint
 from sae_jax.engine.convergence import Convergence, by_ranks, screen
 from sae_jax.engine.identity import Identity
 from sae_jax.engine.progress import progress_bar
-from sae_jax.engine.settings import Job, Settings, size_in_bytes
+from sae_jax.engine.settings import Job, Settings
 from sae_jax.engine.store import Store
 from sae_jax.errors import ConvergenceWarning, warn
 
@@ -81,23 +82,23 @@ def run(job: Job, settings: Settings, identify: Callable[[], Identity] = Identit
         "device": chains.platform,
     }
     info = {name: float(sums.mean() / target) for name, sums in store.info.items()}
-    said = (*(checkpoint.warnings if checkpoint else ()), *_warn(store, verdict, settings))
-    return Run(store.draws, theta_moments, verdict, info, record, said)
+    warnings = (*(checkpoint.warnings if checkpoint else ()), *_warn(store, verdict, settings))
+    return Run(store.draws, theta_moments, verdict, info, record, warnings)
 
 
 def _warn(store: Store, verdict: Convergence, settings: Settings) -> tuple[str, ...]:
-    said = []
+    warnings = []
     if store.stride > 1:
         message = (
             f"The draws would not fit in max_memory={settings.max_memory}, so one in {store.stride} is kept. "
             "Estimates and their standard errors use every draw; intervals and parameters use those kept."
         )
-        said.append(warn(message))
+        warnings.append(warn(message))
     if fault := verdict._cheap_fault() if settings.draws else verdict._fault:
         cure = "Ask for more draws, or leave draws unset" if settings.draws else "Raise max_draws or warmup"
         message = (
             f"The chains have not converged after {store.total:,} draws each: {fault}. "
             f"Do not publish these results. {cure}; fit.convergence.table shows every quantity."
         )
-        said.append(warn(message, ConvergenceWarning))
-    return tuple(said)
+        warnings.append(warn(message, ConvergenceWarning))
+    return tuple(warnings)

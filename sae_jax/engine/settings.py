@@ -2,16 +2,14 @@
 
 import math
 import os
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
+from sae_jax.arguments import checked_seed, size_in_bytes, whole_number
 from sae_jax.errors import InputError
-from sae_kernels.kernel import Kernel
-
-_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
+from sae_kernels.core.kernel import Kernel
 
 
 @dataclass(frozen=True)
@@ -32,28 +30,6 @@ class Job:
     derived: frozenset[str] = frozenset()
     #: Masks of the columns with tails so long that chains can be compared only by the ranks of their draws.
     heavy: Mapping[str, Any] = field(default_factory=dict)
-
-
-def whole_number(value: object, name: str, least: int, most: float = math.inf) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
-        bound = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
-        raise InputError(f"{name} must be a whole number {bound}, not {value!r}.")
-    return int(value)
-
-
-def checked_seed(seed: object) -> int:
-    return whole_number(seed, "seed", 0, 2**63 - 1)
-
-
-def size_in_bytes(size: object, name: str) -> int:
-    """A number of bytes, or text such as ``500MB`` or ``2 GiB``."""
-    if isinstance(size, Real) and not isinstance(size, bool) and 0 < float(size) < math.inf:
-        return int(float(size))
-    match = re.fullmatch(r"\s*(\d+\.?\d*)\s*([kmgt]?)(i?)b?\s*", str(size).lower())
-    if not match or float(match[1]) == 0:
-        raise InputError(f"{name} must be a number of bytes or a size such as '2GB', not {size!r}.")
-    unit = 1024 ** list(_UNITS).index(match[2]) if match[3] else _UNITS[match[2]]
-    return int(float(match[1]) * unit)
 
 
 @dataclass(frozen=True)

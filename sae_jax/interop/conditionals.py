@@ -13,10 +13,10 @@ from jax.scipy.linalg import solve_triangular
 from sae_jax.errors import InputError
 from sae_jax.interop.updates import Input, Sites, Update, fixed, reader
 from sae_jax.models import options
+from sae_kernels.core.metropolis import Info, decide
+from sae_kernels.core.random import Source
 from sae_kernels.fay_herriot.conditionals import draw_theta
 from sae_kernels.fay_herriot.data import Areas
-from sae_kernels.metropolis import Info, decide
-from sae_kernels.random import Source
 
 
 def _source(key: Array) -> Source:

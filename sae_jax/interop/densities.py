@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from numpyro.infer.util import constrain_fn, initialize_model, potential_energy
 
-from sae_jax.engine.settings import checked_seed
+from sae_jax.arguments import checked_seed
 from sae_jax.errors import InputError
 from sae_jax.interop.stepper import check_model
 from sae_jax.models import twins

@@ -16,14 +16,14 @@ from numpyro.infer import NUTS, init_to_uniform
 from numpyro.infer.mcmc import MCMCKernel
 
 from sae_jax.data import columns
-from sae_jax.engine import driver, foreign
+from sae_jax.engine import driver, numpyro_sampler
 from sae_jax.engine.compiled import traced_afresh
 from sae_jax.engine.identity import Identity, fingerprint, fingerprints
 from sae_jax.engine.settings import Job, Settings
 from sae_jax.errors import InputError, listing
 from sae_jax.results.fit import Fit
 from sae_jax.results.record import Record
-from sae_jax.results.summaries import doubt_draws
+from sae_jax.results.summaries import warn_of_extreme_draws
 
 # A saved fit gives these names to its dimensions, and theta is the site that the user chose.
 _RESERVED = ("theta", "chain", "draw", "area", "coefficient")
@@ -91,7 +91,7 @@ def sample(
         job = _job(sampler, args, kwargs, theta, given, settings.warmup)
         run = driver.run(job, settings, partial(_identity, sampler, args, kwargs, theta))
     cure = "Raise target_accept_prob, as in NUTS(model, target_accept_prob=0.95), or reparameterise."
-    run = foreign.with_divergences_counted(run, cure)
+    run = numpyro_sampler.with_divergences_counted(run, cure)
     estimate, se = run.theta_moments
     unknown = {"area": np.arange(len(se)), "direct": np.nan, "direct_se": np.nan}
     rows = pd.DataFrame(unknown | given | {"estimate": estimate, "se": se})
@@ -105,7 +105,7 @@ def sample(
         draws=run.draws,
         labels=_labels(run.draws),
         statistics=run.info,
-        warnings=(*run.warnings, *doubt_draws(run.draws)),
+        warnings=(*run.warnings, *warn_of_extreme_draws(run.draws)),
     )
     return Fit(record)
 
@@ -165,7 +165,7 @@ def _job(
         others = {_draw_name(name): x for name, x in sites.items() if name != theta and x.size}
         return {"theta": sites[theta], **others}
 
-    warmup = foreign.WARMUP if warmup is None else warmup
+    warmup = numpyro_sampler.WARMUP if warmup is None else warmup
     model = getattr(sampler, "model", None)
     sites = {} if model is None else _inspect(model, args, kwargs)
     if sites:
@@ -174,8 +174,10 @@ def _job(
     def names(kind: str) -> frozenset[str]:
         return frozenset(_draw_name(name) for name, site in sites.items() if site[kind] and name != theta)
 
-    kernel = foreign.as_kernel(sampler, warmup, lambda _: (args, kwargs), outputs)
-    return Job(kernel, (), foreign.WIDTH, warmup, positive=names("positive"), derived=names("derived"))
+    kernel = numpyro_sampler.as_kernel(sampler, warmup, lambda _: (args, kwargs), outputs)
+    return Job(
+        kernel, (), numpyro_sampler.WIDTH, warmup, positive=names("positive"), derived=names("derived")
+    )
 
 
 def _inspect(model: Any, args: tuple, kwargs: dict[str, Any]) -> dict[str, dict[str, Any]]:

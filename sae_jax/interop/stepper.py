@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from sae_jax.arguments import one_of
 from sae_jax.engine.compiled import compiled
 from sae_jax.errors import InputError
 from sae_jax.models.base import Model
-from sae_jax.models.options import cast, one_of
-from sae_kernels.kernel import Kernel
+from sae_jax.models.options import cast
+from sae_kernels.core.kernel import Kernel
 
 #: The kernel's own state, the named draws, and the NamedTuple about the step.
 Step = tuple[Any, dict[str, Array], Any]

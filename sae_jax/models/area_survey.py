@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sae_jax.arguments import positive_number
 from sae_jax.data import columns
+from sae_jax.data.checked import positive_column, refuse
 from sae_jax.errors import InputError, listing, warn
-from sae_jax.models.options import namespace, positive_number
+from sae_jax.models.options import namespace
 
 
 @dataclass(frozen=True)
@@ -26,32 +28,6 @@ class AreaSurvey:
     degrees: np.ndarray | None = None
     #: Where a regression smoothed it, the residual variance of log s²: NaN if the area had no s².
     scatter: np.ndarray | None = None
-
-
-def area_ids(frame: pd.DataFrame, area: str | None) -> pd.Series:
-    """The distinct ids in a column, or the rows' numbers."""
-    if area is None:
-        return pd.Series(range(len(frame)))
-    ids = columns.identifiers(frame, area, "area")
-    columns.refuse_repeats(ids.to_numpy(), area)
-    return ids
-
-
-def refuse(bad: np.ndarray, labels: np.ndarray, fault: str, cure: str) -> None:
-    if bad.any():
-        raise InputError(f"{fault} for area(s) {listing(labels[bad])}. {cure}")
-
-
-def positive_column(frame: pd.DataFrame, name: Any, role: str, labels: np.ndarray, used: np.ndarray) -> Any:
-    """A column, or one number for all rows, that is positive wherever it is used."""
-    if not isinstance(name, str):
-        return np.full(len(frame), positive_number(name, role))
-    values = columns.numbers(frame, name, role, labels)
-    fault = f"Column {name!r} ({role}) is missing or not positive"
-    refuse(
-        used & ~(values > 0), labels, fault, "Correct it, or blank their direct estimates to predict them."
-    )
-    return values
 
 
 def _sizes(frame: pd.DataFrame, n: str, labels: np.ndarray, present: np.ndarray) -> np.ndarray:

@@ -11,15 +11,15 @@ from typing import Any, ClassVar, Concatenate, ParamSpec, TypeVar
 import numpy as np
 import pandas as pd
 
+from sae_jax.arguments import one_of
 from sae_jax.data.columns import id_names
-from sae_jax.engine import driver, foreign
+from sae_jax.engine import driver, numpyro_sampler
 from sae_jax.engine.compiled import make_room
 from sae_jax.engine.identity import Identity, digest, fingerprint
 from sae_jax.engine.settings import Job, Settings
 from sae_jax.errors import InputError, collecting, listing
 from sae_jax.models import likelihoods, twins
-from sae_jax.models.options import one_of
-from sae_jax.models.tails import Tails, doubt_variances, steady_parameters, steady_rows
+from sae_jax.models.tails import Tails, steady_parameters, steady_rows, warn_of_missing_moments
 from sae_jax.results import carried
 from sae_jax.results.fit import Fit
 from sae_jax.results.record import Record
@@ -61,7 +61,7 @@ class Model(ABC):
 
     def _vet_posterior(self) -> list[str]:
         """``_check_posterior``, and the warnings about moments that do not exist."""
-        return [*self._check_posterior(), *doubt_variances(self._tails())]
+        return [*self._check_posterior(), *warn_of_missing_moments(self._tails())]
 
     def sample(
         self,
@@ -117,19 +117,19 @@ class Model(ABC):
         )
         one_of(sampler, "sampler", self._samplers)
         one_of(dtype, "dtype", ("float64", "float32"))
-        said, tails = self._vet_posterior(), self._tails()
+        warnings, tails = self._vet_posterior(), self._tails()
         identify = partial(self._identity, sampler=sampler, dtype=dtype)
         job = self._nuts_job(settings, dtype) if sampler == "nuts" else self._job(sampler, dtype)
         run = driver.run(replace(job, heavy=tails.heavy()), settings, identify)
         if sampler == "nuts":
-            run = foreign.with_divergences_counted(run, "Use sampler='auto', or a longer warmup.")
+            run = numpyro_sampler.with_divergences_counted(run, "Use sampler='auto', or a longer warmup.")
         moments = dict(zip(("estimate", "se"), run.theta_moments, strict=True))
         columns, unsteady = steady_rows(moments, run.draws["theta"], tails, self._rows)
         return self._fit(
             "mcmc",
             columns,
             {"sampler": sampler, "dtype": dtype, **run.settings},
-            [*said, *unsteady, *run.warnings],
+            [*warnings, *unsteady, *run.warnings],
             parameters=steady_parameters(run.draws, self._labels, tails),
             convergence=run.convergence,
             draws=run.draws,
@@ -169,7 +169,12 @@ class Model(ABC):
         return twins.twin_of(self).bound()
 
     def _fit(
-        self, method: str, columns: dict[str, Any], settings: dict[str, Any], said: list[str], **parts: Any
+        self,
+        method: str,
+        columns: dict[str, Any],
+        settings: dict[str, Any],
+        warnings: list[str],
+        **parts: Any,
     ) -> Fit:
         """A Fit from the columns of estimates and whatever else the method found."""
         make_room()
@@ -179,7 +184,7 @@ class Model(ABC):
             settings=self._settings | settings,
             rows=pd.concat([self._rows, pd.DataFrame(columns)], axis=1),
             labels=self._labels,
-            warnings=(*self._warnings, *said),
+            warnings=(*self._warnings, *warnings),
             data=partial(carried.aligned, getattr(self, "_frame", None), self._rows, self._settings),
             arrays=self._arrays | self._further_arrays(),
             **parts,

@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sae_jax.engine.settings import checked_seed, whole_number
+from sae_jax.arguments import checked_seed, one_of, whole_number
 from sae_jax.errors import ConvergenceWarning, warn
-from sae_jax.models.options import one_of
 
 
 def mse_settings(mse: str, replicates: int, seed: int) -> dict[str, Any]:
@@ -20,7 +19,7 @@ def mse_settings(mse: str, replicates: int, seed: int) -> dict[str, Any]:
 
 
 def search_warnings(converged: Any) -> list[str]:
-    """Warn if the search for the area variance failed, and return what was said."""
+    """Warn if the search for the area variance failed, and return the warnings."""
     if converged:
         return []
     return [warn("The search for the area variance did not converge.", ConvergenceWarning)]

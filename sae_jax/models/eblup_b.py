@@ -6,15 +6,15 @@ import jax
 import numpy as np
 import pandas as pd
 
+from sae_jax.arguments import checked_seed, one_of
 from sae_jax.data.whitening import whiten_matrix
 from sae_jax.engine.convergence import Convergence
-from sae_jax.engine.settings import Job, checked_seed
+from sae_jax.engine.settings import Job
 from sae_jax.errors import InputError, silence, warn
 from sae_jax.models.base import named_values
 from sae_jax.models.classical import coefficient_tests, criteria, search_warnings, variance_interval
 from sae_jax.models.fay_herriot import FayHerriot
 from sae_jax.models.linear_units import LinearUnitModel, normal_columns
-from sae_jax.models.options import one_of
 from sae_jax.models.tails import Tails
 from sae_jax.results.fit import Fit
 from sae_jax.results.summaries import parameter_frame
@@ -130,14 +130,14 @@ def evidence(coefficients: str, summary: Summary, direct: Any, population: Any) 
 
 
 def _doubts(converged: bool, standard_area_variance: float) -> list[str]:
-    said = search_warnings(converged)
+    warnings = search_warnings(converged)
     if standard_area_variance < 1e-7:
         message = (
             "The area variance is estimated as 0, so the estimates are purely synthetic and their errors "
             "may be too small. sample() (--method mcmc) allows for its uncertainty."
         )
-        said.append(warn(message))
-    return said
+        warnings.append(warn(message))
+    return warnings
 
 
 def without_unit_variance(parameters: Any, default: float) -> tuple[Any, float]:

@@ -7,25 +7,27 @@ import jax
 import numpy as np
 import pandas as pd
 
+from sae_jax.arguments import checked_seed, one_of
 from sae_jax.data import limits
+from sae_jax.data.checked import area_ids
 from sae_jax.data.formulas import build_design
 from sae_jax.data.tables import as_frame
 from sae_jax.data.whitening import whiten
-from sae_jax.engine.settings import Job, checked_seed
+from sae_jax.engine.settings import Job
 from sae_jax.errors import InputError, listing, warn
 from sae_jax.models import fay_herriot_fits, options, sampling_variances, variance_models
-from sae_jax.models.area_survey import area_ids, squared_slope
+from sae_jax.models.area_survey import squared_slope
 from sae_jax.models.base import Model, keeping_warnings, refuse_reserved_names
 from sae_jax.models.classical import mse_settings
-from sae_jax.models.options import one_of
 from sae_jax.models.sampling_variances import MODELLED
 from sae_jax.models.simulated import draw_areas, variance_law, with_direct
 from sae_jax.models.tails import Tails, steady_rows
 from sae_jax.results.fit import Fit
+from sae_kernels.core.priors import Prior
+from sae_kernels.core.transforms import back_transform
+from sae_kernels.core.units import Units
 from sae_kernels.fay_herriot import collapsed, condensed, gibbs
-from sae_kernels.fay_herriot.data import Areas, Data, Units
-from sae_kernels.priors import Prior
-from sae_kernels.transforms import back_transform
+from sae_kernels.fay_herriot.data import Areas, Data
 
 METHODS = ("reml", "ml", "moment", "adjusted", "quadrature")
 
@@ -167,7 +169,7 @@ class FayHerriot(Model):
 
     def _check_posterior(self) -> list[str]:
         areas, _, units = self._data
-        said = []
+        warnings = []
         if options.is_flat(self._prior):
             cure = ", or set prior='half-normal'"
             self._require_areas(3, "for the posterior under the flat prior to be proper", cure)
@@ -177,7 +179,7 @@ class FayHerriot(Model):
                 f"variance, {units.scale**2:.3g}, so it is informative. Set prior='flat' or "
                 "'inverse-gamma(shape, scale)'."
             )
-            said.append(warn(message))
+            warnings.append(warn(message))
         exact = areas.observed & (areas.variance == 0)
         if exact.sum() > 1 and self._prior.scale == 0:
             beta, _, rank, _ = np.linalg.lstsq(areas.design[exact], areas.direct[exact])
@@ -188,7 +190,7 @@ class FayHerriot(Model):
                     "which makes the posterior improper. Use zero_variance='predict'."
                 )
         if (kind := self._settings["sampling_variance"]) in MODELLED:
-            said += sampling_variances.check_posterior(
+            warnings += sampling_variances.check_posterior(
                 kind,
                 self._survey,
                 self._rows["area"],
@@ -196,7 +198,7 @@ class FayHerriot(Model):
                 self._prior,
                 self._variance_prior,
             )
-        return said
+        return warnings
 
     def _tails(self) -> Tails:
         observed, transform = self._survey.observed, self._settings["transform"]
@@ -239,16 +241,16 @@ class FayHerriot(Model):
             mse: For an EBLUP, ``"analytic"``, or ``"bootstrap"`` with ``replicates`` and ``seed``.
             information: ``"exact"`` takes Var(Â) from the REML information ½tr(P²), as Dick (1995) does.
         """
-        settings, said = self._check_fit(method, mse, replicates, seed, information)
+        settings, warnings = self._check_fit(method, mse, replicates, seed, information)
         if method == "quadrature":
             columns, parts = fay_herriot_fits.by_quadrature(self._data, self._labels["beta"])
             columns, unsteady = steady_rows(columns, None, self._tails(), self._rows)
-            said += unsteady
+            warnings += unsteady
         else:
-            columns, said, parts = fay_herriot_fits.by_eblup(
+            columns, warnings, parts = fay_herriot_fits.by_eblup(
                 self._data, self._labels["beta"], self._rows["area"], method, settings, self._survey.degrees
             )
-        return self._fit(method, columns, settings, said, **parts)
+        return self._fit(method, columns, settings, warnings, **parts)
 
     def _check_fit(
         self, method: str, mse: str, replicates: int, seed: int, information: str

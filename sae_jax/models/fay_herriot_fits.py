@@ -11,11 +11,11 @@ from sae_jax.errors import listing, warn
 from sae_jax.models.classical import coefficient_tests, criteria, search_warnings, variance_interval
 from sae_jax.models.options import namespace
 from sae_jax.results.summaries import NORMAL_QUANTILE, SUMMARY_COLUMNS, parameter_frame
+from sae_kernels.core.transforms import back_transform, back_transformed_moments
 from sae_kernels.fay_herriot import quadrature
 from sae_kernels.fay_herriot.data import Data
 from sae_kernels.fay_herriot.eblup import Eblup, eblup
 from sae_kernels.fay_herriot.mse import bootstrap_mse, kenward_roger
-from sae_kernels.transforms import back_transform, back_transformed_moments
 
 
 def integrated(data: Data) -> quadrature.Posterior:
@@ -100,17 +100,17 @@ def by_eblup(
         "convergence": Convergence(_optimised=bool(fitted.converged)),
     }
 
-    said = search_warnings(fitted.converged)
+    warnings = search_warnings(fitted.converged)
     if fitted.area_variance < 1e-7:
         message = (
             "The area variance is estimated as 0, so the estimates are purely synthetic. For a positive "
             "value use method='adjusted', or the Bayesian method='quadrature' or sample() (--method mcmc)."
         )
-        said.append(warn(message))
+        warnings.append(warn(message))
     if fitted.uncorrected.any() and not bootstrap:
         message = (
             f"The MSE of area(s) {listing(ids[fitted.uncorrected])} leaves out the correction for the bias "
             "of the area variance, which would make it impossibly small. mse='bootstrap' avoids this."
         )
-        said.append(warn(message))
-    return columns, said, parts
+        warnings.append(warn(message))
+    return columns, warnings, parts

@@ -16,7 +16,7 @@ from sae_jax.models import options
 from sae_jax.models.base import Model, keeping_warnings, refuse_reserved_names
 from sae_jax.models.simulated import require_writable
 from sae_jax.results.summaries import NORMAL_QUANTILE, SUMMARY_COLUMNS
-from sae_kernels.fay_herriot.data import Units
+from sae_kernels.core.units import Units
 from sae_kernels.nested_error.data import Summary
 
 _CONSTANT = 1e-7  # a whitened direction whose standard deviation within areas is below this has none

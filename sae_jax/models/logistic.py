@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sae_jax.arguments import checked_seed, one_of
 from sae_jax.data.area_matching import match_areas
 from sae_jax.data.census import Census, Chunk
 from sae_jax.data.tables import as_frame
 from sae_jax.data.whitening import whiten
-from sae_jax.engine.settings import Job, checked_seed
+from sae_jax.engine.settings import Job
 from sae_jax.errors import InputError, warn
 from sae_jax.models import options
 from sae_jax.models.base import Model, keeping_warnings, refuse_reserved_names
@@ -19,12 +20,11 @@ from sae_jax.models.binary import population as predictions
 from sae_jax.models.binary import separation
 from sae_jax.models.binary.respondents import cells_of, direct_columns, read_respondents, scaled
 from sae_jax.models.counts import classical, sampling
-from sae_jax.models.options import one_of
 from sae_jax.models.simulated import require_writable
 from sae_jax.models.tails import Tails
 from sae_jax.results.fit import Fit
+from sae_kernels.core.priors import Prior
 from sae_kernels.counts.data import Cells, Data, Form, Population
-from sae_kernels.priors import Prior
 
 _NOTABLE_DESIGN_EFFECT = 1.5
 
@@ -159,7 +159,7 @@ class Logistic(Model):
         return Tails.of_areas(areas - free, self._prior, np.zeros(len(self._rows), bool))
 
     def _check_posterior(self) -> list[str]:
-        said, cells = [], self._data.cells
+        warnings, cells = [], self._data.cells
         if self._settings["area_effect"] and self._prior.rate == 0:
             areas, free = self._informative_areas
             tail = areas - free + 2 * float(np.asarray(self._prior.shape))
@@ -172,22 +172,27 @@ class Logistic(Model):
         if self._squares is not None:
             effect = self._squares[1].sum() / cells.size.sum()
             if not 1 / _NOTABLE_DESIGN_EFFECT < effect < _NOTABLE_DESIGN_EFFECT:
-                said.append(
+                warnings.append(
                     f"The weighted likelihood counts the sample as {effect:.3g} times its effective size, so "
                     f"the posterior is too {'narrow' if effect > 1 else 'wide'}. The errors of fit() allow "
                     "for the weights."
                 )
-        return [warn(message) for message in said]
+        return [warn(message) for message in warnings]
 
     def _job(self, sampler: str, dtype: str) -> Job:
         return sampling.job(self._data, dtype)
 
     def _fit(
-        self, method: str, columns: dict[str, Any], settings: dict[str, Any], said: list[str], **parts: Any
+        self,
+        method: str,
+        columns: dict[str, Any],
+        settings: dict[str, Any],
+        warnings: list[str],
+        **parts: Any,
     ) -> Fit:
         size = self._census.size
         totals = {"total": size * columns["estimate"], "total_se": size * columns["se"]}
-        return super()._fit(method, columns | totals, settings, said, **parts)
+        return super()._fit(method, columns | totals, settings, warnings, **parts)
 
     def _further_arrays(self) -> dict[str, np.ndarray]:
         return {} if self._squares is None else {"squares": self._squares[1]}

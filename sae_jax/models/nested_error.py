@@ -7,8 +7,9 @@ import jax
 import numpy as np
 import pandas as pd
 
+from sae_jax.arguments import checked_seed, one_of
 from sae_jax.engine.convergence import Convergence
-from sae_jax.engine.settings import Job, checked_seed
+from sae_jax.engine.settings import Job
 from sae_jax.errors import InputError, warn
 from sae_jax.models import options
 from sae_jax.models.classical import (
@@ -22,11 +23,11 @@ from sae_jax.models.linear_units import LinearUnitModel, normal_columns
 from sae_jax.models.tails import Tails
 from sae_jax.results.fit import Fit
 from sae_jax.results.summaries import parameter_frame
+from sae_kernels.core.priors import VariancePrior
 from sae_kernels.nested_error import collapsed, gibbs
 from sae_kernels.nested_error.data import Data, Population
 from sae_kernels.nested_error.eblup import Eblup, bootstrap_mse, eblup
 from sae_kernels.nested_error.mse import Errors, errors
-from sae_kernels.priors import VariancePrior
 
 
 class NestedError(LinearUnitModel):
@@ -116,7 +117,7 @@ class NestedError(LinearUnitModel):
             method: ``"reml"`` or ``"ml"``, for the two variances.
             mse: ``"analytic"`` (Prasad and Rao 1990), or ``"bootstrap"`` with ``replicates`` and ``seed``.
         """
-        options.one_of(method, "method", ("reml", "ml"))
+        one_of(method, "method", ("reml", "ml"))
         settings = mse_settings(mse, replicates, seed)
         summary, population, _, _, units = self._data
         with jax.enable_x64(True):
@@ -126,14 +127,14 @@ class NestedError(LinearUnitModel):
                 key, count = jax.random.key(settings["seed"]), settings["replicates"]
                 found = found._replace(mse=bootstrap_mse(key, summary, population, fitted, method, count))
             columns = normal_columns(units, fitted.estimate, found.mse)
-        said = search_warnings(fitted.converged)
+        warnings = search_warnings(fitted.converged)
         if fitted.area_variance == 0:
             message = (
                 "The area variance is estimated as 0, so the estimates have no area effect and their errors "
                 "may be too small. sample() (--method mcmc) allows for its uncertainty."
             )
-            said.append(warn(message))
-        return self._fit(method, columns, settings, said, **self._inference(fitted, found))
+            warnings.append(warn(message))
+        return self._fit(method, columns, settings, warnings, **self._inference(fitted, found))
 
     def _inference(self, fitted: Eblup, found: Errors) -> dict[str, Any]:
         units, names, records = self._data.units, self._labels["beta"], int(self._count.sum())

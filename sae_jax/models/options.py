@@ -1,10 +1,7 @@
 """Checks of options that are not columns."""
 
-import difflib
 import math
 import re
-from collections.abc import Collection
-from numbers import Real
 from typing import Any, TypeVar
 
 import jax
@@ -12,30 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from sae_jax.errors import InputError
-from sae_kernels.priors import VariancePrior
+from sae_kernels.core.priors import VariancePrior
 
 Value = TypeVar("Value")
 VAGUE = 1e-4  # both arguments of the papers' inverse-gamma priors
-
-
-def one_of(value: Value, name: str, allowed: Collection[Any]) -> Value:
-    if not any(type(value) is type(choice) and value == choice for choice in allowed):
-        close = difflib.get_close_matches(str(value).lower(), [c for c in allowed if isinstance(c, str)], 1)
-        hint = f" Did you mean {close[0]!r}?" if close else ""
-        raise InputError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}.{hint}")
-    return value
-
-
-def positive_number(value: object, name: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
-        raise InputError(f"{name} must be a positive number, not {value!r}.")
-    return float(value)
-
-
-def check_level(level: Any) -> None:
-    """Refuse what cannot be the probability of an interval."""
-    if not (isinstance(level, Real) and 0 < float(level) < 1):
-        raise InputError(f"level must be a fraction such as 0.95, not {level!r}.")
 
 
 def variance_prior(text: object, name: str = "prior", default_scale: float = 1.0) -> VariancePrior:

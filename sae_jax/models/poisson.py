@@ -5,24 +5,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sae_jax.arguments import checked_seed, one_of, positive_number
 from sae_jax.data import limits
+from sae_jax.data.checked import area_ids, refuse
 from sae_jax.data.columns import naming, numbers, quoted
 from sae_jax.data.formulas import build_design
 from sae_jax.data.tables import as_frame
 from sae_jax.data.whitening import whiten
-from sae_jax.engine.settings import Job, checked_seed
+from sae_jax.engine.settings import Job
 from sae_jax.errors import InputError, silence, warn
 from sae_jax.models import options
-from sae_jax.models.area_survey import area_ids, refuse
 from sae_jax.models.base import Model, keeping_warnings, named_values, refuse_reserved_names
 from sae_jax.models.counts import classical, sampling
 from sae_jax.models.counts.bootstrap import draw_counts
-from sae_jax.models.options import one_of
 from sae_jax.models.simulated import with_direct
 from sae_jax.models.tails import Tails
 from sae_jax.results.fit import Fit
+from sae_kernels.core.priors import Prior
 from sae_kernels.counts.data import Cells, Data, Form, Population
-from sae_kernels.priors import Prior
 
 
 class Poisson(Model):
@@ -153,11 +153,11 @@ class Poisson(Model):
         )
 
     def _check_posterior(self) -> list[str]:
-        said = []
+        warnings = []
         if self._settings["overdispersion"]:
             if not self._pql.parts["convergence"].converged:
                 raise InputError("The fit that gives the dispersion did not converge. Drop covariates.")
-            said = [warn(message) for message in self._pql.warnings if "dispersion" in message]
+            warnings = [warn(message) for message in self._pql.warnings if "dispersion" in message]
         if self._settings["area_effect"] and options.is_flat(self._prior):
             # As A grows, an area with a count of 0 keeps a likelihood near ½: only the others bound A.
             positive, purpose = (
@@ -165,7 +165,7 @@ class Poisson(Model):
                 "for the posterior under the flat prior to be proper",
             )
             self._require_areas(positive, 3, "with a count above 0", purpose, ", or set prior='half-normal'")
-        return said
+        return warnings
 
     def _tails(self) -> Tails:
         count = self._design.response
@@ -193,8 +193,8 @@ class Poisson(Model):
             replicates=replicates,
             seed=seed,
         )
-        said = result.warnings + self._unexplained_spread(result.columns["estimate"])
-        return self._fit(method, result.columns, result.settings, said, **result.parts)
+        warnings = result.warnings + self._unexplained_spread(result.columns["estimate"])
+        return self._fit(method, result.columns, result.settings, warnings, **result.parts)
 
     def _unexplained_spread(self, means: np.ndarray) -> list[str]:
         """Warn where nothing in the model allows for counts that are far more variable than Poisson's."""
@@ -232,7 +232,7 @@ class Poisson(Model):
         dispersion = float(self._arrays["dispersion"])
         if self._settings["overdispersion"]:
             parameters = named_values(parameters)
-            dispersion = options.positive_number(parameters.pop("dispersion", dispersion), "dispersion")
+            dispersion = positive_number(parameters.pop("dispersion", dispersion), "dispersion")
         return self._read_parameters(parameters), dispersion
 
 

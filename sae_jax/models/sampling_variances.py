@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sae_jax.arguments import one_of, positive_number
 from sae_jax.data import columns
+from sae_jax.data.checked import refuse
 from sae_jax.errors import InputError, listing, warn
 from sae_jax.models import area_survey, smoothing
-from sae_jax.models.area_survey import AreaSurvey, refuse
-from sae_jax.models.options import is_flat, one_of, positive_number, variance_prior
+from sae_jax.models.area_survey import AreaSurvey
+from sae_jax.models.options import is_flat, variance_prior
 from sae_jax.models.tails import Tails, tail_power
-from sae_kernels.priors import VariancePrior
+from sae_kernels.core.priors import VariancePrior
 
 MODELLED = ("ycm", "yllm", "stkm")
 #: The models that tie the variances to n, and so can supply one where the sample does not.

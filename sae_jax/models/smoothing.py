@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sae_jax.arguments import one_of, positive_number
 from sae_jax.data import columns
+from sae_jax.data.checked import area_ids, positive_column, refuse
 from sae_jax.data.tables import as_frame
 from sae_jax.errors import InputError, listing
-from sae_jax.models.area_survey import area_ids, positive_column, refuse, squared_slope
-from sae_jax.models.options import one_of, plain, positive_number
+from sae_jax.models.area_survey import squared_slope
+from sae_jax.models.options import plain
 
 _KEYWORDS = {"you": (), "dick": ("count",), "ardilly": ("rate", "deff", "bounds", "national_rate")}
 _COLUMN = "smoothed_variance"

@@ -17,7 +17,7 @@ import pandas as pd
 from sae_jax.data.columns import row_labels
 from sae_jax.errors import listing, warn
 from sae_jax.results.summaries import HEAVY_TAILED, NORMAL_QUANTILE, summarise_parameters
-from sae_kernels.priors import VariancePrior
+from sae_kernels.core.priors import VariancePrior
 
 _MARGIN = 0.05  # a vague inverse gamma lets a moment exist in name only
 _DRAWS, _RARE = 4000, 1e-6  # a usual run, and a draw that one such run in a few hundred meets
@@ -64,9 +64,9 @@ def tail_degrees(contrasts: float, prior: VariancePrior, variances: int = 1) -> 
     return max(contrasts - 1, _LIGHT) if math.isinf(power) else 2 * power
 
 
-def doubt_variances(tails: Tails) -> list[str]:
-    """Warn of the variances that lack moments, and return what was said."""
-    said = []
+def warn_of_missing_moments(tails: Tails) -> list[str]:
+    """Warn of the variances that lack moments, and return the warnings."""
+    warnings = []
     for name, power in tails.variances.items():
         if power <= 1 + _MARGIN:
             fault = "has no posterior mean and no finite se under this prior, and sample() gives its median"
@@ -77,8 +77,8 @@ def doubt_variances(tails: Tails) -> list[str]:
         else:
             continue
         cure = _CURE if name not in ("scatter_variance", "variance_scale", "unit_variance") else "Add data"
-        said.append(warn(f"With so few areas, {name} {fault}. Use its interval. {cure}."))
-    return said
+        warnings.append(warn(f"With so few areas, {name} {fault}. Use its interval. {cure}."))
+    return warnings
 
 
 def steady_parameters(
@@ -147,7 +147,7 @@ def steady_rows(
     return {**columns, "estimate": estimate, "se": se, HEAVY_TAILED: marked}, [warn(message)]
 
 
-def doubt_study(tails: Tails) -> list[str]:
+def warn_of_long_tails(tails: Tails) -> list[str]:
     """A study takes the mean of every replicate's draws, whatever their tails."""
     if not (tails.rows <= np.where(tails.logarithm, _LIGHT, 2 + _MARGIN)).any():
         return []

@@ -7,10 +7,11 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
+from sae_jax.arguments import checked_seed
 from sae_jax.data.columns import quoted
 from sae_jax.data.formulas import build_design
 from sae_jax.data.tables import as_frame
-from sae_jax.engine.settings import Job, checked_seed
+from sae_jax.engine.settings import Job
 from sae_jax.errors import InputError, warn
 from sae_jax.models import options
 from sae_jax.models.base import Model, keeping_warnings, refuse_reserved_names

@@ -114,7 +114,7 @@ def checks_of(fit: Fit, truth: Any, thresholds: Any) -> list[Item]:
         )
     items = [_attempt(*words, compute) for words, compute in wanted.items()]
     if truth is not None:
-        errors, said = noting(lambda: checks.absolute_relative_error(fit, truth).mean())
+        errors, warnings = noting(lambda: checks.absolute_relative_error(fit, truth).mean())
         value = f"{errors['estimate']:.1%} model, {errors['direct']:.1%} direct".replace("nan%", "no")
-        items.append(Item("Mean absolute relative error", "Against the true values.", value, said))
+        items.append(Item("Mean absolute relative error", "Against the true values.", value, warnings))
     return items

@@ -71,7 +71,7 @@ def _of_fit(fit: Fit) -> Contents:
 
 def _of_comparison(fits: Mapping[str, Fit], truth: Any) -> Contents:
     direct = "direct" not in fits and "direct" in next(iter(fits.values())).estimates
-    table, said = noting(lambda: compare(fits, truth=truth, direct=direct))
+    table, warnings = noting(lambda: compare(fits, truth=truth, direct=direct))
     parts = {name: _of_fit(fit) for name, fit in fits.items()}
 
     def stacked(frames: list[pd.DataFrame]) -> pd.DataFrame:
@@ -83,7 +83,7 @@ def _of_comparison(fits: Mapping[str, Fit], truth: Any) -> Contents:
         "Comparison of estimators",
         [f"{name}: {part.title}" for name, part in parts.items()],
         [(f"{name}: {text}", good) for name, part in parts.items() for text, good in part.verdicts],
-        [f"{name}: {text}" for name, part in parts.items() for text in part.warnings] + said,
+        [f"{name}: {text}" for name, part in parts.items() for text in part.warnings] + warnings,
         stacked([part.settings for part in parts.values()]),
         {"Comparison": table.reset_index(), **tables},
     )

@@ -31,8 +31,8 @@ def summarise_parameters(draws: Mapping[str, np.ndarray], labels: Mapping[str, l
     return parameter_frame(names, [values.mean((0, 1)), values.std((0, 1), ddof=1), *interval(values)])
 
 
-def doubt_means(rows: pd.DataFrame, result: str) -> list[str]:
-    """Warn if a ``result`` is made from the means of draws that have none, and return what was said."""
+def warn_of_unsteady_means(rows: pd.DataFrame, result: str) -> list[str]:
+    """Warn if a ``result`` is made from the means of draws that have none, and return the warnings."""
     if HEAVY_TAILED not in rows or not rows[HEAVY_TAILED].any():
         return []
     message = (
@@ -43,7 +43,7 @@ def doubt_means(rows: pd.DataFrame, result: str) -> list[str]:
     return [warn(message)]
 
 
-def doubt_draws(draws: Mapping[str, np.ndarray]) -> list[str]:
+def warn_of_extreme_draws(draws: Mapping[str, np.ndarray]) -> list[str]:
     """For a model of unknown structure: warn of the quantities whose extreme draws make their spread."""
     found = []
     for name, values in draws.items():

@@ -31,12 +31,12 @@ def as_fit(table: Any) -> Fit:
     regression = "ratio" in frame and "ratio_se" in frame
     plain = ("ratio", "ratio_se") if regression else ("estimate", "se")
     rows["direct"], rows["direct_se"] = (columns.numbers(frame, name, "table", labels) for name in plain)
-    present, said = rows["estimate"].notna().to_numpy(), []
+    present, warnings = rows["estimate"].notna().to_numpy(), []
     if not present.any():
         raise InputError("The table has no estimate for any area.")
     if not present.all():
         message = f"Area(s) {listing(labels[~present])} have no estimate, and are left out."
-        said.append(warn(f"{message} A benchmark's targets must leave them out too."))
+        warnings.append(warn(f"{message} A benchmark's targets must leave them out too."))
     record = Record(
         model="GREG" if regression else "Direct",
         method="survey weighting",
@@ -46,7 +46,7 @@ def as_fit(table: Any) -> Fit:
         parameters=pd.DataFrame(
             index=pd.Index([], dtype=str, name="parameter"), columns=_SUMMARIES, dtype=float
         ),
-        warnings=tuple(said),
+        warnings=tuple(warnings),
         data=frame[present].reset_index(drop=True).copy,
     )
     return Fit(record)

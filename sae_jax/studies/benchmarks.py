@@ -10,11 +10,11 @@ from jax import Array
 
 from sae_jax.analysis.lookup import Lookup, finite_number
 from sae_jax.analysis.margins import read_margin
+from sae_jax.arguments import one_of
 from sae_jax.engine.convergence import Convergence
 from sae_jax.errors import InputError, listing
 from sae_jax.models.base import Model
 from sae_jax.models.batched.protocol import Estimates, Sample
-from sae_jax.models.options import one_of
 from sae_jax.results.summaries import SUMMARY_COLUMNS
 from sae_kernels import totals
 

@@ -16,7 +16,7 @@ from sae_jax.engine.chains import block_length
 from sae_jax.engine.moments import SEGMENTS
 from sae_jax.engine.settings import Job, Settings
 from sae_jax.models.batched.protocol import Sample
-from sae_kernels.kernel import Kernel
+from sae_kernels.core.kernel import Kernel
 
 #: A replicate's run is short, and is judged accordingly: its Monte Carlo error averages out over the study.
 DEFAULTS: dict[str, Any] = {"chains": 4, "draws": 512, "warmup": None, "thin": 1}

@@ -5,18 +5,17 @@ from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from typing import Any
 
+from sae_jax.arguments import checked_seed, one_of, size_in_bytes, whole_number
 from sae_jax.data.tables import as_frame
 from sae_jax.engine import devices
 from sae_jax.engine.compiled import traced_afresh
-from sae_jax.engine.settings import checked_seed, size_in_bytes, whole_number
 from sae_jax.errors import InputError, listing, warn
 from sae_jax.models import batched
 from sae_jax.models.base import Model
 from sae_jax.models.batched.protocol import Batched
-from sae_jax.models.options import one_of
 from sae_jax.studies import running, sources
 from sae_jax.studies.digests import digest
-from sae_jax.studies.estimators import Lineup
+from sae_jax.studies.estimators import Estimators
 from sae_jax.studies.plan import Plan
 from sae_jax.studies.population import Finite
 from sae_jax.studies.result import Study, plain_ids
@@ -85,7 +84,7 @@ def study(
     else:
         data, origin, content = _sampled(form, population, design, changes)
     default = ["direct", *(form.methods[:1] or ["mcmc"])]
-    lineup = Lineup(data[0], default if estimators is None else estimators, mcmc or {}, device)
+    lineup = Estimators(data[0], default if estimators is None else estimators, mcmc or {}, device)
     labels = None if scenarios is None else list(changes)
     specification = {
         "seed": seed,
@@ -111,7 +110,7 @@ def study(
         return running.run(plan, out=out, client=client, shard=shard, progress=progress)
 
 
-def _slowness(lineup: Lineup, source: sources.Source) -> list[str]:
+def _slowness(lineup: Estimators, source: sources.Source) -> list[str]:
     """Samples of units from elsewhere are always fitted one by one, so that goes without saying."""
     if not lineup.rebuilt or isinstance(source, Finite | sources.VmappedUnits):
         return []

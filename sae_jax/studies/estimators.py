@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from sae_jax.arguments import one_of, whole_number
 from sae_jax.engine.moments import SEGMENTS
-from sae_jax.engine.settings import Settings, whole_number
+from sae_jax.engine.settings import Settings
 from sae_jax.errors import InputError, listing
 from sae_jax.models import batched
 from sae_jax.models.base import Model
 from sae_jax.models.batched.protocol import Batched, Estimates, Program
-from sae_jax.models.options import one_of
-from sae_jax.models.tails import doubt_study
+from sae_jax.models.tails import warn_of_long_tails
 from sae_jax.studies import benchmarks, chains, fitters, orderings
 from sae_jax.studies.digests import digest
 from sae_jax.studies.lanes import Lane
@@ -83,7 +83,7 @@ def _only(options: Mapping[str, Any], allowed: Any) -> None:
         raise InputError(f"It has no option {listing(unknown)}. Its options are {known}.")
 
 
-class Lineup:
+class Estimators:
     """The estimators of a study, and the distinct fits behind them."""
 
     def __init__(self, source: Source, estimators: Any, mcmc: Any, device: str | None) -> None:
@@ -188,7 +188,7 @@ class Lineup:
         settings = Settings(**{name: options[name] for name in chains.DEFAULTS})
         draws = settings.chains * whole_number(settings.draws, "draws", 2 * SEGMENTS)
         sampler = one_of(options["sampler"], "sampler", form.model._samplers)
-        self.warnings += [*form.model._vet_posterior(), *doubt_study(form.model._tails())]
+        self.warnings += [*form.model._vet_posterior(), *warn_of_long_tails(form.model._tails())]
         if self._vmappable(form) and sampler != "nuts" and (found := form.posterior(sampler)):
             job, (insert, arrays) = found
             run = chains.Chains.of(job, insert, settings)

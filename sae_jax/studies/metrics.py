@@ -9,8 +9,8 @@ import pandas as pd
 from jax import Array
 
 from sae_jax.models.batched.protocol import Estimates
+from sae_kernels.core.linalg import total
 from sae_kernels.ensembles import Losses
-from sae_kernels.linalg import total
 
 BY_AREA = ("bias", "rmse", "relative_error", "cv", "coverage", "width", "mse_bias", "mse_relative_bias")
 LOSSES = Losses._fields

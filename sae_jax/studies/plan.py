@@ -18,7 +18,7 @@ from sae_jax.errors import OutOfMemoryError, is_out_of_memory, silence
 from sae_jax.models.batched.protocol import Sample
 from sae_jax.results.summaries import SUMMARY_COLUMNS
 from sae_jax.studies import fitters, metrics, orderings
-from sae_jax.studies.estimators import Lineup
+from sae_jax.studies.estimators import Estimators
 from sae_jax.studies.lanes import Lane, OverfullError
 from sae_jax.studies.sources import Source
 from sae_jax.studies.work import Part
@@ -46,7 +46,7 @@ class Plan:
     specification: dict[str, Any]
     description: dict[str, Any]
     sources: list[Source]
-    lineup: Lineup
+    lineup: Estimators
     replicates: int
     seed: int
     device: str | None

@@ -1,16 +1,15 @@
 """Repeated sampling from a finite population, whose area means are the truth."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sae_jax.analysis.lookup import positions
 from sae_jax.data.columns import identifiers
-from sae_jax.engine.settings import whole_number
+from sae_jax.data.keys import positions
+from sae_jax.design_based import estimators
+from sae_jax.design_based.designs import Stratified
 from sae_jax.errors import InputError, listing
-from sae_jax.models import design_based
 from sae_jax.models.batched.protocol import Batched, Sample
 from sae_jax.studies.lanes import DATA, Lane, host_seed
 from sae_jax.studies.sources import Batch, Source, aligned, area_table, ids_of
@@ -19,28 +18,8 @@ from sae_jax.studies.variants import response_of, takes_units
 _RESPONSE, _STRATUM, _SIZE = "study_response", "study_stratum", "study_stratum_size"
 
 
-def _sizes(sample_size: Any, labels: pd.Index, available: np.ndarray) -> np.ndarray:
-    """The number to draw from each stratum: given for each, or one number or fraction for all."""
-    if isinstance(sample_size, Mapping | pd.Series):
-        given = dict(sample_size)
-        place = positions(pd.DataFrame({"key": list(given)}), labels.to_frame(index=False))
-        if sorted(place) != list(range(len(labels))):
-            raise InputError(
-                f"sample_size must have a number for each stratum, and no other: {listing(labels)}."
-            )
-        sizes = np.array([whole_number(n, "sample_size", 0) for n in given.values()])[np.argsort(place)]
-    elif isinstance(sample_size, float) and 0 < sample_size < 1:
-        sizes = np.maximum(np.rint(sample_size * available), 1).astype(int)
-    else:
-        sizes = np.full(len(labels), whole_number(sample_size, "sample_size, unless it is a fraction,", 1))
-    if (over := sizes > available).any():
-        where = f"strata {listing(labels[over])}" if len(labels) > 1 else "the population"
-        raise InputError(f"sample_size is more than the number of units in {where}: lower it.")
-    return sizes
-
-
 class Finite(Source):
-    """Simple random samples without replacement, within strata if there are any."""
+    """Samples of the units of a population."""
 
     def __init__(
         self, form: Batched, units: pd.DataFrame, sample_size: Any, strata: str | None, response: str | None
@@ -56,18 +35,11 @@ class Finite(Source):
         if self._weights in units and self._weights in settings["formula"]:
             raise InputError(f"Each sample gets its weights in {self._weights!r}: rename that covariate.")
         keys = pd.DataFrame({key: identifiers(units, name, key) for key, name in self._columns.items()})
-        values = design_based.read_response(
-            response or response_of(form.model), units, keys["area"].to_numpy()
-        )
+        values = estimators.read_response(response or response_of(form.model), units, keys["area"].to_numpy())
         self._truth = self._means(values, keys)
-        stratum = pd.Series(0, units.index) if strata is None else identifiers(units, strata, "strata")
-        codes, labels = pd.factorize(stratum)
-        available = np.bincount(codes)
-        self._sizes = _sizes(sample_size, pd.Index(labels), available)
-        self._members = np.split(np.argsort(codes, kind="stable"), np.cumsum(available)[:-1])
-        weights = (available / np.maximum(self._sizes, 1))[codes]
-        design = {_RESPONSE: values, _STRATUM: codes, _SIZE: available[codes], self._weights: weights}
-        self._units = units.assign(**design)
+        self._design = design = Stratified(units, sample_size, strata)
+        columns = {_STRATUM: design.stratum, _SIZE: design.stratum_size, self._weights: design.weight}
+        self._units = units.assign(**{_RESPONSE: values} | columns)
 
     def _means(self, values: np.ndarray, keys: pd.DataFrame) -> np.ndarray:
         if not np.isfinite(values).all():
@@ -81,16 +53,12 @@ class Finite(Source):
         return np.bincount(row, values) / count
 
     def _sample(self, seed: int) -> pd.DataFrame:
-        rng = np.random.default_rng(seed)
-        chosen = [
-            rng.choice(own, n, replace=False) for own, n in zip(self._members, self._sizes, strict=True)
-        ]
-        return self._units.iloc[np.sort(np.concatenate(chosen))].reset_index(drop=True)
+        return self._units.iloc[self._design.draw(seed)].reset_index(drop=True)
 
     def _direct(self, sample: pd.DataFrame) -> np.ndarray:
         """Estimates, variances and sizes. One respondent gives no variance, unless that is the whole area."""
         design = {"weights": self._weights, "strata": _STRATUM, "fpc": _SIZE}
-        table = design_based.direct(_RESPONSE, sample, **self._columns, **design)
+        table = estimators.direct(_RESPONSE, sample, **self._columns, **design)
         keys = ids_of(table) if "area" in table else table[list(self._columns.values())]
         direct, variance, n = aligned(table[["direct", "variance", "n"]], keys, self.ids).T
         return np.stack([direct, np.where((n == 1) & (self._count > 1), np.nan, variance), np.nan_to_num(n)])

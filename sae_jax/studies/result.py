@@ -87,7 +87,7 @@ class Study:
         return self._table(LOSSES, self._ids[["time"]].drop_duplicates()) if "time" in self._ids else None
 
     def _warn(self) -> list[str]:
-        said = []
+        warnings = []
         for metric, category, text in (
             ("failed", InputWarning, "failed, and are left out of its averages, which may flatter it."),
             ("unconverged", ConvergenceWarning, "did not converge. They are kept in its averages."),
@@ -98,8 +98,10 @@ class Study:
                 names, rows["top"], rows["bottom"], rows["reason"], strict=True
             ):
                 example = f" One reason: {reason}" if reason else ""
-                said.append(warn(f"{name}: {count:,.0f} of {of:,.0f} replicates {text}{example}", category))
-        return said
+                warnings.append(
+                    warn(f"{name}: {count:,.0f} of {of:,.0f} replicates {text}{example}", category)
+                )
+        return warnings
 
     def _repr_html_(self) -> str:
         summary = self.summary

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from sae_jax.analysis.lookup import positions
 from sae_jax.data.columns import id_names
+from sae_jax.data.keys import positions
 from sae_jax.errors import InputError
 from sae_jax.models.batched.protocol import Batched, Program, Sample
 from sae_jax.models.simulated import with_direct

@@ -10,9 +10,9 @@ from typing import Any
 from sae_jax import datasets
 from sae_jax.data.safe_formula import check_formula_is_safe
 from sae_jax.data.tables import as_frame, read_table
+from sae_jax.design_based.estimators import response_formula
 from sae_jax.errors import InputError, listing
 from sae_jax.models.base import Model
-from sae_jax.models.design_based import response_formula
 from sae_jax.studies import chains
 from sae_jax.studies.definition import study
 from sae_jax.studies.scenarios import read_scenarios

@@ -9,11 +9,11 @@ from typing import Any
 import pandas as pd
 
 from sae_jax import models
+from sae_jax.arguments import one_of
 from sae_jax.data.area_means import holds_records
 from sae_jax.data.columns import id_names
 from sae_jax.errors import InputError, listing
 from sae_jax.models.base import Model
-from sae_jax.models.options import one_of
 
 _ERRORS = ("variance", "se", "moe", "cv")
 

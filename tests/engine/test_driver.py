@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from sae_jax.arguments import size_in_bytes
 from sae_jax.engine import compiled, devices, driver
-from sae_jax.engine.settings import Job, Settings, size_in_bytes
+from sae_jax.engine.settings import Job, Settings
 from sae_jax.errors import ConvergenceWarning, InputError, InputWarning
-from sae_kernels.kernel import Kernel
-from sae_kernels.metropolis import Info
-from sae_kernels.random import Source
+from sae_kernels.core.kernel import Kernel
+from sae_kernels.core.metropolis import Info
+from sae_kernels.core.random import Source
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

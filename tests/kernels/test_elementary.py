@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from sae_kernels.elementary import log, sine
+from sae_kernels.core.elementary import log, sine
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from sae_kernels import grid
-from sae_kernels.random import Source
+from sae_kernels.core import grid
+from sae_kernels.core.random import Source
 
 pytestmark = pytest.mark.usefixtures("x64")
 

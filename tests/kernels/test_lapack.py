@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.testing import assert_allclose
 
-from sae_kernels import lapack
+from sae_kernels.core import lapack
 
 ROOTS = np.random.default_rng(0).normal(size=(2, 3, 6, 9))
 MATRICES = ROOTS @ ROOTS.mT

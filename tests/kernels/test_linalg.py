@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from sae_kernels import linalg
+from sae_kernels.core import linalg
 
 pytestmark = pytest.mark.usefixtures("x64")
 

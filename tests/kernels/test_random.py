@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from sae_kernels.random import Source
+from sae_kernels.core.random import Source
 
 pytestmark = pytest.mark.statistical
 

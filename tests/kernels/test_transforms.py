@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from sae_kernels.transforms import back_transform, back_transformed_moments
+from sae_kernels.core.transforms import back_transform, back_transformed_moments
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -11,8 +11,8 @@ from scipy import stats
 
 import sae_jax as sae
 from sae_jax.models import batched
+from sae_kernels.core.random import Source
 from sae_kernels.counts.variates import poisson
-from sae_kernels.random import Source
 
 pytestmark = pytest.mark.filterwarnings("ignore::sae_jax.errors.InputWarning")
 slow = pytest.mark.slow

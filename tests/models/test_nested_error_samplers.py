@@ -10,8 +10,8 @@ import pytest
 from scipy.special import softmax
 
 import sae_jax as sae
+from sae_kernels.core.priors import VariancePrior
 from sae_kernels.nested_error import collapsed, eblup, gibbs
-from sae_kernels.priors import VariancePrior
 from tests.support.agreement import _mean_and_error
 from tests.support.calibration import beyond_chance, calibration_scores
 from tests.support.twins import disagreements

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import sae_jax as sae
 from sae_jax import InputWarning
-from sae_jax.results.summaries import doubt_draws
+from sae_jax.results.summaries import warn_of_extreme_draws
 from tests.support import units
 from tests.support.panels import panel_model, small_panel
 
@@ -132,8 +132,10 @@ def test_a_model_of_unknown_structure_is_judged_by_its_draws():
     rng, shape = np.random.default_rng(0), (4, 1000, 3)
     tame = {"normal": rng.normal(size=shape), "t": rng.standard_t(5, shape), "fixed": np.ones(shape)}
     assert (
-        doubt_draws(tame | {"rare": 1.0 * (rng.random(shape) < 0.001), "skewed": rng.exponential(size=shape)})
+        warn_of_extreme_draws(
+            tame | {"rare": 1.0 * (rng.random(shape) < 0.001), "skewed": rng.exponential(size=shape)}
+        )
         == []
     )
     with pytest.warns(InputWarning, match="deviation of ratio, whose"):
-        doubt_draws(tame | {"ratio": rng.standard_cauchy(shape)})
+        warn_of_extreme_draws(tame | {"ratio": rng.standard_cauchy(shape)})

@@ -12,7 +12,7 @@ def drop_the_jacobian(monkeypatch):
     monkeypatch.setattr(
         tuned,
         "_effects_ratio",
-        lambda new, old, xi: ratio(new, old, xi) - jnp.log(new.narrowing / old.narrowing),
+        lambda new, old, xi: ratio(new, old, xi) - jnp.log(new.spread / old.spread),
     )
     # A kernel that no compiled program stands for yet.
     monkeypatch.setattr(tuned, "kernel", replace(tuned.kernel, init=lambda *a: tuned.init(*a)))

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sae_kernels.linalg import combine
-from sae_kernels.priors import Prior
+from sae_kernels.core.linalg import combine
+from sae_kernels.core.priors import Prior
 
 
 @jax.tree_util.register_static

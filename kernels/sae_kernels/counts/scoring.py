@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sae_kernels import lapack
+from sae_kernels.core import lapack
 from sae_kernels.counts.data import Cells, Form
 
 _MOST_STEPS = 100

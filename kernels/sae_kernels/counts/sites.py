@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sae_kernels import lapack
+from sae_kernels.core import lapack
 from sae_kernels.counts.data import Data
 
 _STEPS = 24

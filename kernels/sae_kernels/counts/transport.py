@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sae_kernels import grid, lapack
+from sae_kernels.core import grid, lapack
+from sae_kernels.core.elementary import log
+from sae_kernels.core.linalg import combine
+from sae_kernels.core.priors import Prior
 from sae_kernels.counts.data import Data, Form, Population
 from sae_kernels.counts.sites import Sites, approximate, to_areas, to_cells
-from sae_kernels.elementary import log
-from sae_kernels.linalg import combine
-from sae_kernels.priors import Prior
 
 _NODES = 48
 _STEEP = 60.0  # a change of η past which softplus is a straight line, and a Poisson likelihood is 0
@@ -53,15 +53,15 @@ class Frame(NamedTuple):
     coordinates: Array  # (p,): of β less the centre, along the axes
     level: Array  # (m,): the approximate mean of the area's level, less the centre
     effect: Array  # (m,): that of v/√A
-    narrowing: Array  # (m,): the approximate spread of v/√A
+    spread: Array  # (m,): the approximate spread of v/√A
     log_prior: Array  # of log A and ω
 
     def effects(self, xi: Array) -> Array:
         """v/√A."""
-        return self.effect + self.narrowing * xi
+        return self.effect + self.spread * xi
 
     def levels(self, xi: Array) -> Array:
-        return self.level + jnp.exp(self.log_variance / 2) * self.narrowing * xi
+        return self.level + jnp.exp(self.log_variance / 2) * self.spread * xi
 
 
 def _as(tree: Any, dtype: Any) -> Any:

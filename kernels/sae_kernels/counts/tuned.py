@@ -12,14 +12,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sae_kernels import grid
+from sae_kernels.core import grid
+from sae_kernels.core.elementary import log
+from sae_kernels.core.kernel import Kernel
+from sae_kernels.core.linalg import combine, total
+from sae_kernels.core.metropolis import decide
+from sae_kernels.core.random import Source
 from sae_kernels.counts.sites import to_areas, to_cells
 from sae_kernels.counts.transport import Frame, Transport, coefficient_scale, frame, log_likelihood, prepare
-from sae_kernels.elementary import log
-from sae_kernels.kernel import Kernel
-from sae_kernels.linalg import combine, total
-from sae_kernels.metropolis import decide
-from sae_kernels.random import Source
 
 _LOGISTIC = 0.6  # the scale at which a logistic variate is a good proposal for a standard normal one
 _FEW_COEFFICIENTS = 8  # up to which all can be proposed afresh at once
@@ -88,7 +88,7 @@ def variates(key: Array, transport: Transport, steps: int) -> tuple:
 
 def _effects_ratio(new: Frame, old: Frame, xi: Array) -> Array:
     """(m,): the log ratio of the effects' prior, with their Jacobian."""
-    return log(new.narrowing / old.narrowing) - (new.effects(xi) ** 2 - old.effects(xi) ** 2) / 2
+    return log(new.spread / old.spread) - (new.effects(xi) ** 2 - old.effects(xi) ** 2) / 2
 
 
 def _move_parameters(move: ParameterMove, state: State, transport: Transport) -> tuple[State, Array]:
@@ -113,7 +113,7 @@ def _logistic_density(point: Array) -> Array:
 def _move_areas(move: AreaMove, state: State, transport: Transport) -> tuple[State, Array]:
     """The longest local steps are as wide as the prior, which an area of zeros follows on one side."""
     now, local = state.frame, move.reach > 0
-    step = move.logistic * (1 + move.reach**2 * (1 / now.narrowing - 1))
+    step = move.logistic * (1 + move.reach**2 * (1 / now.spread - 1))
     xi = jnp.where(local, state.xi + step, _LOGISTIC * move.logistic)
     likelihood = log_likelihood(now, xi, transport)
     ratio = jnp.exp(likelihood - state.likelihood - (now.effects(xi) ** 2 - now.effects(state.xi) ** 2) / 2)
@@ -135,7 +135,7 @@ def _draw_variance(variates: tuple[Array, Array], state: State, transport: Trans
     # Two forms of one number: the first keeps its digits where the data are weak, the second where strong.
     by_effect = effects * jnp.exp((old.log_variance - log_variance) / 2) - new.effect
     by_level = (old.levels(state.xi) - new.level) * jnp.exp(-log_variance / 2)
-    xi = jnp.where(new.narrowing > 0.5, by_effect, by_level) / new.narrowing
+    xi = jnp.where(new.spread > 0.5, by_effect, by_level) / new.spread
     return State(new, jnp.where(sampled, xi, state.xi), state.likelihood)
 
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from sae_kernels.random import Source
+from sae_kernels.core.random import Source
 
 _SMALL, _HUGE = 10.0, 1e11  # beyond the latter, the skewness is below the rounding of the acceptance test
 _TERMS = 60  # a mean below 10 exceeds this with a probability under 1e-25

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from sae_kernels.core.linalg import total
 from sae_kernels.fay_herriot.data import Areas
 from sae_kernels.fay_herriot.weighted import log_likelihoods, variance_floor, weighted_fit
-from sae_kernels.linalg import total
 
 METHODS = ("reml", "ml", "moment", "adjusted")
 

@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sae_kernels.elementary import log
+from sae_kernels.core.elementary import log
+from sae_kernels.core.linalg import cholesky, log_determinant, solve_lower, solve_upper, symmetric_positions
 from sae_kernels.fay_herriot.data import Areas
-from sae_kernels.fay_herriot.marginal import Regression, symmetric_positions
-from sae_kernels.linalg import cholesky, log_determinant, solve_lower, solve_upper
+from sae_kernels.fay_herriot.marginal import Regression
 
 NODES = 64
 WIDEST = 12.0

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from sae_kernels.core.linalg import combine
 from sae_kernels.fay_herriot.data import Areas
-from sae_kernels.linalg import combine
 
 
 def theta_moments(beta: Array, area_variance: Array, areas: Areas) -> tuple[Array, Array]:

@@ -7,18 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from sae_kernels.core.linalg import dot, total
 from sae_kernels.fay_herriot.area_variance import solve
 from sae_kernels.fay_herriot.data import Areas
 from sae_kernels.fay_herriot.mse import analytic_mse, estimator_moments
 from sae_kernels.fay_herriot.weighted import (
     best_predictor,
-    dot,
     log_likelihoods,
     shares,
     variance_floor,
     weighted_fit,
 )
-from sae_kernels.linalg import total
 
 
 class Eblup(NamedTuple):

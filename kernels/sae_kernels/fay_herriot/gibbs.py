@@ -8,13 +8,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from sae_kernels.core.kernel import Kernel
+from sae_kernels.core.linalg import combine
+from sae_kernels.core.metropolis import Info
+from sae_kernels.core.priors import Prior
+from sae_kernels.core.random import Source
 from sae_kernels.fay_herriot.conditionals import draw_beta, draw_theta, sum_of_squares
 from sae_kernels.fay_herriot.data import Areas, Data
-from sae_kernels.kernel import Kernel
-from sae_kernels.linalg import combine
-from sae_kernels.metropolis import Info
-from sae_kernels.priors import Prior
-from sae_kernels.random import Source
 
 
 class State(NamedTuple):

@@ -3,16 +3,20 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from sae_kernels.elementary import log
+from sae_kernels.core.elementary import log
+from sae_kernels.core.linalg import (
+    cholesky,
+    combine,
+    cross_products,
+    log_determinant,
+    solve_lower,
+    solve_upper,
+)
+from sae_kernels.core.priors import Prior
 from sae_kernels.fay_herriot.data import Areas
-from sae_kernels.linalg import cholesky, combine, log_determinant, solve_lower, solve_upper
-from sae_kernels.priors import Prior
-
-_MOST_PRODUCTS = 10_000_000  # entries of the m × p²/2 table of products; past it, A is taken one at a time
 
 
 class Regression(NamedTuple):
@@ -28,27 +32,6 @@ class Regression(NamedTuple):
     def log_marginal(self) -> Array:
         """The log likelihood with β integrated out, up to a constant."""
         return -(self.quadratic + self.log_det_variance + self.log_det_precision) / 2
-
-
-def symmetric_positions(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The rows and columns of an upper triangle, and where each entry of the whole matrix lies in it."""
-    rows, cols = np.triu_indices(size)
-    position = np.zeros((size, size), int)
-    position[rows, cols] = position[cols, rows] = np.arange(rows.size)
-    return rows, cols, position
-
-
-def cross_products(weights: Array, design: Array, direct: Array) -> tuple[Array, Array]:
-    """X'WX (n, p, p) and X'Wy (n, p) for each row of weights (n, m)."""
-    m, p = design.shape
-    columns = jnp.concatenate([design, direct[:, None]], axis=1)
-    if m * p * p > 2 * _MOST_PRODUCTS:
-        table = lax.map(lambda w: jnp.matmul(design.T * w, columns, precision="highest"), weights)
-    else:
-        rows, cols, position = symmetric_positions(p + 1)
-        sums = jnp.matmul(weights, columns[:, rows] * columns[:, cols], precision="highest")
-        table = sums[:, position[:p]]
-    return table[..., :p], table[..., p]
 
 
 def regression(area_variances: Array, areas: Areas, precision: ArrayLike = 0.0) -> Regression:

@@ -8,18 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from sae_kernels import linalg
+from sae_kernels.core import linalg
+from sae_kernels.core.linalg import dot
+from sae_kernels.core.transforms import back_transform, back_transformed_moments
 from sae_kernels.fay_herriot.area_variance import estimate_area_variance
 from sae_kernels.fay_herriot.data import Areas
-from sae_kernels.fay_herriot.weighted import (
-    WeightedFit,
-    best_predictor,
-    dot,
-    shares,
-    variance_floor,
-    weighted_fit,
-)
-from sae_kernels.transforms import back_transform, back_transformed_moments
+from sae_kernels.fay_herriot.weighted import WeightedFit, best_predictor, shares, variance_floor, weighted_fit
 
 if TYPE_CHECKING:
     from sae_kernels.fay_herriot.eblup import Eblup

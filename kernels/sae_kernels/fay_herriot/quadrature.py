@@ -15,12 +15,13 @@ from jax import Array, lax
 from jax.scipy.special import ndtr
 from jax.typing import ArrayLike
 
-from sae_kernels import grid, lapack
+from sae_kernels.core import grid, lapack
+from sae_kernels.core.linalg import dot
+from sae_kernels.core.priors import Prior
+from sae_kernels.core.transforms import back_transform, back_transformed_moments
 from sae_kernels.fay_herriot.data import Areas
 from sae_kernels.fay_herriot.marginal import log_posterior, regression
-from sae_kernels.fay_herriot.weighted import dot, shares
-from sae_kernels.priors import Prior
-from sae_kernels.transforms import back_transform, back_transformed_moments
+from sae_kernels.fay_herriot.weighted import shares
 
 _LEVELS = (0.025, 0.975)
 _NODES = 512

@@ -1,18 +1,15 @@
 """The Fay-Herriot fit at one area variance, with the per-area terms that scores and MSEs need."""
 
-from functools import partial, reduce
+from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from sae_kernels import linalg
-from sae_kernels.elementary import log
+from sae_kernels.core import linalg
+from sae_kernels.core.elementary import log
+from sae_kernels.core.linalg import dot, symmetric_positions
 from sae_kernels.fay_herriot.data import Areas
-from sae_kernels.fay_herriot.marginal import symmetric_positions
-
-# Accelerators otherwise round float32 products to fewer bits.
-dot = partial(jnp.matmul, precision="highest")
 
 
 class WeightedFit(NamedTuple):

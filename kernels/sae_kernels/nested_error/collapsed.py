@@ -10,13 +10,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from sae_kernels import grid
-from sae_kernels.kernel import Kernel
-from sae_kernels.linalg import solve_upper
-from sae_kernels.metropolis import independence_step
+from sae_kernels.core import grid
+from sae_kernels.core.kernel import Kernel
+from sae_kernels.core.linalg import solve_upper
+from sae_kernels.core.metropolis import independence_step
+from sae_kernels.core.random import Source
 from sae_kernels.nested_error.data import Data
 from sae_kernels.nested_error.marginal import Regression, regression
-from sae_kernels.random import Source
 
 
 class Prepared(NamedTuple):

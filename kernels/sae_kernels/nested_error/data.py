@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from sae_kernels.fay_herriot.data import Units
-from sae_kernels.linalg import combine
-from sae_kernels.priors import VariancePrior
+from sae_kernels.core.linalg import combine
+from sae_kernels.core.priors import VariancePrior
+from sae_kernels.core.units import Units
 
 
 class Summary(NamedTuple):

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sae_kernels.linalg import combine, solve_lower
+from sae_kernels.core.linalg import combine, solve_lower
+from sae_kernels.core.random import Source
 from sae_kernels.nested_error.data import Population, Summary
 from sae_kernels.nested_error.marginal import regression
-from sae_kernels.random import Source
 
 _RATIOS = np.append(0, np.exp(np.linspace(-14, 33, 63)))
 _HALVINGS = 48

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sae_kernels.linalg import combine, solve_lower
+from sae_kernels.core.linalg import combine, solve_lower
 from sae_kernels.nested_error.data import Summary
 from sae_kernels.nested_error.marginal import regression
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from sae_kernels.kernel import Kernel
-from sae_kernels.metropolis import Info
+from sae_kernels.core.kernel import Kernel
+from sae_kernels.core.metropolis import Info
+from sae_kernels.core.random import Source
 from sae_kernels.nested_error.data import Data
-from sae_kernels.random import Source
 
 
 class State(NamedTuple):

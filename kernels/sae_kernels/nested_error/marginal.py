@@ -5,9 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from sae_kernels.elementary import log
-from sae_kernels.fay_herriot.marginal import cross_products
-from sae_kernels.linalg import cholesky, log_determinant, solve, total
+from sae_kernels.core.elementary import log
+from sae_kernels.core.linalg import cholesky, cross_products, log_determinant, solve, total
 from sae_kernels.nested_error.data import Summary
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sae_kernels.linalg import solve_lower
+from sae_kernels.core.linalg import solve_lower
 from sae_kernels.nested_error.data import Population, Summary
 from sae_kernels.nested_error.eblup import Eblup
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sae_kernels.fay_herriot.weighted import dot
+from sae_kernels.core.linalg import dot
 
 _ORDERS = np.arange(48)
 _ANGLES = np.pi * (_ORDERS + 0.5) / len(_ORDERS)

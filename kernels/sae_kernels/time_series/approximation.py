@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sae_kernels.linalg import cholesky, solve
-from sae_kernels.random import Source
+from sae_kernels.core.linalg import cholesky, solve
+from sae_kernels.core.random import Source
 from sae_kernels.time_series import likelihood
 from sae_kernels.time_series.data import Data
 from sae_kernels.time_series.gaussian import Gaussian, diagonalise

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sae_kernels import lapack
-from sae_kernels.linalg import cholesky, solve_lower, solve_upper
-from sae_kernels.metropolis import Info, turned
-from sae_kernels.random import Shape, Source
+from sae_kernels.core import lapack
+from sae_kernels.core.linalg import cholesky, solve_lower, solve_upper
+from sae_kernels.core.metropolis import Info, turned
+from sae_kernels.core.random import Shape, Source
 from sae_kernels.time_series import cycle
 from sae_kernels.time_series.cycle import Line, State
 from sae_kernels.time_series.data import Data, Form

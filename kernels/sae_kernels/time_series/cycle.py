@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sae_kernels.random import Source
+from sae_kernels.core.random import Source
 from sae_kernels.time_series import likelihood
 from sae_kernels.time_series.approximation import first_mean
 from sae_kernels.time_series.data import Data

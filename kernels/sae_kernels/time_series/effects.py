@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sae_kernels.priors import Prior
+from sae_kernels.core.priors import Prior
 from sae_kernels.time_series.data import Form
 from sae_kernels.time_series.products import over_periods
 

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sae_kernels import lapack
-from sae_kernels.elementary import log
-from sae_kernels.linalg import cholesky, log_determinant, solve, solve_lower
-from sae_kernels.priors import Prior
+from sae_kernels.core import lapack
+from sae_kernels.core.elementary import log
+from sae_kernels.core.linalg import cholesky, log_determinant, solve, solve_lower
+from sae_kernels.core.priors import Prior
 from sae_kernels.time_series import effects
 from sae_kernels.time_series.data import Form
 

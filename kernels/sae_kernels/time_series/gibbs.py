@@ -5,8 +5,8 @@ from typing import Any
 
 from jax import Array
 
-from sae_kernels.kernel import Kernel
-from sae_kernels.metropolis import Info
+from sae_kernels.core.kernel import Kernel
+from sae_kernels.core.metropolis import Info
 from sae_kernels.time_series import blocked, published
 from sae_kernels.time_series.cycle import State
 from sae_kernels.time_series.data import Data

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from sae_kernels.elementary import log
+from sae_kernels.core.elementary import log
 from sae_kernels.time_series.data import Survey
 from sae_kernels.time_series.products import over_periods, times_symmetric
 

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sae_kernels.linalg import cholesky, solve_lower, solve_upper
-from sae_kernels.metropolis import Info
-from sae_kernels.random import Source
+from sae_kernels.core.linalg import cholesky, solve_lower, solve_upper
+from sae_kernels.core.metropolis import Info
+from sae_kernels.core.random import Source
 from sae_kernels.time_series import cycle
 from sae_kernels.time_series.cycle import State
 from sae_kernels.time_series.data import Data, Form

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sae_kernels import grid
-from sae_kernels.elementary import log
-from sae_kernels.linalg import cholesky, combine, solve_upper
+from sae_kernels.core import grid
+from sae_kernels.core.elementary import log
+from sae_kernels.core.linalg import cholesky, combine, solve_upper
 from sae_kernels.time_series import effects
 from sae_kernels.time_series.approximation import Approximation, approximate, first_mean
 from sae_kernels.time_series.data import Data

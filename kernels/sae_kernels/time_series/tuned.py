@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sae_kernels import grid
-from sae_kernels.kernel import Kernel
-from sae_kernels.metropolis import decide, turned
-from sae_kernels.random import Source
+from sae_kernels.core import grid
+from sae_kernels.core.kernel import Kernel
+from sae_kernels.core.metropolis import decide, turned
+from sae_kernels.core.random import Source
 from sae_kernels.time_series import effects
 from sae_kernels.time_series.products import over_periods
 from sae_kernels.time_series.transport import Frame, Transport, frame, place, prepare

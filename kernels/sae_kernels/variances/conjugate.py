@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from sae_kernels.core.kernel import Kernel
+from sae_kernels.core.metropolis import Info
+from sae_kernels.core.random import Source
 from sae_kernels.fay_herriot.conditionals import draw_theta
-from sae_kernels.kernel import Kernel
-from sae_kernels.metropolis import Info
-from sae_kernels.random import Source
 from sae_kernels.variances import means
 from sae_kernels.variances.data import Data
 from sae_kernels.variances.means import State

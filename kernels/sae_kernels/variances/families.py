@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from sae_kernels.elementary import log
+from sae_kernels.core.elementary import log
+from sae_kernels.core.linalg import combine, total
+from sae_kernels.core.priors import Prior
+from sae_kernels.core.random import Shape, Source
 from sae_kernels.fay_herriot.conditionals import draw_beta, sum_of_squares
 from sae_kernels.fay_herriot.data import Areas
-from sae_kernels.linalg import combine, total
-from sae_kernels.priors import Prior
-from sae_kernels.random import Shape, Source
 
 
 @jax.tree_util.register_dataclass

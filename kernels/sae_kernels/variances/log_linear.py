@@ -12,13 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sae_kernels import grid, multiple_try
-from sae_kernels.elementary import log
+from sae_kernels.core import grid, multiple_try
+from sae_kernels.core.elementary import log
+from sae_kernels.core.kernel import Kernel
+from sae_kernels.core.linalg import combine, solve_upper, total
+from sae_kernels.core.random import Source
 from sae_kernels.fay_herriot import marginal
 from sae_kernels.fay_herriot.data import Areas
-from sae_kernels.kernel import Kernel
-from sae_kernels.linalg import combine, solve_upper, total
-from sae_kernels.random import Source
 from sae_kernels.variances import means
 from sae_kernels.variances.data import Data
 from sae_kernels.variances.families import Line

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sae_kernels import multiple_try
-from sae_kernels.elementary import log
+from sae_kernels.core import multiple_try
+from sae_kernels.core.elementary import log
+from sae_kernels.core.linalg import cholesky, combine, solve_lower, solve_upper, symmetric_positions, total
+from sae_kernels.core.priors import Prior
+from sae_kernels.core.random import Source
 from sae_kernels.fay_herriot import marginal
 from sae_kernels.fay_herriot.conditionals import draw_theta
 from sae_kernels.fay_herriot.data import Areas
-from sae_kernels.linalg import cholesky, combine, solve_lower, solve_upper, total
-from sae_kernels.priors import Prior
-from sae_kernels.random import Source
 from sae_kernels.variances.data import Data
 
 SCORING_STEPS = 12
@@ -69,7 +69,7 @@ def tabulate(areas: Areas) -> Array | None:
     if areas.design.shape[1] > _MOST_TABULATED:
         return None
     columns = jnp.concatenate([areas.design.T, areas.direct[None]])
-    rows, cols, _ = marginal.symmetric_positions(len(columns))
+    rows, cols, _ = symmetric_positions(len(columns))
     return columns[rows] * columns[cols]
 
 
@@ -108,7 +108,7 @@ def update(variates: tuple, state: State, data: Data, products: Array | None) ->
             jnp.matmul(areas.design.T * weights, x, precision="highest") for x in (areas.design, areas.direct)
         )
     else:
-        table = total(products * weights)[marginal.symmetric_positions(p + 1)[2]]
+        table = total(products * weights)[symmetric_positions(p + 1)[2]]
         gram, moment = table[:p, :p], table[:p, p]
     factor = cholesky(gram + jnp.eye(p, dtype=gram.dtype) * prior.precision)
     return point, solve_upper(factor, solve_lower(factor, moment) + normals)

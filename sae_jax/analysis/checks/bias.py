@@ -11,9 +11,8 @@ import pandas as pd
 from sae_jax.analysis.alignment import estimates_of, numeric, record_of
 from sae_jax.analysis.checks import line_test
 from sae_jax.analysis.lookup import Lookup
-from sae_jax.engine.settings import checked_seed
+from sae_jax.arguments import check_level, checked_seed, one_of
 from sae_jax.errors import InputError, listing
-from sae_jax.models.options import check_level, one_of
 from sae_jax.results.fit import Fit
 
 

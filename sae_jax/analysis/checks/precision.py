@@ -8,8 +8,8 @@ import pandas as pd
 
 from sae_jax.analysis.alignment import by_id, estimates_of, numeric
 from sae_jax.analysis.checks.bias import rows_with_direct
+from sae_jax.arguments import one_of, positive_number
 from sae_jax.errors import InputError, listing, warn
-from sae_jax.models.options import one_of, positive_number
 from sae_jax.results.fit import Fit
 from sae_jax.results.text import cv_gain
 

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from sae_jax.analysis.ensemble.sections import Section, by_area, sections
+from sae_jax.arguments import check_level
 from sae_jax.errors import listing, warn
-from sae_jax.models.options import check_level
 from sae_jax.results.fit import Fit
-from sae_jax.results.summaries import doubt_means
+from sae_jax.results.summaries import warn_of_unsteady_means
 from sae_kernels import ensembles
 
 
@@ -38,7 +38,7 @@ def constrained_bayes(fit: Fit, *, time: Any = None) -> pd.DataFrame:
         ``area``, any ``time``, and ``estimate``, in the order of the fit's rows.
     """
     table = by_area(sections(fit, time), lambda section: {"estimate": stretched_means(section)})
-    doubt_means(fit._record.rows, "the constrained Bayes estimates")
+    warn_of_unsteady_means(fit._record.rows, "the constrained Bayes estimates")
     return table
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from sae_jax.analysis.ensemble.sections import Section, by_area, sections
+from sae_jax.arguments import one_of
 from sae_jax.errors import InputError
-from sae_jax.models.options import one_of
 from sae_jax.results.fit import Fit
 from sae_kernels.ensembles import among_smallest
 

@@ -11,9 +11,9 @@ from sae_jax.analysis.selection._candidates import Candidates, Chosen
 from sae_jax.analysis.selection._result import Selection
 from sae_jax.analysis.selection._screen import correlations
 from sae_jax.analysis.selection._walk import HERE, Walk
+from sae_jax.arguments import positive_number
 from sae_jax.errors import listing
 from sae_jax.models.fay_herriot import FayHerriot
-from sae_jax.models.options import positive_number
 
 _PATH = ["step", "action", "term", "df", "t", "f", "p_value", "coefficients", "area_variance"]
 

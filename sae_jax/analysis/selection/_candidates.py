@@ -33,7 +33,7 @@ class Candidates:
         #: For each term, those that must be in before it is.
         self.margins = [frozenset(i for i, low in enumerate(factors) if low < high) for high in factors]
         self.ids = self.model._rows["area"].to_numpy()
-        with collecting() as said:
+        with collecting() as warnings:
             matrix, self._spans = _terms.encode(self.response, factors, self.model._frame, self.ids)
         survey = self.model._survey
         self.value, self.variance = survey.value[survey.observed], survey.variance[survey.observed]
@@ -42,7 +42,7 @@ class Candidates:
         self.matrix = unit_columns(matrix[survey.observed], centre=self.intercept)
         if self.intercept:
             self.matrix[:, list(self._spans[factors.index(frozenset())])] = self.areas**-0.5
-        self.warnings = list(dict.fromkeys([*self.model._warnings, *said]))
+        self.warnings = list(dict.fromkeys([*self.model._warnings, *warnings]))
         self.forced = self._forced([keep] if isinstance(keep, str) else list(keep))
         self.free = [term for term in range(len(factors)) if term not in self.forced]
         self._check_start()

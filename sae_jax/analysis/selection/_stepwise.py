@@ -9,12 +9,11 @@ import pandas as pd
 from sae_jax.analysis.selection._candidates import Candidates, probability
 from sae_jax.analysis.selection._result import Selection
 from sae_jax.analysis.selection._walk import HERE, Walk
+from sae_jax.arguments import one_of, whole_number
+from sae_jax.data.checked import refuse
 from sae_jax.data.columns import column
-from sae_jax.engine.settings import whole_number
 from sae_jax.errors import InputError, listing
-from sae_jax.models.area_survey import refuse
 from sae_jax.models.fay_herriot import FayHerriot
-from sae_jax.models.options import one_of
 
 # Each criterion's kind of fit, title, and the statistics in its path.
 _CRITERIA = {

@@ -3,11 +3,11 @@
 The study form of a model in ``models/name.py`` is ``batched(model, dtype)`` in ``models/batched/name.py``.
 """
 
+from sae_jax.arguments import one_of
 from sae_jax.errors import InputError
 from sae_jax.models.base import Model
 from sae_jax.models.batched.protocol import Batched
 from sae_jax.models.companions import companion
-from sae_jax.models.options import one_of
 
 
 def of(model: Model, dtype: str = "float64") -> Batched:

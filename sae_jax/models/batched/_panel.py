@@ -14,9 +14,9 @@ from sae_jax.models.panel import guards
 from sae_jax.models.panel.presets import FROM_THETA
 from sae_jax.models.panel.standardised import linked
 from sae_jax.models.panel.survey import area_factors, bounds
-from sae_kernels import lapack
-from sae_kernels.linalg import cholesky, solve_lower
-from sae_kernels.priors import Prior, VariancePrior
+from sae_kernels.core import lapack
+from sae_kernels.core.linalg import cholesky, solve_lower
+from sae_kernels.core.priors import Prior, VariancePrior
 from sae_kernels.time_series.data import Data, Form, Survey, Units
 
 

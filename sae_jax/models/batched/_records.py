@@ -15,7 +15,7 @@ from sae_jax.models.batched._pieces import rebuild, responses
 from sae_jax.models.batched.protocol import Batched, Estimates, Sample
 from sae_jax.models.linear_units import LinearUnitModel
 from sae_jax.results.summaries import NORMAL_QUANTILE
-from sae_kernels.fay_herriot.data import Units
+from sae_kernels.core.units import Units
 from sae_kernels.nested_error.data import Summary
 
 

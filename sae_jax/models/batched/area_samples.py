@@ -14,11 +14,11 @@ from jax import Array
 from sae_jax.models import area_survey, options, sampling_variances, smoothing
 from sae_jax.models.batched.protocol import Sample
 from sae_jax.models.fay_herriot import FayHerriot
-from sae_kernels import linalg
-from sae_kernels.elementary import log
+from sae_kernels.core import linalg
+from sae_kernels.core.elementary import log
+from sae_kernels.core.linalg import dot
+from sae_kernels.core.priors import Prior
 from sae_kernels.fay_herriot.data import Areas, Data
-from sae_kernels.fay_herriot.weighted import dot
-from sae_kernels.priors import Prior
 
 _COLLINEAR = 1e-10  # the least share of a whitened column that the others must leave unexplained
 

@@ -20,9 +20,9 @@ from sae_jax.models.batched.fay_herriot import BatchedFayHerriot
 from sae_jax.models.batched.protocol import Estimates, Program, Sample
 from sae_jax.models.eblup_b import EblupB, evidence, without_unit_variance
 from sae_jax.models.options import cast
+from sae_kernels.core.random import Source
 from sae_kernels.fay_herriot.eblup import eblup
 from sae_kernels.nested_error.eblup_b import eblup_b
-from sae_kernels.random import Source
 
 
 class _Truth(NamedTuple):

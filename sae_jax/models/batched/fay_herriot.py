@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from sae_jax.arguments import one_of
 from sae_jax.engine.settings import Job
 from sae_jax.errors import InputError, listing
 from sae_jax.models import fay_herriot_fits, options, simulated, variance_models
@@ -15,11 +16,11 @@ from sae_jax.models.batched.base import Rebuilding
 from sae_jax.models.batched.protocol import Estimates, Program, Sample
 from sae_jax.models.fay_herriot import METHODS, FayHerriot
 from sae_jax.models.sampling_variances import MODELLED
+from sae_kernels.core.random import Source
+from sae_kernels.core.transforms import back_transform
 from sae_kernels.fay_herriot import collapsed
 from sae_kernels.fay_herriot.data import Data
 from sae_kernels.fay_herriot.eblup import eblup
-from sae_kernels.random import Source
-from sae_kernels.transforms import back_transform
 from sae_kernels.variances import data as variances
 
 _LEAST_VARIANCES = 5  # usable sampling variances, with which "yllm" and "stkm" have a proper posterior
@@ -142,7 +143,7 @@ class BatchedFayHerriot(Rebuilding):
         return Program(function, self._layout)
 
     def posterior(self, sampler: str) -> tuple[Job, Program] | None:
-        if options.one_of(sampler, "sampler", self.model._samplers) == "nuts":
+        if one_of(sampler, "sampler", self.model._samplers) == "nuts":
             return None
         self.model._check_posterior()
         job, layout = self.model._job(sampler, self.dtype), self._layout

@@ -17,10 +17,10 @@ from sae_jax.models.binary import separation
 from sae_jax.models.counts import classical
 from sae_jax.models.logistic import Logistic
 from sae_jax.models.options import cast
+from sae_kernels.core.random import Source
 from sae_kernels.counts.data import Data
 from sae_kernels.counts.mse import Squares
 from sae_kernels.design_based.means import ratio
-from sae_kernels.random import Source
 
 
 class _Truth(NamedTuple):

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sae_jax.arguments import one_of
 from sae_jax.engine.settings import Job
 from sae_jax.models.batched._pieces import Bound, either, follows_data, is_analytic, like
 from sae_jax.models.batched._records import (
@@ -17,13 +18,13 @@ from sae_jax.models.batched._records import (
 )
 from sae_jax.models.batched.protocol import Estimates, Program, Sample
 from sae_jax.models.nested_error import NestedError
-from sae_jax.models.options import cast, one_of, rescaled
-from sae_kernels.fay_herriot.data import Units
+from sae_jax.models.options import cast, rescaled
+from sae_kernels.core.priors import VariancePrior
+from sae_kernels.core.random import Source
+from sae_kernels.core.units import Units
 from sae_kernels.nested_error.data import Data, Population, Summary
 from sae_kernels.nested_error.eblup import eblup
 from sae_kernels.nested_error.mse import errors
-from sae_kernels.priors import VariancePrior
-from sae_kernels.random import Source
 
 
 class _Truth(NamedTuple):

@@ -16,9 +16,9 @@ from sae_jax.models.counts import classical
 from sae_jax.models.options import cast, is_flat
 from sae_jax.models.poisson import Poisson
 from sae_jax.models.simulated import with_direct
+from sae_kernels.core.random import Source
 from sae_kernels.counts.data import Data
 from sae_kernels.counts.variates import poisson
-from sae_kernels.random import Source
 
 
 class _Truth(NamedTuple):

@@ -23,7 +23,7 @@ from sae_jax.models.panel.presets import FROM_THETA
 from sae_jax.models.panel.survey import bounds
 from sae_jax.models.simulated import with_direct
 from sae_jax.models.time_series import TimeSeries
-from sae_kernels.random import Source
+from sae_kernels.core.random import Source
 from sae_kernels.time_series.data import Form
 
 _DIAGONAL = "covariance_diagonal"  # the column for the variances of a model that was given whole matrices

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from sae_jax.data.checked import read_weights, refuse_records
 from sae_jax.data.columns import identifiers
 from sae_jax.data.formulas import Design, build_design
 from sae_jax.errors import InputError, listing, warn
-from sae_jax.models.design_plan import read_weights, refuse_records
 from sae_kernels.design_based.means import ratio
 from sae_kernels.design_based.variance import Plan, total_variance
 

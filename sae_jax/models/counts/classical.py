@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from sae_jax.arguments import one_of
 from sae_jax.engine.convergence import Convergence
 from sae_jax.errors import ConvergenceWarning, InputError, warn
 from sae_jax.models.classical import coefficient_tests, criteria, mse_settings, variance_interval
 from sae_jax.models.counts.bootstrap import bootstrap, inverse_link, link, run
-from sae_jax.models.options import cast, one_of
+from sae_jax.models.options import cast
 from sae_jax.results.summaries import NORMAL_QUANTILE, SUMMARY_COLUMNS, parameter_frame
 from sae_kernels.counts.data import Data
 from sae_kernels.counts.estimation import estimate
@@ -65,7 +66,7 @@ def fit(
     ``labels["beta"]`` names the coefficients. With survey weights, ``squares`` must hold each cell's Σw²y and
     Σw², on the scale of its total and size. ``observations`` is for the BIC: by default the cells or trials.
     """
-    static, said = checked_options(method, data.form.area_effect, overdispersion), []
+    static, warnings = checked_options(method, data.form.area_effect, overdispersion), []
     settings = mse_settings(mse, replicates, seed)
     mixed, family = data.form.area_effect, data.form.family
     data, weights = cast((data, None if squares is None else Squares._make(squares)), "float64")
@@ -73,15 +74,15 @@ def fit(
     dispersion = float(fitted.dispersion)
     if overdispersion and mixed and lost_dispersion(data, fitted, errors):
         data, dispersion, message = _hold_dispersion(data)
-        static, said = (method, False), [warn(message)]
+        static, warnings = (method, False), [warn(message)]
         fitted, errors, theta, variance = run(everything, static, data, weights)
     elif overdispersion and mixed and (weight := float(apparent_weight(data))) > max(10 * dispersion, 1):
         message = (
             f"The dispersion, {dispersion:.3g}, is far below the smallest count above 0, {weight:.6g}. Zeros "
             "can draw it down, and the errors are then too small. Compare with area_effect=False."
         )
-        said.append(warn(message))
-    said += _doubts(fitted, errors, mixed)
+        warnings.append(warn(message))
+    warnings += _doubts(fitted, errors, mixed)
 
     statistics = {}
     if not overdispersion and weights is None and (method == "laplace" or not mixed):
@@ -96,13 +97,13 @@ def fit(
                 f"{failed} of {replicates} bootstrap replicates did not converge and are left out, so the "
                 "errors may be too small. Merge sparse levels, or use mse='analytic'."
             )
-            said.append(warn(message, ConvergenceWarning))
+            warnings.append(warn(message, ConvergenceWarning))
     else:
         se, link_se = analytic_errors(data, theta, variance, float(fitted.area_variance))
     columns = dict(zip(SUMMARY_COLUMNS, (theta, se, *limits(family, theta, se, link_se)), strict=True))
     parts = _parameters(data, fitted, errors, labels["beta"], dispersion if overdispersion else None)
     parts |= {"statistics": statistics, "convergence": Convergence(_optimised=bool(fitted.converged))}
-    return Result(fitted.beta, fitted.effects, dispersion, errors, columns, settings, said, parts)
+    return Result(fitted.beta, fitted.effects, dispersion, errors, columns, settings, warnings, parts)
 
 
 def limits(family: str, theta: Any, se: Any, link_se: Any, xp: Any = np) -> Any:
@@ -168,20 +169,20 @@ def _doubts(fitted: Any, errors: Errors, mixed: bool) -> list[str]:
             "separate the zeros from the other outcomes: merge levels, or drop covariates."
         )
         return [warn(message, ConvergenceWarning)]
-    said = []
+    warnings = []
     if mixed and fitted.ratio == 0:
-        said.append(
+        warnings.append(
             "The area variance is estimated as 0, so the estimates are purely synthetic. sample() "
             "(--method mcmc) allows for a positive value."
         )
     dispersion_cv = np.sqrt(errors.components[1, 1]) / fitted.dispersion
     if mixed and dispersion_cv > 0.5:
-        said.append(
+        warnings.append(
             "The dispersion and the area variance are poorly separated (the dispersion has a CV of "
             f"{dispersion_cv:.0%}), so the shrinkage and the errors are uncertain. Compare with "
             "area_effect=False."
         )
-    return [warn(message) for message in said]
+    return [warn(message) for message in warnings]
 
 
 def _criteria(data: Data, objective: float, observations: int | None) -> dict[str, float]:

@@ -9,7 +9,7 @@ from sae_jax.errors import InputError
 from sae_jax.models.area_survey import squared_slope
 from sae_jax.models.likelihoods._protocol import Chunk, Likelihood, Predicted
 from sae_jax.results.record import Record
-from sae_kernels.transforms import back_transform
+from sae_kernels.core.transforms import back_transform
 
 
 class FayHerriotLikelihood(Likelihood):

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from sae_jax.data.checked import refuse
 from sae_jax.errors import InputError, listing, warn
-from sae_jax.models.area_survey import refuse
 from sae_jax.models.panel.layout import Layout
 from sae_jax.models.panel.regression import Regression, within_areas
 from sae_jax.models.panel.standardised import typical_variance
 from sae_jax.models.panel.survey import PanelSurvey
 from sae_jax.models.tails import Tails, tail_degrees, tail_power
-from sae_kernels.priors import VariancePrior
+from sae_kernels.core.priors import VariancePrior
 from sae_kernels.time_series.data import Data, Form
 
 # At z standard errors from the edge, the likelihood levels off at exp(−z²/2) of its peak: about 1e-2 and

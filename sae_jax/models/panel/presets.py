@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from sae_jax.arguments import one_of
 from sae_jax.errors import InputError
-from sae_jax.models.options import one_of
 
 _NAMES = ("link", "area_effect", "trend", "irregular", "sampling_variance", "prior")
 _PRESETS = {

@@ -9,7 +9,7 @@ from sae_jax.models.panel import correlations
 from sae_jax.models.panel.layout import Layout
 from sae_jax.models.panel.regression import Regression
 from sae_jax.models.panel.survey import PanelSurvey
-from sae_kernels.priors import Prior, VariancePrior
+from sae_kernels.core.priors import Prior, VariancePrior
 from sae_kernels.time_series.data import Data, Form, Survey, Units
 
 

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from sae_jax.data import columns
+from sae_jax.data.checked import refuse
 from sae_jax.data.formulas import Design
 from sae_jax.data.rounding import negligible
 from sae_jax.errors import InputError, listing, warn
-from sae_jax.models.area_survey import refuse
 from sae_jax.models.panel import correlations
 from sae_jax.models.panel.layout import Layout
 from sae_jax.models.panel.presets import FROM_THETA

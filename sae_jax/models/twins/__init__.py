@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sae_jax.engine import foreign
+from sae_jax.engine import numpyro_sampler
 from sae_jax.engine.settings import Job
 from sae_jax.errors import InputError
 from sae_jax.models.companions import companion
-from sae_kernels.kernel import Kernel
+from sae_kernels.core.kernel import Kernel
 
 _TARGET_ACCEPTANCE = 0.9  # above NumPyro's 0.8, since the log of a variance has one steep tail
 
@@ -45,12 +45,12 @@ class Twin:
 
     def job(self, like: Job, warmup: int | None) -> Job:
         """NUTS on this twin, judged as another job of the same model is."""
-        warmup = foreign.WARMUP if warmup is None else warmup
+        warmup = numpyro_sampler.WARMUP if warmup is None else warmup
         arrays = jax.tree.map(np.asarray, self.arrays)
         leaves, structure = jax.tree.flatten(arrays)
         shapes = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         kernel = _nuts(self.function, self.options, self.outputs, warmup, shapes)
-        return replace(like, kernel=kernel, data=arrays, width=foreign.WIDTH, warmup=warmup)
+        return replace(like, kernel=kernel, data=arrays, width=numpyro_sampler.WIDTH, warmup=warmup)
 
 
 @functools.lru_cache(maxsize=64)
@@ -58,7 +58,7 @@ def _nuts(function: Callable, options: tuple, outputs: tuple[str, ...], warmup: 
     """``shapes`` is only part of the cache's key: a NumPyro sampler remembers what it was started on."""
     from numpyro.infer import NUTS
 
-    return foreign.as_kernel(
+    return numpyro_sampler.as_kernel(
         NUTS(function, target_accept_prob=_TARGET_ACCEPTANCE),
         warmup,
         arguments=lambda arrays: ((arrays, *options), {}),

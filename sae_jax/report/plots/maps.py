@@ -31,10 +31,10 @@ def _shapes(boundaries: Any) -> Any:
 
 def _report_join(areas: list[str], ids: list[str]) -> None:
     lost, blank = sorted(set(areas) - set(ids)), sorted(set(ids) - set(areas))
-    said = [f"Area(s) {listing(lost)} have no boundary and are not drawn."] if lost else []
-    said += [f"Shape(s) {listing(blank)} have no estimate and are left blank."] if blank else []
+    warnings = [f"Area(s) {listing(lost)} have no boundary and are not drawn."] if lost else []
+    warnings += [f"Shape(s) {listing(blank)} have no estimate and are left blank."] if blank else []
     message = " ".join(
-        [*said, respelling(lost, blank).replace("sample and the population", "fit and the boundaries")]
+        [*warnings, respelling(lost, blank).replace("sample and the population", "fit and the boundaries")]
     ).strip()
     if len(lost) == len(set(areas)):
         raise InputError(f"No area joins the boundaries. {message}")

@@ -8,8 +8,8 @@ from scipy import optimize, special
 
 from sae_jax.errors import ConvergenceWarning, InputWarning
 from sae_jax.models.counts import classical
+from sae_kernels.core.priors import Prior
 from sae_kernels.counts.data import Cells, Data, Form, Population
-from sae_kernels.priors import Prior
 
 M, CELLS = 16, 45  # the last area has no sample
 LABELS = {"beta": ["one", "x"]}

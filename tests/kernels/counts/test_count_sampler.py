@@ -12,9 +12,9 @@ from sae_jax.engine import driver
 from sae_jax.engine.diagnostics import rhat_and_bulk_ess
 from sae_jax.engine.settings import Settings
 from sae_jax.models.counts.sampling import job
+from sae_kernels.core.priors import Prior, VariancePrior
 from sae_kernels.counts import tuned
 from sae_kernels.counts.data import Cells, Data, Form, Population
-from sae_kernels.priors import Prior, VariancePrior
 from tests.support.broken_counts import drop_the_jacobian
 from tests.support.calibration import beyond_chance, calibration_scores
 

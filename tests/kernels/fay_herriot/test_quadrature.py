@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 from scipy import interpolate, optimize, stats
 
+from sae_kernels.core.priors import Prior, VariancePrior
+from sae_kernels.core.transforms import back_transform, back_transformed_moments
 from sae_kernels.fay_herriot.data import Areas
 from sae_kernels.fay_herriot.quadrature import posterior
-from sae_kernels.priors import Prior, VariancePrior
-from sae_kernels.transforms import back_transform, back_transformed_moments
 
 pytestmark = pytest.mark.usefixtures("x64")
 N = 40

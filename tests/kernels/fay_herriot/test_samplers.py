@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from sae_kernels.core.priors import Prior, VariancePrior
+from sae_kernels.core.units import Units
 from sae_kernels.fay_herriot import collapsed, condensed, gibbs, marginal
-from sae_kernels.fay_herriot.data import Areas, Data, Units
-from sae_kernels.priors import Prior, VariancePrior
+from sae_kernels.fay_herriot.data import Areas, Data
 from tests.support.calibration import beyond_chance, calibration_scores
 
 M = 8

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from scipy.linalg import toeplitz
 
-from sae_kernels.priors import Prior, VariancePrior
+from sae_kernels.core.priors import Prior, VariancePrior
 from sae_kernels.time_series import blocked, gibbs, published, transport, tuned
 from sae_kernels.time_series.data import Data, Form, Survey, Units
 from tests.support.calibration import beyond_chance, calibration_scores

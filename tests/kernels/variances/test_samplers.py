@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from sae_kernels.core.priors import Prior, VariancePrior
 from sae_kernels.fay_herriot import data as fay_herriot
-from sae_kernels.priors import Prior, VariancePrior
 from sae_kernels.variances import conjugate, gibbs, log_linear
 from sae_kernels.variances.data import Data
 from sae_kernels.variances.families import InverseGamma, LogLinear

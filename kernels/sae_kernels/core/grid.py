@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from sae_kernels.random import Shape, Source
+from sae_kernels.core.random import Shape, Source
 
 _WIDEST = 70.0  # the search starts from variances between exp(−70) and exp(70), in standardised units
 _TAIL_RATE = 0.25  # slower than the tail of any proper posterior here, which keeps the weights bounded

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from sae_jax.data import columns
+from sae_jax.data.checked import positive_column, positive_values, read_weights
+from sae_jax.design_based.plan import by_group, read_plan
+from sae_jax.design_based.tables import Domains
 from sae_jax.errors import InputError, listing, warn
-from sae_jax.models.area_survey import positive_column
-from sae_jax.models.design_plan import by_group, positive_values, read_plan, read_weights
-from sae_jax.models.design_tables import Domains
 from sae_kernels.design_based.means import Means
 from sae_kernels.design_based.variance import Plan, total_variance
 

@@ -5,39 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sae_jax.arguments import one_of
 from sae_jax.data import columns
+from sae_jax.data.checked import positive_values
 from sae_jax.errors import InputError, listing, warn
-from sae_jax.models.options import one_of
 from sae_kernels.design_based.variance import Plan
-
-
-def refuse_records(bad: np.ndarray, labels: np.ndarray, fault: str, cure: str) -> None:
-    if bad.any():
-        raise InputError(
-            f"{fault} in data row(s) {listing(np.flatnonzero(bad) + 1)}, counting from 1, "
-            f"of area(s) {listing(pd.unique(labels[bad]))}. {cure}"
-        )
-
-
-def positive_values(frame: pd.DataFrame, name: str, role: str, labels: np.ndarray) -> np.ndarray:
-    values = columns.numbers(frame, name, role, labels)
-    fault = f"Column {name!r} (`{role}`) is missing, zero or negative"
-    refuse_records(~(values > 0), labels, fault, "Correct the values, or remove those records.")
-    return values
-
-
-def read_weights(frame: pd.DataFrame, name: str, labels: np.ndarray) -> np.ndarray:
-    """A weight of 0 marks a record that is out of scope, as in a subpopulation."""
-    values = columns.numbers(frame, name, "weights", labels)
-    fault = f"Column {name!r} (`weights`) is missing or negative"
-    refuse_records(
-        ~(values >= 0), labels, fault, "Correct the values, or write 0 to leave those records out."
-    )
-    if not values.any():
-        raise InputError(f"Column {name!r} (`weights`) is 0 in every record.")
-    if len(empty := pd.Index(pd.unique(labels)).difference(pd.unique(labels[values > 0]), sort=False)):
-        warn(f"Column {name!r} (`weights`) is 0 throughout area(s) {listing(empty)}, so they have no sample.")
-    return values
 
 
 def by_group(values: np.ndarray, group: np.ndarray, names: Any, subject: str, noun: str) -> np.ndarray:

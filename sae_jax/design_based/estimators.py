@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sae_jax.arguments import positive_number
 from sae_jax.data import columns
 from sae_jax.data.area_means import holds_records
 from sae_jax.data.formulas import Design, build_design
 from sae_jax.data.tables import as_frame
+from sae_jax.design_based.respondents import read_respondents, record_areas
+from sae_jax.design_based.tables import Domains, find_domains, tabulate, with_carried
 from sae_jax.errors import InputError, collecting, listing, warn
-from sae_jax.models.design_sample import read_respondents, record_areas
-from sae_jax.models.design_tables import Domains, find_domains, tabulate, with_carried
-from sae_jax.models.options import positive_number
 from sae_kernels.design_based import means
 
 _PER_COEFFICIENT = 5  # respondents that GREG asks for by default

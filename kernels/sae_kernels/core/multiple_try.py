@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from sae_kernels.random import Shape, Source
+from sae_kernels.core.random import Shape, Source
 
 WINDOW = 16
 

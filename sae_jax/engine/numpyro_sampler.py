@@ -10,7 +10,7 @@ from jax import Array
 
 from sae_jax.engine.driver import Run
 from sae_jax.errors import ConvergenceWarning, warn
-from sae_kernels.kernel import Kernel
+from sae_kernels.core.kernel import Kernel
 
 WARMUP = 1000
 #: Gives blocks of 64 steps. A step is costly, and the rest of the last block is wasted.
@@ -22,16 +22,16 @@ class Hamiltonian(NamedTuple):
     divergences: Array
 
 
-class Silent(NamedTuple):
+class NoInfo(NamedTuple):
     """The info of a sampler with no Hamiltonian part."""
 
 
-def _info(state: Any) -> Hamiltonian | Silent:
+def _info(state: Any) -> Hamiltonian | NoInfo:
     from numpyro.infer.hmc import HMCState
 
     nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, HMCState))
     if not (parts := [node for node in nodes if isinstance(node, HMCState)]):
-        return Silent()
+        return NoInfo()
     acceptance = jnp.stack([part.accept_prob for part in parts]).mean()
     return Hamiltonian(acceptance, jnp.stack([part.diverging for part in parts]).any().astype(float))
 
@@ -73,11 +73,11 @@ def with_divergences_counted(run: Run, cure: str) -> Run:
     if "divergences" not in run.info:
         return run
     steps = run.settings["chains"] * run.settings["draws"] * run.settings["thin"]
-    count, said = round(run.info["divergences"] * steps), run.warnings
+    count, warnings = round(run.info["divergences"] * steps), run.warnings
     if count:
         message = (
             f"{count:,} of {steps:,} transitions diverged after warm-up, so part of the posterior may have "
             f"been missed. {cure}"
         )
-        said = (*said, warn(message, ConvergenceWarning))
-    return replace(run, info=run.info | {"divergences": float(count)}, warnings=said)
+        warnings = (*warnings, warn(message, ConvergenceWarning))
+    return replace(run, info=run.info | {"divergences": float(count)}, warnings=warnings)

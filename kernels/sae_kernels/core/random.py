@@ -1,0 +1,101 @@
+"""Random variates in bulk.
+
+In float64 the bits come from SplitMix64 (Steele, Lea and Flood 2014) used as a counter-based generator:
+element i of a stream is a hash of the key, the stream's number and i. A second word of the key enters
+between the two rounds of the hash, so that no stream is a shifted copy of another. Other precisions use
+``jax.random``, which needs no 64-bit integers.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+from sae_kernels.core.elementary import log, log_of_positive, sine
+
+Shape = tuple[int, ...]
+_word = np.uint64
+_GOLDEN = _word(0x9E3779B97F4A7C15)
+
+
+def _hash(z: Array, salt: ArrayLike = _GOLDEN) -> Array:
+    z = (z ^ (z >> _word(30))) * _word(0xBF58476D1CE4E5B9) + salt
+    z = (z ^ (z >> _word(27))) * _word(0x94D049BB133111EB)
+    return z ^ (z >> _word(31))
+
+
+class Source:
+    """Variates from one JAX key. Every call takes a new stream, independent of the earlier ones.
+
+    The count of streams advances while tracing, so make the source inside the body of a loop, not outside.
+    """
+
+    def __init__(self, key: Array, dtype: DTypeLike) -> None:
+        self._key = key
+        self._dtype = jnp.dtype(dtype)
+        self._streams = 0
+
+    def _stream(self, attempt: Array | int) -> Array | int:
+        self._streams += 1
+        return self._streams + (attempt << 16)
+
+    def _bits(self, shape: Shape, attempt: Array | int) -> Array:
+        words = jax.random.key_data(self._key).astype(_word)
+        seed = _hash((words[-2] << _word(32)) | words[-1])
+        start = _hash(seed + jnp.asarray(self._stream(attempt), _word) * _GOLDEN, seed)
+        # The barrier keeps the compiler from hashing the key again for every element.
+        start, salt = lax.optimization_barrier((start, _hash(start)))
+        counter = lax.iota(_word, math.prod(shape)).reshape(shape)
+        return _hash(start + counter * _GOLDEN, salt)
+
+    def uniform(self, shape: Shape = (), attempt: Array | int = 0) -> Array:
+        """Uniform on (0, 1), never at either end."""
+        if self._dtype != jnp.float64:
+            key = jax.random.fold_in(self._key, self._stream(attempt))
+            return jax.random.uniform(key, shape, self._dtype, minval=jnp.finfo(self._dtype).epsneg)
+        odd = (self._bits(shape, attempt) >> _word(11)) | _word(1)
+        return odd.astype(jnp.int64).astype(jnp.float64) * 2.0**-53
+
+    def log_uniform(self, shape: Shape = (), attempt: Array | int = 0) -> Array:
+        """The logarithm of a uniform: what a Metropolis step compares its log ratio with."""
+        uniform = self.uniform(shape, attempt)
+        return log_of_positive(uniform) if self._dtype == jnp.float64 else jnp.log(uniform)
+
+    def normal(self, shape: Shape = (), attempt: Array | int = 0) -> Array:
+        """Standard normal, by the transform of Box and Muller (1958)."""
+        if self._dtype != jnp.float64:
+            key = jax.random.fold_in(self._key, self._stream(attempt))
+            return jax.random.normal(key, shape, self._dtype)
+        signed = lax.bitcast_convert_type(self._bits(shape, attempt), jnp.int64)
+        angle = signed.astype(jnp.float64) * (math.pi * 2.0**-64)
+        return jnp.sqrt(-2 * self.log_uniform(shape, attempt)) * sine(angle)
+
+    def gamma_attempt(self, concentration: Array, shape: Shape, attempt: Array | int = 0) -> Array:
+        """One round of Marsaglia and Tsang (2000), for concentrations of 1 or more.
+
+        An element is an exact Gamma(concentration, 1) variate, or 0 where the round rejected (under 5%).
+        """
+        shape = jnp.broadcast_shapes(shape, jnp.shape(concentration))
+        d = concentration - 1 / 3
+        z = self.normal(shape, attempt)
+        cube = (1 + z / jnp.sqrt(9 * d)) ** 3
+        accepted = self.log_uniform(shape, attempt) < z * z / 2 + d * (1 - cube + log(cube))
+        return jnp.where(accepted, d * cube, 0)
+
+    def gamma(self, concentration: ArrayLike, shape: Shape = ()) -> Array:
+        """Exact Gamma(concentration, 1): rounds over the whole array, until each element is accepted."""
+        alpha = jnp.asarray(concentration, self._dtype)
+        alpha = jnp.where((alpha > 0) & (alpha < jnp.inf), alpha, jnp.nan)
+        shape = jnp.broadcast_shapes(shape, alpha.shape)
+        raised = jnp.where(alpha < 1, alpha + 1, alpha)
+
+        def again(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            attempt, value = carry
+            return attempt + 1, jnp.where(value == 0, self.gamma_attempt(raised, shape, attempt), value)
+
+        start = jnp.zeros((), jnp.int32), jnp.zeros(shape, self._dtype) * alpha  # NaN ends the loop
+        _, value = lax.while_loop(lambda carry: jnp.any(carry[1] == 0), again, start)
+        return jnp.where(alpha < 1, value * jnp.exp(self.log_uniform(shape) / alpha), value)

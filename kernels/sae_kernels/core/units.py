@@ -1,0 +1,29 @@
+"""The way from the standardised values of a linear model back to the user's."""
+
+from dataclasses import dataclass, field
+
+import jax
+from jax import Array
+
+from sae_kernels.core.linalg import combine
+from sae_kernels.core.transforms import back_transform
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Units:
+    """The map from standardised values to the user's."""
+
+    origin: Array  # (areas,)
+    scale: Array
+    to_coefficients: Array  # (p, p)
+    coefficient_origin: Array  # (p,)
+    transform: str | None = field(default=None, metadata={"static": True})
+
+    def restore(self, theta: Array, beta: Array, area_variance: Array) -> dict[str, Array]:
+        """Named draws in the user's units; θ is back-transformed."""
+        return {
+            "theta": back_transform(self.transform, self.origin + self.scale * theta),
+            "beta": self.coefficient_origin + combine(self.to_coefficients, beta),
+            "area_variance": self.scale**2 * area_variance,
+        }
