@@ -26,13 +26,13 @@ if TYPE_CHECKING:
     from sae_jax.data.tables import read_table
     from sae_jax.design_based.estimators import direct, greg
     from sae_jax.design_based.replicates import lag_correlations
-    from sae_jax.models.eblup_b import EblupB
-    from sae_jax.models.fay_herriot import FayHerriot
-    from sae_jax.models.logistic import Logistic
-    from sae_jax.models.nested_error import NestedError
-    from sae_jax.models.poisson import Poisson
-    from sae_jax.models.smoothing import smooth_variances
-    from sae_jax.models.time_series import TimeSeries
+    from sae_jax.models.eblup_b.model import EblupB
+    from sae_jax.models.fay_herriot.model import FayHerriot
+    from sae_jax.models.fay_herriot.smoothing import smooth_variances
+    from sae_jax.models.logistic.model import Logistic
+    from sae_jax.models.nested_error.model import NestedError
+    from sae_jax.models.poisson.model import Poisson
+    from sae_jax.models.time_series.model import TimeSeries
     from sae_jax.report import plots
     from sae_jax.report.excel import write_excel
     from sae_jax.report.page import write_report
@@ -43,13 +43,13 @@ if TYPE_CHECKING:
 
 # Each name is imported on first use, so that `sae-jax --help` loads neither JAX nor pandas.
 _HOMES = {
-    "EblupB": "models.eblup_b",
-    "FayHerriot": "models.fay_herriot",
+    "EblupB": "models.eblup_b.model",
+    "FayHerriot": "models.fay_herriot.model",
     "Fit": "results.fit",
-    "Logistic": "models.logistic",
-    "NestedError": "models.nested_error",
-    "Poisson": "models.poisson",
-    "TimeSeries": "models.time_series",
+    "Logistic": "models.logistic.model",
+    "NestedError": "models.nested_error.model",
+    "Poisson": "models.poisson.model",
+    "TimeSeries": "models.time_series.model",
     "as_fit": "results.tabulated",
     "benchmark": "analysis.benchmarking",
     "change": "analysis.changes",
@@ -61,7 +61,7 @@ _HOMES = {
     "load_study": "studies.merging",
     "rake": "analysis.raking",
     "read_table": "data.tables",
-    "smooth_variances": "models.smoothing",
+    "smooth_variances": "models.fay_herriot.smoothing",
     "split": "analysis.splitting",
     "study": "studies.definition",
     "triple_goal": "analysis.ensemble",

@@ -67,3 +67,9 @@ def adjusted_fit(
         warnings = warnings + warn_of_unsteady_means(record.rows, "the adjusted estimates and their errors")
     kept = (*record.warnings, *dict.fromkeys(warnings))
     return Fit(replace(record, rows=rows, settings=settings, warnings=kept, log_likelihood=None, **parts))
+
+
+def amount_text(weights: Any, offset: float) -> str:
+    """What was added up, for the history."""
+    value = f"(estimate - {offset:g})" if offset else "estimate"
+    return value if weights is None else f"{weights if isinstance(weights, str) else 'weight'} * {value}"

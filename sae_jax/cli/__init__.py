@@ -4,20 +4,10 @@ import sys
 
 import typer
 
-from sae_jax.cli import (
-    adjust,
-    design_based,
-    fay_herriot,
-    linear_units,
-    logistic,
-    poisson,
-    ranks,
-    report,
-    studies,
-    time_series,
-)
+from sae_jax.cli import adjust, design_based, fit, ranks, report, studies
 from sae_jax.cli.session import start
 from sae_jax.errors import InputError, OutOfMemoryError
+from sae_jax.models.registry import MODELS
 from sae_jax.version import __version__
 
 app = typer.Typer(
@@ -27,12 +17,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 _models = typer.Typer(help="Fit a model to a file.", no_args_is_help=True)
-_models.command("fay-herriot")(fay_herriot.fay_herriot)
-_models.command("time-series")(time_series.time_series)
-_models.command("poisson")(poisson.poisson)
-_models.command("logistic")(logistic.logistic)
-_models.command("nested-error")(linear_units.nested_error)
-_models.command("eblup-b")(linear_units.eblup_b)
+for _definition in MODELS:
+    _models.command(_definition.name, help=_definition.summary)(fit.command(_definition))
 app.add_typer(_models, name="fit")
 app.command()(design_based.direct)
 app.command()(design_based.greg)
@@ -63,7 +49,7 @@ def demo() -> None:
     """Fit the Fay-Herriot model to milk expenditure in 43 US areas."""
     start()
     from sae_jax.datasets import milk
-    from sae_jax.models.fay_herriot import FayHerriot
+    from sae_jax.models.fay_herriot.model import FayHerriot
 
     print("Milk expenditure in 43 US areas (Arora and Lahiri 1997)\n")
     print(FayHerriot("direct ~ C(major_area)", milk(), area="area", se="se").sample(seed=1).summary(None))

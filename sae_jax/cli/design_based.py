@@ -7,11 +7,11 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from sae_jax.cli.fit import number_or_column
 from sae_jax.cli.groups import Dialect
 from sae_jax.cli.output import check_destination
 from sae_jax.cli.session import start
 from sae_jax.cli.signatures import given, with_groups
+from sae_jax.models.definition import number_or_column
 
 FILE = "estimates.csv"
 _design = partial(Option, rich_help_panel="Sampling design")

@@ -5,21 +5,13 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Option
 
 from sae_jax.errors import InputError
 
 _file = partial(Option, rich_help_panel="Reading the file")
-_error = partial(Option, rich_help_panel="Sampling error: give one column")
 _mcmc = partial(Option, rich_help_panel="MCMC")
 _output = partial(Option, rich_help_panel="Output")
-
-
-@dataclass
-class Table:
-    data: Annotated[Path, Argument(help="The table of data.")]
-    formula: Annotated[str, Option(help="Such as 'direct ~ x + C(region)'.")]
-    area: Annotated[str | None, Option(help="The column of area ids.")] = None
 
 
 @dataclass
@@ -28,15 +20,6 @@ class Dialect:
     separator: Annotated[str | None, _file(help="The character between columns.")] = None
     decimal: Annotated[str | None, _file(help="The decimal mark: '.' or ','.")] = None
     sheet: Annotated[str | None, _file(help="A workbook's sheet: its name, or position from 1.")] = None
-
-
-@dataclass
-class SamplingError:
-    variance: Annotated[str | None, _error(help="Sampling variances.")] = None
-    se: Annotated[str | None, _error(help="Standard errors.")] = None
-    moe: Annotated[str | None, _error(help="Margins of error.")] = None
-    moe_level: Annotated[float | None, _error(help="Their confidence level (0.90).")] = None
-    cv: Annotated[str | None, _error(help="Coefficients of variation, as fractions.")] = None
 
 
 @dataclass

@@ -5,74 +5,19 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import reduce
-from operator import add, itemgetter
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from sae_jax.engine import devices
+from sae_jax.engine.blocks import block_length, is_key, run_block, start
 from sae_jax.engine.compiled import compiled
 from sae_jax.engine.settings import Job, Settings
-from sae_jax.engine.store import NARROW
-from sae_kernels.core.elementary import log
-from sae_kernels.core.kernel import Kernel
 
-_BLOCK_VALUES = 2**17  # a chain's variates for one block stay about the size of a core's cache
 Arrays = dict[str, np.ndarray]
 Receiver = Callable[[slice, int, Arrays, Arrays, Arrays], None]
-
-
-def derive_key(seed: Array, path: Array) -> Array:
-    """Fold (replicate, chain, block) into the seed. Block 0 is the start."""
-    root = jax.random.key(seed, impl="threefry2x32")
-    return lax.scan(lambda key, index: (jax.random.fold_in(key, index), None), root, path)[0]
-
-
-def block_length(width: int, thin: int) -> int:
-    """Draws in a block. It depends on the model alone, so that the draws do not depend on the machine."""
-    steps = 2 ** int(np.clip(round(math.log2(_BLOCK_VALUES / width)), 3, 9))
-    return max(1, steps // thin)
-
-
-def _start(kernel: Kernel, seed: Array, paths: Array, data: Any) -> tuple[Any, Any]:
-    """The prepared data, and the starting states of each group in ``paths`` (groups, chains, 3)."""
-    prepared = kernel.prepare(data)
-    states = lax.map(jax.vmap(lambda path: kernel.init(derive_key(seed, path), prepared)), paths)
-    return prepared, [jax.tree.map(itemgetter(group), states) for group in range(len(paths))]
-
-
-def _sums(values: Array) -> tuple[Array, Array]:
-    """The sum and sum of squares (columns,) of draws about the first, taken while they are in the cache."""
-    flat = values.reshape(len(values), -1)
-    # Rows added one by one fuse into a vector loop, and a long reduction does not.
-    gaps = [(part - flat[0]).astype(jnp.float64) for part in jnp.split(flat, math.gcd(len(flat), 16))]
-    return reduce(add, gaps).sum(0), reduce(add, [gap**2 for gap in gaps]).sum(0)
-
-
-def _block(
-    kernel: Kernel,
-    positive: frozenset[str],
-    draws: int,
-    thin: int,
-    seed: Array,
-    paths: Array,
-    states: Any,
-    data: Any,
-) -> Any:
-    def one_chain(path: Array, state: Any) -> Any:
-        state, drawn, info = kernel.run(derive_key(seed, path), state, data, draws, thin)
-        wide = {name: log(x) if name in positive else x for name, x in drawn.items() if x[0].size > NARROW}
-        return state, drawn, info, {name: _sums(x) for name, x in wide.items()}
-
-    return jax.vmap(one_chain)(paths, states)
-
-
-def _is_key(leaf: Any) -> bool:
-    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 class _Group:
@@ -86,8 +31,10 @@ class _Group:
         self.blocks = 0
         self._latest: Any = None
         self._before: Any = None
-        self._device = device
-        self.run = compiled(_block, (job.kernel, job.positive, self.length, settings.thin), arguments, device)
+        self._device, self._reported = device, job.reported
+        self.run = compiled(
+            run_block, (job.kernel, job.positive, self.length, settings.thin), arguments, device
+        )
 
     def output(self, block: int) -> tuple[Arrays, Arrays, Arrays]:
         """The draws, info and sums of a block, counted from 0, at or after the latest one."""
@@ -97,13 +44,17 @@ class _Group:
             self.states, draws, info, sums = self.run(self._seed, paths, self.states, self._data)
             self._latest = draws, info._asdict(), sums
         real = self.rows.stop - self.rows.start
-        return jax.tree.map(lambda values: np.asarray(values)[:real], self._latest)
+        draws, info, sums = jax.tree.map(lambda values: np.asarray(values)[:real], self._latest)
+        for name, kept in self._reported.items():
+            draws[name] = draws[name][..., kept]
+            sums.pop(name, None)
+        return draws, info, sums
 
     def leaves(self, block: int) -> list[np.ndarray]:
         """The states at the start of the latest block or the next, as plain arrays."""
         leaves = jax.tree.leaves(self.states if block == self.blocks else self._before)
         real = self.rows.stop - self.rows.start
-        return [np.asarray(jax.random.key_data(x) if _is_key(x) else x)[:real] for x in leaves]
+        return [np.asarray(jax.random.key_data(x) if is_key(x) else x)[:real] for x in leaves]
 
     def restore(self, block: int, leaves: list[np.ndarray]) -> None:
         """Take this group's share of the states of all chains, as they were at the start of a block."""
@@ -111,7 +62,7 @@ class _Group:
         def own(saved: np.ndarray, like: Array) -> Any:
             values = saved[np.minimum(self._paths[:, 1], len(saved) - 1)]
             return (
-                jax.random.wrap_key_data(values, impl=jax.random.key_impl(like)) if _is_key(like) else values
+                jax.random.wrap_key_data(values, impl=jax.random.key_impl(like)) if is_key(like) else values
             )
 
         current, structure = jax.tree.flatten(self.states)
@@ -143,7 +94,7 @@ def _groups_on(
     paths[..., 0] = restarts
     paths[..., 1] = np.add.outer(firsts, np.arange(size))
     seed, data = jax.device_put((np.int64(settings.seed), job.data), device)
-    data, states = compiled(_start, (job.kernel,), (seed, paths, data), device, once=True)(seed, paths, data)
+    data, states = compiled(start, (job.kernel,), (seed, paths, data), device, once=True)(seed, paths, data)
     return [_Group(job, settings, device, (seed, *own, data)) for own in zip(paths, states, strict=True)]
 
 
@@ -172,6 +123,7 @@ class Chains:
         self.block = self._groups[0].length
         #: The shape of one draw of each quantity.
         self.shapes = {name: info.shape[2:] for name, info in self._groups[0].run.out_info[1].items()}
+        self.shapes |= {name: (len(kept),) for name, kept in job.reported.items()}
         self.info_fields: tuple[str, ...] = self._groups[0].run.out_info[2]._fields
 
     @property

@@ -64,6 +64,7 @@ class Checkpoint:
         self._run = _plain(
             {"options": identity.options | options, "data": identity.data, "inputs": fingerprints(job.data)}
         )
+        self._defaults, self._former = _plain(identity.defaults), identity.former
         self._headers: dict[int, Header] = {}
         #: The header and states of the piece last read, until the chains have taken them up.
         self._pending: tuple[Header, list[np.ndarray]] | None = None
@@ -107,12 +108,17 @@ class Checkpoint:
             self._warn_of_damage(path)
 
     def _differences(self, header: Header) -> list[str]:
-        """The kernel's own inputs are compared only within a release, since the next may rearrange them."""
-        changed = changed_data(header["data"], self._run["data"])
-        options = changed_options(header["options"], self._run["options"])
-        if not changed and not options and header["sampler"]["release"] == __version__:
-            changed = [name.lstrip(".") for name in changed_data(header["inputs"], self._run["inputs"])]
+        """A run is known by the user's options and data, whatever the kernel makes of them."""
+        data = self._run["data"] | (self._former if header["format"] == 1 else {})
+        changed = changed_data(header["data"], data)
+        options = changed_options(self._defaults | header["options"], self._run["options"])
         return options or [f"the data differ, in {listing(changed)}"] * bool(changed)
+
+    def _goes_on(self, header: Header, chains: Chains) -> bool:
+        """Whether stored states mean the same to these chains. They do not if the kernel's inputs changed."""
+        return header["sampler"] == _sampler(chains) and not changed_data(
+            header["inputs"], self._run["inputs"]
+        )
 
     def _refuse(self, differences: list[str]) -> None:
         if differences:
@@ -141,7 +147,7 @@ class Checkpoint:
 
     def _read_warmup(self, chains: Chains, report: Callable[[int], None]) -> None:
         header = self._headers.get(pieces.WARMUP)
-        if header and header["sampler"] == _sampler(chains) and (loaded := self._load(pieces.WARMUP)):
+        if header and self._goes_on(header, chains) and (loaded := self._load(pieces.WARMUP)):
             report((header["end"] - chains.position) * self._settings.chains)
             chains.restore(header["end"], loaded[1])
 
@@ -169,7 +175,7 @@ class Checkpoint:
         if self._pending is None:
             return chains
         (header, states), self._pending = self._pending, None
-        if header["sampler"] == _sampler(chains):
+        if self._goes_on(header, chains):
             if header["restarts"] != chains.restarts:
                 chains = Chains(self._job, self._settings, header["restarts"], header["origin"])
             chains.restore(self._position, states)

@@ -56,6 +56,14 @@ def compiled(
         return _compile(function, static, structure, shapes, device, once)
 
 
+def call(function: Callable, static: tuple[Hashable, ...], *arguments: Any) -> Any:
+    """``function(*static, *arguments)`` in float64, compiled once for each shape, as NumPy values."""
+    with jax.enable_x64(True):
+        placed = jax.device_put(arguments)
+        (device,) = jax.tree.leaves(placed)[0].devices()
+        return jax.device_get(compiled(function, static, placed, device)(*placed))
+
+
 @contextlib.contextmanager
 def traced_afresh() -> Iterator[None]:
     """For running a user's JAX functions, of which JAX would otherwise remember too much.

@@ -11,7 +11,7 @@ from sae_jax.arguments import size_in_bytes
 from sae_jax.engine.chains import Chains
 from sae_jax.engine.checkpoint import Checkpoint
 from sae_jax.engine.convergence import Convergence, by_ranks, screen
-from sae_jax.engine.identity import Identity
+from sae_jax.engine.identity import Identity, fingerprints
 from sae_jax.engine.progress import progress_bar
 from sae_jax.engine.settings import Job, Settings
 from sae_jax.engine.store import Store
@@ -32,11 +32,13 @@ class Run:
     warnings: tuple[str, ...]
 
 
-def run(job: Job, settings: Settings, identify: Callable[[], Identity] = Identity) -> Run:
+def run(job: Job, settings: Settings, identify: Callable[[], Identity] | None = None) -> Run:
     """With ``draws=None``, double the length of the chains until they pass, or reach ``max_draws``.
 
-    ``identify`` says what is being sampled, and is called only if there is a checkpoint.
+    ``identify`` says what is being sampled, and is called only if there is a checkpoint. By default that
+    is the job's own data.
     """
+    identify = identify or (lambda: Identity(data=fingerprints(job.data)))
     checkpoint = None if settings.checkpoint is None else Checkpoint(job, settings, identify())
     first_try = max(500, math.ceil(1.4 * settings.min_ess / settings.chains))
     target = settings.draws or min(first_try, settings.max_draws)

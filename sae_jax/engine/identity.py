@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -19,6 +19,13 @@ class Identity:
 
     options: dict[str, Any] = field(default_factory=dict)
     data: dict[str, Any] = field(default_factory=dict)
+    #: What an option is taken to have been in a run that was stored before it existed.
+    defaults: dict[str, Any] = field(default_factory=dict)
+    #: The fingerprints by which format 1 knew the data that no column holds.
+    former: dict[str, Any] = field(default_factory=dict)
+
+    def with_options(self, options: dict[str, Any]) -> "Identity":
+        return replace(self, options=self.options | options)
 
 
 def digest(values: Any) -> str:

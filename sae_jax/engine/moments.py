@@ -1,6 +1,13 @@
-"""Running moments of every draw, and the diagnostics that follow from moments alone."""
+"""Moments of every draw, and the diagnostics that follow from moments alone.
+
+A fit keeps them in NumPy as it runs, and a batch of replicates takes them on the device.
+"""
+
+from typing import Any
 
 import numpy as np
+
+from sae_kernels.core.arrays import namespace
 
 SEGMENTS = 8
 
@@ -13,8 +20,15 @@ class Moments:
 
     def __init__(self, chains: int, columns: int) -> None:
         self.edges = np.zeros(SEGMENTS + 1, int)
-        self.origin = np.zeros((chains, 1, columns))
-        self.sums = np.zeros((2, chains, SEGMENTS, columns))
+        self.origin: Any = np.zeros((chains, 1, columns))
+        self.sums: Any = np.zeros((2, chains, SEGMENTS, columns))
+
+    @classmethod
+    def of_stretches(cls, length: int, origin: Any, sums: Any) -> "Moments":
+        """Of stretches of one length, from their sums (2, chains, SEGMENTS, columns)."""
+        moments = cls(0, 0)
+        moments.edges, moments.origin, moments.sums = length * np.arange(SEGMENTS + 1), origin, sums
+        return moments
 
     def extend(self, total: int, block: int = 1, offset: int = 0) -> None:
         """Plan the stretches up to ``total`` draws. Those so far are merged in pairs to make room.
@@ -65,14 +79,15 @@ class Moments:
         count = self.edges[last] - self.edges[first]
         total, squares = self.sums[:, :, first:last].sum(2)
         spread = squares - total**2 / count
-        return self.origin[:, 0] + total / count, np.where(spread <= 1e-12 * squares, 0, spread) / (count - 1)
+        variance = namespace(spread).where(spread <= 1e-12 * squares, 0, spread) / (count - 1)
+        return self.origin[:, 0] + total / count, variance
 
     def pooled(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and standard deviation over all chains."""
         means, variances = self._within()
         count = self.edges[-1]
         squares = (count - 1) * variances.sum(0) + count * len(means) * (means - means[0]).var(0)
-        return means.mean(0), np.sqrt(squares / (count * len(means) - 1))
+        return means.mean(0), (squares / (count * len(means) - 1)) ** 0.5
 
     def constant(self, fewest_chains: int = 2) -> np.ndarray:
         """Columns where several chains, started apart, all hold one and the same value."""
@@ -81,10 +96,12 @@ class Moments:
 
     def split_rhat(self) -> np.ndarray:
         """R̂ over the half-chains; infinite where one of them stood still."""
-        middle = int(np.abs(self.edges - self.edges[-1] / 2).argmin())
-        means, variances = np.concatenate([self._within(0, middle), self._within(middle)], axis=1)
-        rhat = np.sqrt(1 - 2 / self.edges[-1] + means.var(0, ddof=1) / variances.mean(0))
-        return np.where((variances == 0).any(0), np.inf, rhat)
+        xp, middle = namespace(self.sums), int(np.abs(self.edges - self.edges[-1] / 2).argmin())
+        means, variances = map(
+            xp.concatenate, zip(self._within(0, middle), self._within(middle), strict=True)
+        )
+        rhat = xp.sqrt(1 - 2 / self.edges[-1] + means.var(0, ddof=1) / variances.mean(0))
+        return xp.where((variances == 0).any(0), np.inf, rhat)
 
     def gelman_rubin(self) -> np.ndarray:
         """The scale reduction factor of Gelman and Rubin (1992); NaN for one chain.
@@ -105,14 +122,14 @@ class Moments:
         degrees = 2 * pooled**2 / np.maximum(noise + 2 * a * b * covariance / m, 1e-300)
         return np.sqrt(pooled * (1 + 2 / (degrees + 1)))
 
-    def batch_ess(self) -> np.ndarray:
-        """A low estimate of the ESS, from the means of the stretches.
+    def batch_ess(self, margin: float = 2) -> np.ndarray:
+        """The ESS, from the means of the stretches.
 
-        Their variance is noisy, so it is raised by two of its standard errors.
+        Their variance is noisy, so it is raised by a ``margin`` of standard errors.
         """
         counts = np.diff(self.edges)[:, None]
         mean, deviation = self.pooled()
         offsets = self.origin - mean + self.sums[0] / np.maximum(counts, 1)
         degrees = len(offsets) * np.count_nonzero(counts) - 1
-        long_run = (counts * offsets**2).sum((0, 1)) / degrees * (1 + 2 * np.sqrt(2 / degrees))
-        return len(offsets) * self.edges[-1] * np.minimum(deviation**2 / long_run, 1)
+        long_run = (counts * offsets**2).sum((0, 1)) / degrees * (1 + margin * np.sqrt(2 / degrees))
+        return len(offsets) * self.edges[-1] * namespace(mean).minimum(deviation**2 / long_run, 1)

@@ -12,7 +12,7 @@ from sae_jax.engine.files import replacing
 from sae_jax.errors import InputError
 
 #: Raise it, and go on reading the old one, if the header or the meaning of the stored moments changes.
-FORMAT = 1
+FORMAT = 2
 #: The start of the one piece that holds states from the warm-up, and no draws.
 WARMUP = -1
 #: What reading a truncated or corrupt archive can raise.
@@ -40,6 +40,16 @@ def read_header(path: Path) -> dict[str, Any]:
         header: dict[str, Any] = json.loads(archive.read("header.json"))
     if header["format"] > FORMAT:
         raise InputError(f"{path} was written by a later release of sae-jax. Upgrade to resume it.")
+    return _migrated(header) if header["format"] == 1 else header
+
+
+def _migrated(header: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 held two computed settings among the options, and had another name for one part of a state."""
+    for name in ("absorbed", "condensing_error"):
+        header["options"].pop(name, None)
+    header["sampler"]["state"] = [
+        part.replace(".narrowing ", ".spread ") for part in header["sampler"]["state"]
+    ]
     return header
 
 

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from numbers import Real
 from typing import Any
 
@@ -25,11 +25,13 @@ class Job:
     #: Quantities that are judged on the log scale, as Gelman and Rubin (1992) advise for variances.
     positive: frozenset[str] = frozenset()
     #: Columns of theta that are known exactly, so that standing still is not a fault.
-    exact: tuple[int, ...] = ()
+    exact: tuple[Any, ...] = ()
     #: Quantities that follow from the others, so that an entry which never changes is not a fault.
     derived: frozenset[str] = frozenset()
     #: Masks of the columns with tails so long that chains can be compared only by the ranks of their draws.
     heavy: Mapping[str, Any] = field(default_factory=dict)
+    #: For a quantity whose last axis has masked entries, the positions of the others. Only they are kept.
+    reported: Mapping[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,11 @@ class Settings:
     progress: bool | None = None
     checkpoint: str | os.PathLike[str] | None = None
     checkpoint_every: float = 60
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> "Settings":
+        """From the arguments of a function that takes them all."""
+        return cls(**{each.name: arguments[each.name] for each in fields(cls)})
 
     def __post_init__(self) -> None:
         for name, least in {"chains": 1, "draws": 4, "warmup": 0, "thin": 1, "max_draws": 4}.items():

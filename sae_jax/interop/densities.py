@@ -10,9 +10,7 @@ from numpyro.infer.util import constrain_fn, initialize_model, potential_energy
 
 from sae_jax.arguments import checked_seed
 from sae_jax.errors import InputError
-from sae_jax.interop.stepper import check_model
-from sae_jax.models import twins
-from sae_jax.models.base import Model
+from sae_jax.models.base import Model, prepared
 
 Position = dict[str, Array]
 
@@ -28,8 +26,8 @@ class LogDensity(NamedTuple):
 
 def log_density(model: Model, *, seed: int = 0) -> LogDensity:
     """The log density of ``model.numpyro_model()``, for BlackJAX or any other sampler or optimiser."""
-    check_model(model)
-    twin = twins.twin_of(model)
+    prepared(model).check_sampling()
+    twin = prepared(model).twin()
     numpyro_model = twin.bound()
 
     def logdensity_fn(position: Position) -> Array:

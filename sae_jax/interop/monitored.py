@@ -61,21 +61,7 @@ def sample(
         area: The ids of the areas, in the order of ``theta``; by default they are numbered from 0.
         direct, direct_se: Shown beside the estimates. An area whose ``direct`` is NaN is not ``in_sample``.
     """
-    settings = Settings(
-        chains,
-        draws,
-        warmup,
-        seed,
-        thin,
-        max_rhat,
-        min_ess,
-        max_draws,
-        max_memory,
-        device,
-        progress,
-        checkpoint,
-        checkpoint_every,
-    )
+    settings = Settings.among(locals())
     if not isinstance(model, MCMCKernel) and not callable(model):
         raise InputError(
             f"model must be a NumPyro model function or an MCMCKernel, not a {type(model).__name__}. "

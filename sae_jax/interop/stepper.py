@@ -1,5 +1,6 @@
 """A model's kernel with its data, one draw at a time, for another library's loop."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,20 +10,13 @@ from jax import Array
 
 from sae_jax.arguments import one_of
 from sae_jax.engine.compiled import compiled
-from sae_jax.errors import InputError
-from sae_jax.models.base import Model
-from sae_jax.models.options import cast
+from sae_jax.engine.settings import Job
+from sae_jax.models.base import Model, prepared
+from sae_kernels.core.arrays import cast
 from sae_kernels.core.kernel import Kernel
 
 #: The kernel's own state, the named draws, and the NamedTuple about the step.
 Step = tuple[Any, dict[str, Array], Any]
-
-
-def check_model(model: object) -> None:
-    """Refuse what is not one of our models, or has no proper posterior."""
-    if not isinstance(model, Model):
-        raise InputError(f"model must be a model such as sae.FayHerriot(...), not a {type(model).__name__}.")
-    model._vet_posterior()
 
 
 @partial(jax.jit, static_argnums=0)
@@ -40,34 +34,40 @@ def _start(kernel: Kernel, key: Array, data: Any) -> Step:
     return state, jax.tree.map(lambda x: x[0], draws), jax.tree.map(jnp.zeros_like, info)
 
 
+def _reported(job: Job, state: Any, draws: dict[str, Array], info: Any) -> Step:
+    return state, draws | {name: draws[name][kept] for name, kept in job.reported.items()}, info
+
+
 class Stepper:
     """It computes in the precision that the caller's ``jax_enable_x64`` gives at the time of each call."""
 
     def __init__(self, model: Model, sampler: str) -> None:
-        check_model(model)
-        self._model = model
-        self._sampler = one_of(sampler, "sampler", tuple(name for name in model._samplers if name != "nuts"))
-        self._prepared: dict[str, tuple[Kernel, Any]] = {}
+        self._model = prepared(model)
+        self._model.check_sampling()
+        self._sampler = one_of(
+            sampler, "sampler", tuple(name for name in self._model.definition.samplers if name != "nuts")
+        )
+        self._jobs: dict[str, Job] = {}
 
-    def _bound(self) -> tuple[Kernel, Any]:
+    def _bound(self) -> Job:
         dtype = jnp.result_type(float).name
-        if dtype not in self._prepared:
-            job = self._model._job(self._sampler, dtype)
+        if dtype not in self._jobs:
+            job = self._model.job(self._sampler, dtype)
             data = cast(job.data, dtype)
             # An executable gives concrete arrays even while the caller is tracing, so they can be kept.
             with jax.enable_x64(True):
-                prepared = compiled(job.kernel.prepare, (), (data,), jax.local_devices()[0])(data)
-            self._prepared[dtype] = job.kernel, cast(prepared, dtype)
-        return self._prepared[dtype]
+                data = compiled(job.kernel.prepare, (), (data,), jax.local_devices()[0])(data)
+            self._jobs[dtype] = replace(job, data=cast(data, dtype))
+        return self._jobs[dtype]
 
     def start(self, key: Array) -> Step:
         """An overdispersed start, with an info of zeros."""
-        kernel, data = self._bound()
-        return _start(kernel, key, data)
+        job = self._bound()
+        return _reported(job, *_start(job.kernel, key, job.data))
 
     def step(self, key: Array, state: Any) -> Step:
-        kernel, data = self._bound()
-        return _step(kernel, key, state, data)
+        job = self._bound()
+        return _reported(job, *_step(job.kernel, key, state, job.data))
 
     def shapes(self) -> Step:
         """The shapes of what a step returns. Nothing is drawn."""

@@ -1,1 +1,1 @@
-"""A file for each model: it checks its input, builds arrays, picks kernels and names the output."""
+"""A folder for each model, listed in ``registry.py``. What two models share lies beside them."""

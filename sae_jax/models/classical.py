@@ -1,40 +1,54 @@
 """What the fits without MCMC share: options, warnings, tests, intervals and information criteria."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from sae_jax.arguments import checked_seed, one_of, whole_number
+from sae_jax.engine.convergence import Convergence
 from sae_jax.errors import ConvergenceWarning, warn
+from sae_jax.results.summaries import SUMMARY_COLUMNS, parameter_frame
+from sae_kernels.core.model import Estimates
 
 
-def mse_settings(mse: str, replicates: int, seed: int) -> dict[str, Any]:
+def mse_settings(options: Mapping[str, Any]) -> dict[str, Any]:
     """The checked options of the MSE. Only the bootstrap has ``replicates`` and a ``seed``."""
-    if one_of(mse, "mse", ("analytic", "bootstrap")) == "analytic":
+    if (mse := one_of(options["mse"], "mse", ("analytic", "bootstrap"))) == "analytic":
         return {"mse": mse}
-    return {"mse": mse, "replicates": whole_number(replicates, "replicates", 2), "seed": checked_seed(seed)}
+    replicates = whole_number(options["replicates"], "replicates", 2)
+    return {"mse": mse, "replicates": replicates, "seed": checked_seed(options["seed"])}
 
 
-def search_warnings(converged: Any) -> list[str]:
-    """Warn if the search for the area variance failed, and return the warnings."""
-    if converged:
-        return []
-    return [warn("The search for the area variance did not converge.", ConvergenceWarning)]
+def columns_of(estimates: Estimates) -> dict[str, Any]:
+    return dict(zip(SUMMARY_COLUMNS, estimates, strict=False))
 
 
-def coefficient_tests(
-    names: list[str], estimate: np.ndarray, se: np.ndarray, degrees: ArrayLike
-) -> tuple[np.ndarray, pd.DataFrame]:
-    """The rows estimate, se, lower and upper, and the frame of t tests."""
+def warn_of_search(converged: Any) -> None:
+    if not converged:
+        warn("The search for the area variance did not converge.", ConvergenceWarning)
+
+
+def inference(
+    names: list[str], beta: Any, se: Any, degrees: Any, variances: dict[str, np.ndarray], converged: Any
+) -> dict[str, Any]:
+    """The parameters, the t tests of the coefficients and the verdict, as fields of a Record.
+
+    ``variances`` holds the ``variance_interval`` of each other parameter.
+    """
     from scipy import special
 
-    margin, t = special.stdtrit(degrees, 0.975) * se, estimate / se
-    columns = {"t": t, "df": degrees, "p_value": 2 * special.stdtr(degrees, -np.abs(t))}
-    tests = pd.DataFrame(columns, pd.Index(names, name="parameter"))
-    return np.array([estimate, se, estimate - margin, estimate + margin]), tests
+    with np.errstate(all="ignore"):
+        margin, t = special.stdtrit(degrees, 0.975) * se, beta / se
+    tests = {"t": t, "df": degrees, "p_value": 2 * special.stdtr(degrees, -np.abs(t))}
+    columns = np.column_stack([np.array([beta, se, beta - margin, beta + margin]), *variances.values()])
+    return {
+        "parameters": parameter_frame([*names, *variances], columns),
+        "tests": pd.DataFrame(tests, pd.Index(names, name="parameter")),
+        "convergence": Convergence(_optimised=bool(converged)),
+    }
 
 
 def variance_interval(estimate: float, se: float, degrees: float) -> np.ndarray:

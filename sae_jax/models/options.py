@@ -1,21 +1,19 @@
-"""Checks of options that are not columns."""
+"""The options that several models read: priors, and plain values."""
 
 import math
 import re
-from typing import Any, TypeVar
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from sae_jax.errors import InputError
-from sae_kernels.core.priors import VariancePrior
+from sae_kernels.core.arrays import cast as cast  # a released import path
+from sae_kernels.core.priors import StatedPrior, VariancePrior
 
-Value = TypeVar("Value")
 VAGUE = 1e-4  # both arguments of the papers' inverse-gamma priors
 
 
-def variance_prior(text: object, name: str = "prior", default_scale: float = 1.0) -> VariancePrior:
+def variance_prior(text: object, name: str = "prior") -> VariancePrior:
     """Read ``flat``, ``inverse-gamma``, ``inverse-gamma(a, b)``, ``half-normal`` or ``half-normal(s)``."""
     match = re.fullmatch(r"\s*([a-z-]+)\s*(?:\((.*)\))?\s*", text) if isinstance(text, str) else None
     try:
@@ -28,11 +26,16 @@ def variance_prior(text: object, name: str = "prior", default_scale: float = 1.0
         if match[1] == "inverse-gamma" and len(given) in (0, 2):
             return VariancePrior(*(given or (VAGUE, VAGUE)))
         if match[1] == "half-normal" and len(given) < 2:
-            return VariancePrior(-0.5, 0.0, 0.5 / (given[0] if given else default_scale) ** 2)
+            return VariancePrior(-0.5, 0.0, 0.5 / (given[0] if given else 1.0) ** 2)
     raise InputError(
         f"{name} must be 'flat', 'inverse-gamma', 'inverse-gamma(shape, scale)', 'half-normal' or "
         f"'half-normal(scale)', with positive numbers; not {text!r}."
     )
+
+
+def stated_prior(text: str) -> StatedPrior:
+    """For a linear model, where a half-normal with no scale takes the spread of the data."""
+    return StatedPrior(variance_prior(text), "half-normal" in text and not any(map(str.isdigit, text)))
 
 
 def area_prior(text: object, area_effect: bool) -> VariancePrior:
@@ -45,27 +48,6 @@ def area_prior(text: object, area_effect: bool) -> VariancePrior:
 
 def is_flat(prior: VariancePrior) -> bool:
     return prior == VariancePrior()
-
-
-def rescaled(prior: VariancePrior, scale: Any) -> VariancePrior:
-    """The same prior, for the variance of values divided by ``scale``."""
-    xp = namespace(scale)
-    return VariancePrior(prior.shape, xp.divide(prior.scale, scale**2), xp.multiply(prior.rate, scale**2))
-
-
-def namespace(values: Any) -> Any:
-    """``jax.numpy`` for a JAX array and otherwise NumPy, for formulas that both a model and a study use."""
-    return jnp if isinstance(values, jax.Array) else np
-
-
-def cast(tree: Value, dtype: str) -> Value:
-    """Every leaf as a NumPy array, the floats in the given precision."""
-
-    def leaf(value: Any) -> np.ndarray:
-        array = np.asarray(value)
-        return array.astype(dtype, copy=False) if array.dtype.kind == "f" else array
-
-    return jax.tree.map(leaf, tree)
 
 
 def plain(**options: Any) -> dict[str, Any]:

@@ -16,7 +16,8 @@ import pandas as pd
 
 from sae_jax.data.columns import row_labels
 from sae_jax.errors import listing, warn
-from sae_jax.results.summaries import HEAVY_TAILED, NORMAL_QUANTILE, summarise_parameters
+from sae_jax.results.summaries import HEAVY_TAILED, summarise_parameters
+from sae_kernels.core.model import NORMAL_QUANTILE
 from sae_kernels.core.priors import VariancePrior
 
 _MARGIN = 0.05  # a vague inverse gamma lets a moment exist in name only
@@ -64,9 +65,7 @@ def tail_degrees(contrasts: float, prior: VariancePrior, variances: int = 1) -> 
     return max(contrasts - 1, _LIGHT) if math.isinf(power) else 2 * power
 
 
-def warn_of_missing_moments(tails: Tails) -> list[str]:
-    """Warn of the variances that lack moments, and return the warnings."""
-    warnings = []
+def warn_of_missing_moments(tails: Tails) -> None:
     for name, power in tails.variances.items():
         if power <= 1 + _MARGIN:
             fault = "has no posterior mean and no finite se under this prior, and sample() gives its median"
@@ -77,8 +76,7 @@ def warn_of_missing_moments(tails: Tails) -> list[str]:
         else:
             continue
         cure = _CURE if name not in ("scatter_variance", "variance_scale", "unit_variance") else "Add data"
-        warnings.append(warn(f"With so few areas, {name} {fault}. Use its interval. {cure}."))
-    return warnings
+        warn(f"With so few areas, {name} {fault}. Use its interval. {cure}.")
 
 
 def steady_parameters(
@@ -98,14 +96,14 @@ def steady_parameters(
 
 def steady_rows(
     columns: Mapping[str, np.ndarray], theta: np.ndarray | None, tails: Tails, keys: pd.DataFrame
-) -> tuple[dict[str, np.ndarray], list[str]]:
-    """Replace the estimates and errors that one rare draw would decide. Returns the columns, and warnings.
+) -> dict[str, np.ndarray]:
+    """Replace the estimates and errors that one rare draw would decide.
 
     ``columns`` are those of a fit with the draws ``theta``, or of an exact fit, which has its intervals.
     ``keys`` has the ids of the rows.
     """
     if not len(rows := np.flatnonzero(tails.heavy().get("theta", ()))):
-        return dict(columns), []
+        return dict(columns)
     from scipy import special
 
     logged = np.broadcast_to(tails.logarithm, tails.rows.shape)[rows]
@@ -125,7 +123,7 @@ def steady_rows(
     without_se |= ~np.isfinite(columns["se"][rows]) & ~np.isnan(middle)
     without_mean |= ~np.isfinite(columns["estimate"][rows]) & ~np.isnan(middle)
     if not without_se.any():
-        return dict(columns), []
+        return dict(columns)
     estimate, se, marked = (
         np.array(columns["estimate"]),
         np.array(columns["se"]),
@@ -144,15 +142,15 @@ def steady_rows(
         f"the variance{', and a log scale' * bool(logged.any())}; more draws would not help. Their se is the "
         f"width of their interval over 3.92, and {HEAVY_TAILED} is true.{median} {_CURE}."
     )
-    return {**columns, "estimate": estimate, "se": se, HEAVY_TAILED: marked}, [warn(message)]
+    warn(message)
+    return {**columns, "estimate": estimate, "se": se, HEAVY_TAILED: marked}
 
 
-def warn_of_long_tails(tails: Tails) -> list[str]:
+def warn_of_long_tails(tails: Tails) -> None:
     """A study takes the mean of every replicate's draws, whatever their tails."""
-    if not (tails.rows <= np.where(tails.logarithm, _LIGHT, 2 + _MARGIN)).any():
-        return []
-    message = (
-        "With so few areas, those without data have posteriors with very long tails. Their posterior means "
-        f"and standard deviations can be set by a few extreme draws, and so can their metrics. {_CURE}."
-    )
-    return [warn(message)]
+    if (tails.rows <= np.where(tails.logarithm, _LIGHT, 2 + _MARGIN)).any():
+        warn(
+            "With so few areas, those without data have posteriors with very long tails. Their posterior "
+            "means and standard deviations can be set by a few extreme draws, and so can their metrics. "
+            f"{_CURE}."
+        )

@@ -7,9 +7,9 @@ import pandas as pd
 
 from sae_jax.engine.diagnostics import limits, over_columns
 from sae_jax.errors import listing, warn
+from sae_kernels.core.model import NORMAL_QUANTILE
 
 SUMMARY_COLUMNS = ["estimate", "se", "lower", "upper"]
-NORMAL_QUANTILE = 1.959963984540054  # for 95% intervals
 #: A column of the estimates, there only if some row needs it: that row's draws have no steady moments.
 HEAVY_TAILED = "heavy_tailed"
 

@@ -13,10 +13,10 @@ from sae_jax.analysis.margins import read_margin
 from sae_jax.arguments import one_of
 from sae_jax.engine.convergence import Convergence
 from sae_jax.errors import InputError, listing
-from sae_jax.models.base import Model
-from sae_jax.models.batched.protocol import Estimates, Sample
+from sae_jax.models.prepared import Prepared
 from sae_jax.results.summaries import SUMMARY_COLUMNS
 from sae_kernels import totals
+from sae_kernels.core.model import Estimates, Sample
 
 _OPTIONS = ("to", "weights", "by", "offset", "method")
 
@@ -28,13 +28,13 @@ class Benchmark(NamedTuple):
     arrays: tuple[totals.Margins, np.ndarray]
 
 
-def read_benchmark(model: Model, given: Any) -> Benchmark:
+def read_benchmark(model: Prepared, given: Any) -> Benchmark:
     options = dict(given) if isinstance(given, Mapping) else {"to": given}
     if "to" not in options or options.keys() - set(_OPTIONS) or isinstance(options["to"], bool):
         raise InputError(f"benchmark must be 'truth', 'direct', or a mapping with {listing(_OPTIONS)}.")
-    blank = dict.fromkeys(SUMMARY_COLUMNS, np.ones(len(model._rows)))
+    blank = dict.fromkeys(SUMMARY_COLUMNS, np.ones(len(model.rows)))
     lookup, to, by = (
-        Lookup(model._fit("", blank, {}, [], convergence=Convergence())),
+        Lookup(model.named("", blank, {}, [], convergence=Convergence())),
         options["to"],
         options.get("by"),
     )
@@ -57,7 +57,7 @@ def _aimed(to: str, sample: Sample, margins: totals.Margins, offset: Array) -> t
     """The margins with this replicate's targets. Areas that lack a value enter neither side."""
     if to == "given":
         return margins
-    values = getattr(sample, to) - offset
+    values = (sample.truth if to == "truth" else sample.direct) - offset
     margins = margins._replace(weights=jnp.where(jnp.isnan(values), 0, margins.weights))
     return margins._replace(targets=totals.sums(jnp.where(jnp.isnan(values), 0, values), margins))
 

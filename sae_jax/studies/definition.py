@@ -10,9 +10,8 @@ from sae_jax.data.tables import as_frame
 from sae_jax.engine import devices
 from sae_jax.engine.compiled import traced_afresh
 from sae_jax.errors import InputError, listing, warn
-from sae_jax.models import batched
-from sae_jax.models.base import Model
-from sae_jax.models.batched.protocol import Batched
+from sae_jax.models.base import Model, prepared
+from sae_jax.models.prepared import Prepared
 from sae_jax.studies import running, sources
 from sae_jax.studies.digests import digest
 from sae_jax.studies.estimators import Estimators
@@ -67,78 +66,86 @@ def study(
         device: ``"cpu"``, ``"gpu"`` or ``"tpu"``; by default JAX's choice.
         dtype: ``"float32"`` simulates and fits in single precision. Totals are always in double.
     """
-    if not isinstance(model, Model):
-        raise InputError(f"model must be a model such as sae.FayHerriot(...), not {type(model).__name__}.")
+    own = prepared(model)
     replicates, seed = whole_number(replicates, "replicates", 1, 2**32 - 1), checked_seed(seed)
     batch_size = None if batch_size is None else whole_number(batch_size, "batch_size", 1)
     memory = size_in_bytes(max_memory, "max_memory")
     if client is None:  # a worker may have devices that this machine lacks
         devices.find(device)
-    form = batched.of(model, one_of(dtype, "dtype", ("float64", "float32")))
+    one_of(dtype, "dtype", ("float64", "float32"))
     changes = {"": {}} if scenarios is None else read_scenarios(scenarios)
     design = {"sample_size": sample_size, "strata": strata, "response": response}
     if population is None:
-        data, origin, content = _simulated(form, parameters, simulate, design, changes)
+        data, origin, content = _simulated(own, parameters, simulate, design, changes, dtype)
     elif parameters is not None or simulate is not None:
         raise InputError("A population is its own truth: leave out parameters and simulate.")
     else:
-        data, origin, content = _sampled(form, population, design, changes)
-    default = ["direct", *(form.methods[:1] or ["mcmc"])]
-    lineup = Estimators(data[0], default if estimators is None else estimators, mcmc or {}, device)
+        data, origin, content = _sampled(own, population, design, changes)
+    default = ["direct", *(own.methods[:1] or ["mcmc"])]
+    compared = Estimators(data[0], default if estimators is None else estimators, mcmc or {}, device, dtype)
     labels = None if scenarios is None else list(changes)
-    specification = {
-        "seed": seed,
-        "dtype": dtype,
-        "model": {
-            "class": type(model).__name__,
-            "formula": model._settings["formula"],
-            "data": digest(model),
-        },
-        "data": {"from": origin, "digest": digest(content)},
-        "scenarios": labels,
-        "estimators": [[each.label, digest(each)] for each in lineup.estimators],
-    }
+
+    def specification(version: int) -> dict[str, Any]:
+        return {
+            "seed": seed,
+            "dtype": dtype,
+            "model": {
+                "class": own.kind.__name__,
+                "formula": own.settings["formula"],
+                "data": digest(own, version),
+            },
+            "data": {"from": origin, "digest": digest(content, version)},
+            "scenarios": labels,
+            "estimators": [[each.label, each.digest(version)] for each in compared.each],
+        }
+
     description = {
         "title": f"Study of {model!r} on data from {origin}, seed {seed}",
-        "estimators": [each.label for each in lineup.estimators],
+        "estimators": [each.label for each in compared.each],
         "scenarios": labels,
-        "ids": plain_ids(model._rows),
-        "warnings": [*dict.fromkeys(lineup.warnings), *_slowness(lineup, data[0])],
+        "ids": plain_ids(own.rows),
+        "warnings": [*dict.fromkeys(compared.warnings), *_slowness(compared, data[0])],
     }
-    plan = Plan(specification, description, data, lineup, replicates, seed, device, batch_size, memory)
-    with traced_afresh() if simulate is not None or lineup.jitted else nullcontext():
+    versions = ({}, {}) if out is None else (specification(2), specification(1))
+    plan = Plan(*versions, description, data, compared, replicates, seed, device, batch_size, memory)
+    with traced_afresh() if simulate is not None or compared.jitted else nullcontext():
         return running.run(plan, out=out, client=client, shard=shard, progress=progress)
 
 
-def _slowness(lineup: Estimators, source: sources.Source) -> list[str]:
+def _slowness(estimators: Estimators, source: sources.Source) -> list[str]:
     """Samples of units from elsewhere are always fitted one by one, so that goes without saying."""
-    if not lineup.rebuilt or isinstance(source, Finite | sources.VmappedUnits):
+    if not estimators.rebuilt or isinstance(source, Finite | sources.VmappedUnits):
         return []
-    names = listing(lineup.rebuilt)
+    names = listing(estimators.rebuilt)
     return [
         warn(f"{names} cannot be vmapped here, so the model is rebuilt on each replicate, which is slower.")
     ]
 
 
 def _simulated(
-    form: Batched, parameters: Any, simulate: Any, design: dict[str, Any], changes: dict[str, Any]
+    model: Prepared,
+    parameters: Any,
+    simulate: Any,
+    design: dict[str, Any],
+    changes: dict[str, Any],
+    dtype: str,
 ) -> tuple[list[sources.Source], str, Any]:
     """A source for each scenario, what to call them, and what settles their data."""
     if given := [name for name, value in design.items() if value is not None]:
         raise InputError(f"{listing(given)} has no meaning without a population to sample from.")
     if simulate is None:
-        values = [model_parameters(form.model, parameters, own) for own in changes.values()]
-        return [sources.from_model(form, own) for own in values], "the model", values
-    values = [own_parameters(form.model, parameters, own) for own in changes.values()]
-    return sources.from_function(form, simulate, values), "a function", [simulate, values]
+        values = [model_parameters(model, parameters, own) for own in changes.values()]
+        return [sources.from_model(model, own) for own in values], "the model", values
+    values = [own_parameters(model, parameters, own) for own in changes.values()]
+    return sources.from_function(model, simulate, values, dtype), "a function", [simulate, values]
 
 
 def _sampled(
-    form: Batched, population: Any, design: dict[str, Any], changes: dict[str, Any]
+    model: Prepared, population: Any, design: dict[str, Any], changes: dict[str, Any]
 ) -> tuple[list[sources.Source], str, Any]:
     if any(not isinstance(own, Mapping) or own.keys() - design.keys() for own in changes.values()):
         raise InputError(f"With a population, scenarios can change only {listing(design)}.")
-    settings = form.model._settings
+    settings = model.settings
     units = as_frame(population, ids=(settings["area"], settings.get("time"), design["strata"]))
     designs = [design | dict(own) for own in changes.values()]
-    return [Finite(form, units, **own) for own in designs], "a finite population", [units, designs]
+    return [Finite(model, units, **own) for own in designs], "a finite population", [units, designs]

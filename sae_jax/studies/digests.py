@@ -13,25 +13,27 @@ import jax
 import numpy as np
 import pandas as pd
 
+from sae_jax.data.columns import id_names
+from sae_jax.engine.identity import digest as exact_digest
 from sae_jax.engine.identity import fingerprint
-from sae_jax.models.base import Model
+from sae_jax.models.base import Model, prepared
+from sae_jax.models.prepared import Prepared
 from sae_jax.results.fit import Fit
-from sae_jax.studies.variants import input_table, population_of
 
 _DIGITS = 9  # parameters that come from a fit differ in their last digits between machines
 _MUTATORS = {"append", "extend", "add", "update", "pop"}
 
 
-def digest(value: Any) -> str:
-    """The same in every process for equal content."""
+def digest(value: Any, version: int = 2) -> str:
+    """The same in every process for equal content, as a version of the study folder's format takes it."""
     state = hashlib.sha256()
-    for piece in _pieces(value, set()):
+    for piece in _pieces(value, set(), version):
         state.update(piece if isinstance(piece, bytes) else piece.encode())
         state.update(b"\0")
     return state.hexdigest()[:16]
 
 
-def _pieces(value: Any, seen: set[int]) -> Iterator[str | bytes]:
+def _pieces(value: Any, seen: set[int], version: int) -> Iterator[str | bytes]:
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, float):
@@ -40,15 +42,15 @@ def _pieces(value: Any, seen: set[int]) -> Iterator[str | bytes]:
         yield repr(value)
     elif isinstance(value, pd.DataFrame | pd.Series):
         yield repr(list(pd.DataFrame(value)))
-        yield pd.util.hash_pandas_object(value.astype(str) if _nested(value) else value).to_numpy().tobytes()
+        yield from _columns(pd.DataFrame(value)) if version > 1 else [_former_table(value)]
     elif isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         yield np.asarray(jax.random.key_data(value)).tobytes()
     elif isinstance(value, np.ndarray | jax.Array):
         array = _rounded(np.asarray(value))
         yield from (repr(array.shape), repr(array.tolist()) if array.dtype == object else array.tobytes())
     elif id(value) not in seen:
-        for part in _parts(value):
-            yield from _pieces(part, seen | {id(value)})
+        for part in _parts(value, version):
+            yield from _pieces(part, seen | {id(value)}, version)
 
 
 def _rounded(array: np.ndarray) -> np.ndarray:
@@ -58,14 +60,26 @@ def _rounded(array: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(array), np.nan, np.ldexp(fraction.round(_DIGITS), exponent))
 
 
-def _nested(table: pd.DataFrame | pd.Series) -> bool:
-    """Cells that are Python objects may be lists, which pandas cannot hash."""
-    return any(kind == np.dtype(object) for kind in pd.DataFrame(table).dtypes)
+def _columns(table: pd.DataFrame) -> Iterator[str | bytes]:
+    """By their values, whichever type holds them, so that no version of pandas changes a digest."""
+    for _, column in table.items():
+        if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+            yield exact_digest(column)
+        else:  # cells that are Python objects may be lists, which cannot be hashed
+            codes, levels = pd.factorize(column.map(str, "ignore") if column.dtype == object else column)
+            yield from (codes.astype("<i8").tobytes(), repr(list(map(str, levels))))
 
 
-def _parts(value: Any) -> list[Any]:
+def _former_table(table: pd.DataFrame | pd.Series) -> bytes:
+    nested = any(kind == np.dtype(object) for kind in pd.DataFrame(table).dtypes)
+    return pd.util.hash_pandas_object(table.astype(str) if nested else table).to_numpy().tobytes()
+
+
+def _parts(value: Any, version: int) -> list[Any]:
     if isinstance(value, Model):
-        return [type(value).__name__, value._settings, value._rows[["area"]], *_inputs(value)]
+        value = prepared(value)
+    if isinstance(value, Prepared):
+        return _model(value) if version > 1 else _former_model(value)
     if isinstance(value, Fit):
         return [value.parameters["estimate"].to_numpy(), value.estimates["estimate"].to_numpy()]
     if isinstance(value, Mapping):
@@ -89,16 +103,27 @@ def _parts(value: Any) -> list[Any]:
     return [type(value).__name__, vars(value) if is_dataclass(value) and hasattr(value, "__dict__") else None]
 
 
-def _inputs(model: Model) -> list[Any]:
-    sizes = model._rows.get("population_size")
-    population = population_of(model)
+def _tables(model: Prepared) -> list[Any]:
+    return [model.table, model.population if isinstance(model.population, pd.DataFrame) else model.frame]
+
+
+def _model(model: Prepared) -> list[Any]:
+    """The user's data, and the options that are not at their defaults: a later release may have more."""
+    defaults = {option.name: option.default for option in model.definition.options if not option.table}
+    options = {name: model.settings[name] for name in defaults if model.settings[name] != defaults[name]}
+    further = {name: np.sum(fingerprint(values)) for name, values in model.further_data().items()}
+    return [model.kind.__name__, options, model.rows[id_names(model.rows)], *_tables(model), further]
+
+
+def _former_model(model: Prepared) -> list[Any]:
+    """Version 1 took all settings, and the arrays that a saved fit then held."""
     arrays = {
         name: np.sum(fingerprint(values))
-        for name, values in model._arrays.items()
-        if np.asarray(values).dtype.kind == "f"
+        for name, values in model.arrays.items()
+        if np.asarray(values).dtype.kind == "f" and name not in ("fraction", "squares")
     }
-    table = population if isinstance(population, pd.DataFrame) else getattr(model, "_frame", None)
-    return [input_table(model), table, sizes, arrays]
+    sizes = model.rows.get("population_size")
+    return [model.kind.__name__, model.settings, model.rows[["area"]], *_tables(model), sizes, arrays]
 
 
 def _instructions(code: CodeType) -> Iterator[dis.Instruction]:

@@ -1,7 +1,7 @@
 """The ways to get from a batch of samples to estimates, or to posterior draws."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -10,12 +10,16 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from sae_jax.engine.batch import FixedRun
 from sae_jax.errors import InputError, is_out_of_memory
-from sae_jax.models.batched.protocol import Batched, Estimates, Program, Sample
+from sae_jax.models.definition import Functions
+from sae_jax.models.prepared import Prepared
 from sae_jax.results.fit import Fit
-from sae_jax.results.summaries import NORMAL_QUANTILE, SUMMARY_COLUMNS
+from sae_jax.results.summaries import SUMMARY_COLUMNS
 from sae_jax.studies.lanes import FITS, Lane, host_seed, keyed
 from sae_jax.studies.sources import Batch, aligned, ids_of
+from sae_kernels.core.arrays import cast
+from sae_kernels.core.model import Estimates, Method, Sample
 
 
 class Fitted(NamedTuple):
@@ -35,14 +39,43 @@ class UnusableError(InputError):
 
 @dataclass(frozen=True, eq=False)
 class Vmapped:
-    """A function (key, sample, arrays) of one replicate, on the device."""
+    """A function (key, sample, layout) of one replicate, on the device. Equal ones are compiled once."""
 
-    program: Program
+    function: Callable[..., Any]
+    layout: Any = ()
 
     def __call__(self, lane: Lane, batch: Batch) -> Fitted:
-        function, arrays = self.program
         own = (batch.seeds, batch.replicates, batch.sample)
-        return Fitted(lane.each(keyed, (function, FITS), own, (arrays,)))
+        return Fitted(lane.each(keyed, (self.function, FITS), own, (self.layout,)))
+
+
+@dataclass(frozen=True)
+class Classical:
+    """What ``model.fit`` does. A sample that the model would refuse gives NaN."""
+
+    functions: Functions
+    method: Method
+
+    def __call__(self, key: Array, sample: Sample, layout: Any) -> Estimates:
+        assert self.functions.fit is not None
+        data, valid = self.functions.standardise(cast(sample, "float64"), layout)
+        return self.functions.fit(key, data, self.method)[0].only_if(valid)
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """What ``model.sample`` does. A sample that the model would refuse, or its posterior, gives NaN."""
+
+    functions: Functions
+    posterior: Callable[..., tuple[Any, Any]]
+    arguments: tuple[Hashable, ...]
+    run: FixedRun
+
+    def __call__(self, key: Array, sample: Sample, layout: Any) -> tuple[Array, Array]:
+        data, valid = self.functions.standardise(cast(sample, "float64"), layout)
+        data, proper = self.posterior(data, *self.arguments)
+        theta, converged = self.run(key, data)
+        return jnp.where(valid & proper, theta, jnp.nan), converged
 
 
 def _completed(columns: list[Any]) -> list[Any]:
@@ -50,7 +83,7 @@ def _completed(columns: list[Any]) -> list[Any]:
     if len(columns) == 4:
         return columns
     estimate, se = columns if len(columns) == 2 else (columns[0], columns[0] * np.nan)
-    return [estimate, se, estimate - NORMAL_QUANTILE * se, estimate + NORMAL_QUANTILE * se]
+    return list(Estimates.normal(estimate, se, True)[:4])
 
 
 def _checked(columns: list[Any], areas: int) -> list[Any]:
@@ -62,8 +95,8 @@ def _checked(columns: list[Any], areas: int) -> list[Any]:
     return _completed(columns)
 
 
-def direct(key: Array, sample: Sample, arrays: Any) -> Estimates:
-    return Estimates._make([*_completed([sample.direct, jnp.sqrt(sample.variance)]), jnp.array(True)])
+def direct(key: Array, sample: Sample, layout: Any) -> Estimates:
+    return Estimates.normal(sample.direct, jnp.sqrt(sample.variance), jnp.array(True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,20 +105,20 @@ class Jitted:
 
     function: Callable[..., Any]
 
-    def __call__(self, key: Array, sample: Sample, arrays: Any) -> Estimates:
+    def __call__(self, key: Array, sample: Sample, layout: Any) -> Estimates:
         keywords = {"key": key} if "key" in inspect.signature(self.function).parameters else {}
         answer = self.function(sample.direct, sample.variance, **keywords)
         columns = [jnp.asarray(x, float) for x in (answer if isinstance(answer, tuple) else [answer])]
         return Estimates._make([*_checked(columns, len(sample.truth)), jnp.array(True)])
 
 
-def _from_table(table: pd.DataFrame, form: Batched, ids: pd.DataFrame) -> list[np.ndarray]:
+def _from_table(table: pd.DataFrame, model: Prepared, ids: pd.DataFrame) -> list[np.ndarray]:
     """By id if the table has the ids, and otherwise in order."""
     if "estimate" not in table:
         raise UnusableError(f"An estimator's table needs a column 'estimate'. It has {list(table)}.")
     names = SUMMARY_COLUMNS if {"lower", "upper"} <= set(table) else SUMMARY_COLUMNS[:2]
     values = table.reindex(columns=names).to_numpy(float)
-    keys = [key if key in table else form.model._settings.get(key) for key in ids]
+    keys = [key if key in table else model.settings.get(key) for key in ids]
     if not all(key in table for key in keys):
         return list(values.T)
     if table.duplicated(keys).any():
@@ -93,16 +126,13 @@ def _from_table(table: pd.DataFrame, form: Batched, ids: pd.DataFrame) -> list[n
     return list(aligned(values, table[keys], ids).T)
 
 
-def _read(answer: Any, form: Batched, ids: pd.DataFrame) -> tuple[np.ndarray, bool]:
+def _read(answer: Any, model: Prepared, ids: pd.DataFrame) -> tuple[np.ndarray, bool]:
     """Columns (4, areas) from what a Python function returned, and whether it converged."""
     converged = answer.convergence.converged if isinstance(answer, Fit) else True
-    if isinstance(answer, pd.Series) and answer.index.name in (
-        "area",
-        form.model._settings["area"] or "area",
-    ):
+    if isinstance(answer, pd.Series) and answer.index.name in ("area", model.settings["area"] or "area"):
         answer = answer.rename("estimate").reset_index()
     if isinstance(answer, Fit | pd.DataFrame):
-        columns = _from_table(answer.estimates if isinstance(answer, Fit) else answer, form, ids)
+        columns = _from_table(answer.estimates if isinstance(answer, Fit) else answer, model, ids)
     else:
         columns = [np.asarray(x, float) for x in (answer if isinstance(answer, tuple) else [answer])]
     return np.stack(_checked(columns, len(ids))), converged
@@ -113,7 +143,7 @@ class Looped:
     """A Python function (table, seed), called on one replicate after another."""
 
     function: Callable[[pd.DataFrame, int], Any]
-    form: Batched
+    model: Prepared
     ids: pd.DataFrame
     #: The number of draws to take from each Fit, or None for its estimates.
     draws: int | None = None
@@ -121,7 +151,7 @@ class Looped:
     def _one(self, table: pd.DataFrame, seed: int) -> tuple[np.ndarray, bool]:
         answer = self.function(table, seed)
         if self.draws is None:
-            return _read(answer, self.form, self.ids)
+            return _read(answer, self.model, self.ids)
         theta = answer.draws["theta"].reshape(self.draws, -1)
         return aligned(theta.T, ids_of(answer._record.rows), self.ids).T, answer.convergence.converged
 
@@ -129,7 +159,7 @@ class Looped:
         values = np.full((len(batch.replicates), self.draws or 4, len(self.ids)), np.nan)
         converged, reason = np.zeros(len(values), bool), ""
         for i, replicate in enumerate(batch.replicates[: batch.real]):
-            table = batch.table(self.form, i)
+            table = batch.table(self.model, i)
             try:
                 values[i], converged[i] = self._one(table, host_seed(batch.seed, replicate, FITS))
             except Exception as error:
@@ -146,10 +176,8 @@ def call_user(function: Callable[..., Any], seeded: bool, table: pd.DataFrame, s
     return function(table, seed=seed) if seeded else function(table)
 
 
-def refit(form: Batched, method: str, options: dict[str, Any], table: pd.DataFrame, seed: int) -> Fit:
+def refit(model: Prepared, method: str, options: dict[str, Any], table: pd.DataFrame, seed: int) -> Fit:
     """Build the model on a replicate's table, and fit it."""
-    model: Any = form.rebuilt(table)
     if method == "mcmc":
-        return model.sample(**options, seed=seed, dtype=form.dtype, progress=False, max_memory="1TB")
-    seeded = {"seed": seed} if "seed" in inspect.signature(model.fit).parameters else {}
-    return model.fit(method, **options, **seeded)
+        return model.rebuilt(table).sample(**options, seed=seed, progress=False, max_memory="1TB")
+    return model.rebuilt(table).fit(method, **options, seed=seed)

@@ -25,7 +25,7 @@ class Folder:
 
     def __init__(self, path: Path, content: dict[str, Any]) -> None:
         self.path, self.manifest = path, content
-        self._fingerprint = manifest.fingerprint(content)
+        self._fingerprints = manifest.fingerprints(content)
 
     def files(self) -> Iterator[tuple[Part, Path]]:
         for path in (self.path / "parts").glob("part-*.parquet"):
@@ -54,17 +54,18 @@ class Folder:
             return None
         except OSError as error:
             raise InputError(f"Could not read {path}: {error.strerror or error}.") from error
-        return content if path.name == self._name(stem, content) else None
+        return content if path.name in (_name(each, stem, content) for each in self._fingerprints) else None
 
     def _save(self, folder: Path, stem: str, content: bytes) -> None:
-        with replacing(folder / self._name(stem, content)) as temporary:
+        with replacing(folder / _name(self._fingerprints[0], stem, content)) as temporary:
             temporary.write_bytes(content)
         _sync(folder)
 
-    def _name(self, stem: str, content: bytes) -> str:
-        """The checksum covers the study and the replicates too, so a stray or renamed file fails it."""
-        checksum = hashlib.sha256(f"{self._fingerprint}{stem}".encode() + content).hexdigest()
-        return f"{stem}-{checksum[:16]}.parquet"
+
+def _name(fingerprint: str, stem: str, content: bytes) -> str:
+    """The checksum covers the study and the replicates too, so a stray or renamed file fails it."""
+    checksum = hashlib.sha256(f"{fingerprint}{stem}".encode() + content).hexdigest()
+    return f"{stem}-{checksum[:16]}.parquet"
 
 
 def _stem(part: Part) -> str:
@@ -91,17 +92,17 @@ def claim(out: str | os.PathLike[str], wanted: dict[str, Any]) -> Folder:
     manifest.create(path, wanted)
     _sync(path)
     found = manifest.read(path)
-    if different := list(manifest.differences(found["specification"], wanted["specification"])):
+    if different := manifest.differences(found, wanted):
         raise InputError(
             f"{path} holds a different study. It differs in {listing(different, 5)}. "
             f"Use another folder, or restore those settings.{_other_pandas(found, wanted)}"
         )
-    return Folder(path, found)
+    return Folder(path, manifest.migrate(path, found, wanted))
 
 
 def _other_pandas(found: dict[str, Any], wanted: dict[str, Any]) -> str:
     then, now = (each.get("libraries", {}).get("pandas", "") for each in (found, wanted))
-    if then.startswith("2.") == now.startswith("2."):
+    if found["version"] > 1 or then.startswith("2.") == now.startswith("2."):
         return ""
     return (
         f" It was begun under pandas {then}, which gives tables with text another digest than {now} does. If "

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from sae_jax.engine.chains import derive_key
+from sae_jax.engine.blocks import derive_key
 from sae_jax.engine.compiled import compiled
 
 _SPLIT, _WHOLE = PartitionSpec("replicate"), PartitionSpec()

@@ -18,7 +18,7 @@ from sae_jax.version import __version__
 
 NAME = "manifest.json"
 FORMAT = "sae-jax study"
-VERSION = 1
+VERSION = 2
 _ABSENT = object()
 
 
@@ -48,13 +48,16 @@ def describe(work: Work) -> dict[str, Any]:
         "scenarios": work.scenarios,
         "libraries": libraries(),
         "specification": work.specification,
+        "former_specification": work.former_specification,
         "description": work.description,
     }
     return json.loads(json.dumps(content))
 
 
-def fingerprint(manifest: dict[str, Any]) -> str:
-    return hashlib.sha256(json.dumps(manifest["specification"], sort_keys=True).encode()).hexdigest()
+def fingerprints(manifest: dict[str, Any]) -> list[str]:
+    """The one that new files carry, and the one that files of version 1 do."""
+    texts = (json.dumps(manifest[key], sort_keys=True) for key in ("specification", "former_specification"))
+    return [hashlib.sha256(text.encode()).hexdigest() for text in texts]
 
 
 def read(folder: Path) -> dict[str, Any]:
@@ -71,12 +74,14 @@ def read(folder: Path) -> dict[str, Any]:
         ) from None
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise InputError(f"{path} was not written by a study of sae-jax: use another folder.")
-    if content.get("version") != VERSION:
+    if content.get("version") not in range(1, VERSION + 1):
         raise InputError(
             f"{folder} is in version {content.get('version')} of the study format, and sae-jax {__version__} "
-            f"reads version {VERSION}: upgrade sae-jax."
+            f"reads up to version {VERSION}: upgrade sae-jax."
         )
-    if lacking := {"scenarios", "specification", "description"} - content.keys():
+    if content["version"] == 1:
+        content["former_specification"] = content.get("specification")
+    if lacking := {"scenarios", "specification", "former_specification", "description"} - content.keys():
         raise DamagedError(f"{path} lacks {listing(sorted(lacking))}. Rerun the study that wrote it.")
     return content
 
@@ -96,15 +101,33 @@ def create(folder: Path, manifest: dict[str, Any]) -> None:
         draft.unlink(missing_ok=True)
 
 
-def differences(old: Any, new: Any, name: str = "") -> Iterator[str]:
+def migrate(folder: Path, found: dict[str, Any], wanted: dict[str, Any]) -> dict[str, Any]:
+    """A manifest of version 1 gains the present specification. Its parts go on under the former one."""
+    if found["version"] == VERSION:
+        return found
+    migrated = found | {"version": VERSION, "specification": wanted["specification"]}
+    try:
+        _write(migrated, folder / NAME)
+    except InputError:  # a folder that cannot be written can still be read
+        return found
+    return migrated
+
+
+def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    """Where the studies of two manifests differ, by the latest specification that both have."""
+    key = "specification" if old["version"] == new["version"] else "former_specification"
+    return list(_differences(old[key], new[key]))
+
+
+def _differences(old: Any, new: Any, name: str = "") -> Iterator[str]:
     """Each place where two specifications differ, as ``seed (1 there, 2 here)``."""
     if isinstance(old, dict) and isinstance(new, dict):
         for key in old | new:
             place = f"{name}.{key}" if name else key
-            yield from differences(old.get(key, _ABSENT), new.get(key, _ABSENT), place)
+            yield from _differences(old.get(key, _ABSENT), new.get(key, _ABSENT), place)
     elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
         for index, (before, after) in enumerate(zip(old, new, strict=True)):
-            yield from differences(before, after, f"{name}[{index}]")
+            yield from _differences(before, after, f"{name}[{index}]")
     elif old != new and _show(old) != _show(new):  # NaN is unequal to itself
         yield f"{name} ({_show(old)[:60]} there, {_show(new)[:60]} here)"
 

@@ -54,8 +54,7 @@ def _open(folders: Location | Iterable[Location]) -> list[Folder]:
         raise InputError(f"Give the folder of a study, or a list of folders, not {folders!r}.")
     first, *others = opened = [Folder(path, manifest.read(path)) for path in dict.fromkeys(paths)]
     for other in others:
-        pair = other.manifest["specification"], first.manifest["specification"]
-        if different := list(manifest.differences(*pair)):
+        if different := manifest.differences(other.manifest, first.manifest):
             raise InputError(
                 f"{other.path} holds a different study from {first.path}. "
                 f"It differs in {listing(different, 5)}."

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from sae_jax.models.batched.protocol import Estimates
 from sae_kernels.core.linalg import total
+from sae_kernels.core.model import Estimates
 from sae_kernels.ensembles import Losses
 
 BY_AREA = ("bias", "rmse", "relative_error", "cv", "coverage", "width", "mse_bias", "mse_relative_bias")

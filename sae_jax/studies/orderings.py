@@ -4,9 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 
+from sae_jax.engine.blocks import sums_about
 from sae_kernels import ensembles
 
 #: The rows of each period, as an array (periods, areas) for each number of areas; and the periods' order.
@@ -22,6 +25,17 @@ def periods_of(rows: pd.DataFrame) -> Periods:
         for size in np.unique(sizes)
     ]
     return blocks, np.argsort(np.argsort(sizes, kind="stable"))
+
+
+def moments(draws: Array) -> tuple[Array, Array, Array]:
+    """The mean and standard deviation of draws (draws, areas), and their gaps from the mean, to sort.
+
+    The gaps are in single precision, which sorts twice as fast, and leaves seven digits of the deviation.
+    """
+    count, (total, squares) = len(draws), sums_about(draws, draws[0])
+    variance = jnp.maximum(squares - total**2 / count, 0) / (count - 1)
+    gaps = (draws - draws[0]).astype(float) - total / count
+    return draws[0] + total / count, jnp.sqrt(variance), gaps.astype("float32").T
 
 
 def limits(mean: Any, gaps: Any) -> tuple[Any, Any]:

@@ -15,13 +15,13 @@ import pandas as pd
 
 from sae_jax.engine import devices
 from sae_jax.errors import OutOfMemoryError, is_out_of_memory, silence
-from sae_jax.models.batched.protocol import Sample
 from sae_jax.results.summaries import SUMMARY_COLUMNS
 from sae_jax.studies import fitters, metrics, orderings
 from sae_jax.studies.estimators import Estimators
 from sae_jax.studies.lanes import Lane, OverfullError
 from sae_jax.studies.sources import Source
 from sae_jax.studies.work import Part
+from sae_kernels.core.model import Sample
 
 _VALUES_PER_ROW = 64  # about what a fit without draws, and its metrics, hold for each row of a replicate
 _CPU_VALUES = 2**21  # a CPU gains nothing from a batch that holds more
@@ -44,9 +44,10 @@ class Plan:
     """The ``Work`` of a study."""
 
     specification: dict[str, Any]
+    former_specification: dict[str, Any]
     description: dict[str, Any]
     sources: list[Source]
-    lineup: Estimators
+    estimators: Estimators
     replicates: int
     seed: int
     device: str | None
@@ -58,9 +59,9 @@ class Plan:
         ids = self.sources[0].ids
         self.scenarios = len(self.sources)
         self._periods = orderings.periods_of(ids)
-        self._keys = metrics.layout(len(self.lineup.estimators), len(ids), len(self._periods[1]))
-        self._values = len(ids) * (_VALUES_PER_ROW + self.lineup.draws)
-        fits = self.lineup.fits.values()
+        self._keys = metrics.layout(len(self.estimators.each), len(ids), len(self._periods[1]))
+        self._values = len(ids) * (_VALUES_PER_ROW + self.estimators.draws)
+        fits = self.estimators.fits.values()
         self._looped = not self.sources[0].vmapped or any(isinstance(fit, fitters.Looped) for fit in fits)
         self._most = math.inf  # replicates for each device, once a batch has proved too large
 
@@ -120,9 +121,9 @@ class Plan:
         with jax.enable_x64(True):
             batch = self.sources[scenario].draw(lane, self.seed, np.zeros(size, np.uint32), 1)
             found = {"the simulated data": dict(zip(Sample._fields, batch.sample[:3], strict=False))}
-            plain = [each for each in self.lineup.estimators if each.summary is None]
+            plain = [each for each in self.estimators.each if each.summary is None]
             for key, label in {each.fit: each.label for each in plain}.items():
-                estimates = self.lineup.fits[key](lane, batch).value
+                estimates = self.estimators.fits[key](lane, batch).value
                 found[f"the estimator {label!r}"] = dict(zip(SUMMARY_COLUMNS, estimates, strict=False))
         return pd.concat(
             pd.DataFrame({"source": source, "quantity": name, "value": np.asarray(values, float)[0]})
@@ -160,12 +161,12 @@ class Plan:
         real, replicates = wanted < rest.stop, np.minimum(wanted, rest.stop - 1).astype(np.uint32)
         batch = self.sources[rest.scenario].draw(lane, self.seed, replicates, int(real.sum()))
         truth, direct = batch.sample[:2]
-        estimators = self.lineup.estimators
+        estimators = self.estimators.each
         sums, reasons = (
             np.empty((len(estimators), len(self._keys) // len(estimators), len(metrics.SUMS))),
             [""] * len(estimators),
         )
-        for key, fit in self.lineup.fits.items():
+        for key, fit in self.estimators.fits.items():
             fitted = fit(lane, batch)
             for i, estimator in enumerate(estimators):
                 if estimator.fit == key:

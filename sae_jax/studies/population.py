@@ -10,10 +10,11 @@ from sae_jax.data.keys import positions
 from sae_jax.design_based import estimators
 from sae_jax.design_based.designs import Stratified
 from sae_jax.errors import InputError, listing
-from sae_jax.models.batched.protocol import Batched, Sample
+from sae_jax.models.prepared import Prepared
 from sae_jax.studies.lanes import DATA, Lane, host_seed
 from sae_jax.studies.sources import Batch, Source, aligned, area_table, ids_of
 from sae_jax.studies.variants import response_of, takes_units
+from sae_kernels.core.model import Sample
 
 _RESPONSE, _STRATUM, _SIZE = "study_response", "study_stratum", "study_stratum_size"
 
@@ -22,20 +23,20 @@ class Finite(Source):
     """Samples of the units of a population."""
 
     def __init__(
-        self, form: Batched, units: pd.DataFrame, sample_size: Any, strata: str | None, response: str | None
+        self, model: Prepared, units: pd.DataFrame, sample_size: Any, strata: str | None, response: str | None
     ) -> None:
-        super().__init__(form)
-        settings = form.model._settings
-        if "exposure" in settings or any(settings[key] is None for key in self.ids):
+        super().__init__(model)
+        settings = model.settings
+        if not model.definition.of_means or any(settings[key] is None for key in self.ids):
             raise InputError("Sampling from a population needs a model of area means, with `area` named.")
-        if takes_units(form.model) and response not in (None, response_of(form.model)):
+        if takes_units(model) and response not in (None, response_of(model)):
             raise InputError("A model of units names its response in its formula: leave `response` out.")
         self._columns = {key: settings[key] for key in self.ids}
         self._weights = settings.get("weights") or "weight"
         if self._weights in units and self._weights in settings["formula"]:
             raise InputError(f"Each sample gets its weights in {self._weights!r}: rename that covariate.")
         keys = pd.DataFrame({key: identifiers(units, name, key) for key, name in self._columns.items()})
-        values = estimators.read_response(response or response_of(form.model), units, keys["area"].to_numpy())
+        values = estimators.read_response(response or response_of(model), units, keys["area"].to_numpy())
         self._truth = self._means(values, keys)
         self._design = design = Stratified(units, sample_size, strata)
         columns = {_STRATUM: design.stratum, _SIZE: design.stratum_size, self._weights: design.weight}
@@ -68,10 +69,10 @@ class Finite(Source):
         columns = np.full((3, len(replicates), len(self.ids)), np.nan)
         columns[:, :real] = np.stack(list(map(self._direct, samples)), axis=1)
 
-        def table(form: Batched, index: int) -> pd.DataFrame:
-            if takes_units(form.model):
+        def table(model: Prepared, index: int) -> pd.DataFrame:
+            if takes_units(model):
                 return samples[index].drop(columns=[_RESPONSE, _STRATUM, _SIZE])
-            return area_table(form, self.ids, *columns[:, index])
+            return area_table(model, self.ids, *columns[:, index])
 
         sample = Sample._make([np.tile(self._truth, (len(replicates), 1)), *columns[:2], None])
         return Batch(seed, replicates, real, sample, table)

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from sae_jax.errors import InputError, listing
-from sae_jax.models.base import Model, named_values
+from sae_jax.models.parameters import named_values, read_parameters
+from sae_jax.models.prepared import Prepared
 from sae_jax.results.fit import Fit
 
 _WHOLE_SETS = (Mapping, Fit, pd.DataFrame)
@@ -43,10 +44,10 @@ def read_scenarios(scenarios: Any) -> dict[str, Any]:
     return dict(zip(labels, scenarios, strict=True))
 
 
-def _by_entry(model: Model, parameters: Any) -> dict[str, Any]:
+def _by_entry(model: Prepared, parameters: Any) -> dict[str, Any]:
     """With ``beta`` and the like spelt out, so that a scenario may change the whole or one entry."""
     given = named_values(parameters)
-    for name, labels in model._labels.items():
+    for name, labels in model.labels.items():
         if name in given and name not in labels:
             if len(values := np.ravel(given.pop(name))) != len(labels):
                 raise InputError(f"{name} must have a number for each of {listing(labels)}.")
@@ -54,15 +55,15 @@ def _by_entry(model: Model, parameters: Any) -> dict[str, Any]:
     return given
 
 
-def model_parameters(model: Model, parameters: Any, changes: Any) -> dict[str, Any]:
+def model_parameters(model: Prepared, parameters: Any, changes: Any) -> dict[str, Any]:
     """A scenario's values for the model's own simulator."""
     return _by_entry(model, {} if parameters is None else parameters) | _by_entry(model, changes)
 
 
-def own_parameters(model: Model, parameters: Any, changes: Any) -> Any:
+def own_parameters(model: Prepared, parameters: Any, changes: Any) -> Any:
     """A scenario's values for the user's simulator. A Fit becomes ``beta`` and its variances."""
     parameters, changes = (
-        model._read_parameters(x) if isinstance(x, Fit) else x for x in (parameters, changes)
+        read_parameters(x, model.labels) if isinstance(x, Fit) else x for x in (parameters, changes)
     )
     parameters = dict(parameters) if isinstance(parameters, pd.Series) else parameters
     if not len(changes):

@@ -15,10 +15,15 @@ from jax import Array
 from sae_jax.data.columns import id_names
 from sae_jax.data.keys import positions
 from sae_jax.errors import InputError
-from sae_jax.models.batched.protocol import Batched, Program, Sample
+from sae_jax.models.base import prepared
+from sae_jax.models.definition import Functions
+from sae_jax.models.prepared import Prepared
 from sae_jax.models.simulated import with_direct
 from sae_jax.studies.lanes import DATA, Lane, host_seed, keyed
-from sae_jax.studies.variants import input_table, response_of, takes_units
+from sae_jax.studies.variants import response_of, takes_units
+from sae_kernels.core.arrays import cast
+from sae_kernels.core.model import Sample
+from sae_kernels.core.random import Source as RandomSource
 
 
 def ids_of(rows: pd.DataFrame) -> pd.DataFrame:
@@ -45,7 +50,7 @@ class Batch(NamedTuple):
     real: int
     sample: Sample
     #: (a model, a place in the batch) → that model's input table, without the truth.
-    table: Callable[[Batched, int], pd.DataFrame]
+    table: Callable[[Prepared, int], pd.DataFrame]
 
     @property
     def seeds(self) -> np.ndarray:
@@ -58,8 +63,8 @@ class Source:
     #: Whether a batch's ``sample`` holds all that the model's vmapped fits need.
     vmapped = False
 
-    def __init__(self, form: Batched) -> None:
-        self.form, self.ids = form, ids_of(form.model._rows)
+    def __init__(self, model: Prepared) -> None:
+        self.model, self.ids = model, ids_of(model.rows)
 
     def draw(self, lane: Lane, seed: int, replicates: np.ndarray, real: int) -> Batch:
         raise NotImplementedError
@@ -68,16 +73,16 @@ class Source:
         self, seed: int, replicates: np.ndarray, real: int, sample: Sample, own: Callable[[int], pd.DataFrame]
     ) -> Batch:
         """``own`` gives the tables of the study's model. Another model keeps its own other columns."""
-        base, own = self.form.model, cache(own)
+        base, own = self.model, cache(own)
 
-        def table(form: Batched, index: int) -> pd.DataFrame:
+        def table(model: Prepared, index: int) -> pd.DataFrame:
             drawn = own(index).drop(columns="truth", errors="ignore")
-            if takes_units(form.model) == takes_units(base):
-                extra = input_table(form.model).drop(columns=[*drawn, "truth"], errors="ignore")
+            if takes_units(model) == takes_units(base):
+                extra = model.table.drop(columns=[*drawn, "truth"], errors="ignore")
                 return drawn.join(extra) if len(extra.columns) else drawn
-            counts = drawn[base._settings["area"]].value_counts()
+            counts = drawn[base.settings["area"]].value_counts()
             sizes = aligned(counts, counts.index.to_frame(index=False), self.ids)
-            return area_table(form, self.ids, *(np.asarray(x)[index] for x in sample[1:3]), sizes)
+            return area_table(model, self.ids, *(np.asarray(x)[index] for x in sample[1:3]), sizes)
 
         return Batch(seed, replicates, real, sample, table)
 
@@ -88,7 +93,7 @@ class Source:
         columns = np.full((3, len(replicates), len(self.ids)), np.nan)
         for i, table in enumerate(tables):
             try:
-                rows = self.form.rebuilt(table)._rows
+                rows = prepared(self.model.rebuilt(table)).rows
             except InputError:  # the replicate is left without a truth, and so fails for every estimator
                 continue
             direct, se = aligned(rows[["direct", "direct_se"]], ids_of(rows), self.ids).T
@@ -96,16 +101,15 @@ class Source:
         return self._batch(seed, replicates, len(tables), Sample(*columns), tables.__getitem__)
 
 
-def area_table(form: Batched, ids: pd.DataFrame, *columns: np.ndarray) -> pd.DataFrame:
+def area_table(model: Prepared, ids: pd.DataFrame, *columns: np.ndarray) -> pd.DataFrame:
     """An area-level model's table, with these direct estimates, variances and sample sizes."""
-    model = form.model
-    direct, variance, n = aligned(np.transpose(columns), ids, ids_of(model._rows)).T
+    direct, variance, n = aligned(np.transpose(columns), ids, ids_of(model.rows)).T
     # One respondent has a variance of 0 in sae.direct, and the model's `zero_variance` deals with that.
     variance = np.where(np.isnan(variance) & ~np.isnan(direct), 0, variance)
-    table = with_direct(model._frame, response_of(model), model._settings, direct, direct, variance)
-    if (name := model._settings.get("n")) is not None:
+    table = with_direct(model.table, response_of(model), model.settings, direct, direct, variance)
+    if (name := model.settings.get("n")) is not None:
         table[name] = np.where(n > 0, n, np.nan)
-    if isinstance(name := model._settings.get("degrees"), str):
+    if isinstance(name := model.settings.get("degrees"), str):
         table[name] = np.where(n > 0, n - 1, np.nan)
     return table.drop(columns="truth")
 
@@ -115,16 +119,17 @@ class Vmapped(Source):
 
     vmapped = True
 
-    def __init__(self, form: Batched, program: Program) -> None:
-        super().__init__(form)
-        self._program = program
+    def __init__(self, model: Prepared, function: Callable[..., Sample], arrays: Any) -> None:
+        """``function(key, arrays)`` draws one."""
+        super().__init__(model)
+        self._function, self._arrays = function, arrays
 
     def draw(self, lane: Lane, seed: int, replicates: np.ndarray, real: int) -> Batch:
-        function, arrays = self._program
-        sample = lane.each(keyed, (function, DATA), (np.full(len(replicates), seed), replicates), (arrays,))
+        own = np.full(len(replicates), seed), replicates
+        sample = lane.each(keyed, (self._function, DATA), own, (self._arrays,))
 
         def table(index: int) -> pd.DataFrame:
-            return self.form.frame(jax.tree.map(itemgetter(index), jax.device_get(sample)))
+            return self.model.table_of(jax.tree.map(itemgetter(index), jax.device_get(sample)))
 
         return self._batch(seed, replicates, real, sample, table)
 
@@ -132,11 +137,9 @@ class Vmapped(Source):
 class VmappedUnits(Vmapped):
     """The responses of a sample of units, from the user's function. They reach the fits as tables."""
 
-    vmapped = False
-
     def draw(self, lane: Lane, seed: int, replicates: np.ndarray, real: int) -> Batch:
         truth, responses = jax.device_get(super().draw(lane, seed, replicates, real).sample[:2])
-        table, name = input_table(self.form.model), response_of(self.form.model)
+        table, name = self.model.table, response_of(self.model)
         return self._from_tables(
             seed, replicates, [table.assign(**{name: y}) for y in responses[:real]], truth
         )
@@ -145,17 +148,16 @@ class VmappedUnits(Vmapped):
 class Looped(Source):
     """Tables from ``model.simulate``, one by one."""
 
-    def __init__(self, form: Batched, parameters: Any) -> None:
-        super().__init__(form)
+    def __init__(self, model: Prepared, parameters: Any) -> None:
+        super().__init__(model)
         self._parameters = parameters
         self._simulate(0)  # refuses bad parameters now
 
     def _simulate(self, seed: int) -> pd.DataFrame:
-        model: Any = self.form.model
-        return model.simulate(self._parameters, seed=seed)
+        return self.model.simulated(self._parameters, seed)
 
     def _truth(self, table: pd.DataFrame) -> np.ndarray:
-        names = [self.form.model._settings[key] for key in self.ids]
+        names = [self.model.settings[key] for key in self.ids]
         return table["truth"].to_numpy() if None in names else aligned(table["truth"], table[names], self.ids)
 
     def draw(self, lane: Lane, seed: int, replicates: np.ndarray, real: int) -> Batch:
@@ -196,20 +198,37 @@ def _numbers(value: Any) -> np.ndarray:
     return array
 
 
-def from_function(form: Batched, function: Any, scenarios: list[Any]) -> list[Source]:
+def from_function(model: Prepared, function: Any, scenarios: list[Any], dtype: str) -> list[Source]:
     """A source for each scenario's parameters.
 
     Without variances from the function, the analyst is told those in the model's own table.
     """
     if not callable(function):
         raise InputError(f"simulate must be a function of a key and the parameters, not {function!r}.")
-    rows, units = form.model._rows, takes_units(form.model)
-    lengths = len(rows), len(input_table(form.model) if units else rows)
-    simulator, variance = _Simulator(function, form.dtype, lengths), rows["direct_se"].to_numpy() ** 2
+    rows, units = model.rows, takes_units(model)
+    lengths = len(rows), len(model.table if units else rows)
+    simulator, variance = _Simulator(function, dtype, lengths), rows["direct_se"].to_numpy() ** 2
     values = [jax.tree.map(_numbers, own, is_leaf=lambda x: isinstance(x, list)) for own in scenarios]
-    return [(VmappedUnits if units else Vmapped)(form, Program(simulator, (own, variance))) for own in values]
+    sources: list[Source] = [
+        (VmappedUnits if units else Vmapped)(model, simulator, (own, variance)) for own in values
+    ]
+    for source in sources:  # the function gives no `records`
+        source.vmapped = model.vmappable and model.sample.records is None
+    return sources
 
 
-def from_model(form: Batched, parameters: Any) -> Source:
-    program = form.simulator(parameters)
-    return Looped(form, parameters) if program is None else Vmapped(form, program)
+@dataclass(frozen=True)
+class _Simulate:
+    """What ``model.simulate`` does."""
+
+    functions: Functions
+
+    def __call__(self, key: Array, arrays: tuple[Any, Any]) -> Sample:
+        return self.functions.simulate(RandomSource(key, "float64"), *arrays)
+
+
+def from_model(model: Prepared, parameters: Any) -> Source:
+    if not model.vmappable:
+        return Looped(model, parameters)
+    arrays = model.layout, cast(model.parameters(parameters), "float64")
+    return Vmapped(model, _Simulate(model.definition.functions()), arrays)

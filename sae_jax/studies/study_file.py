@@ -1,7 +1,6 @@
 """A study written in TOML. The file holds only names, numbers and checked formulas, so it cannot run code."""
 
 import difflib
-import inspect
 import tomllib
 from collections.abc import Collection
 from pathlib import Path
@@ -12,17 +11,18 @@ from sae_jax.data.safe_formula import check_formula_is_safe
 from sae_jax.data.tables import as_frame, read_table
 from sae_jax.design_based.estimators import response_formula
 from sae_jax.errors import InputError, listing
-from sae_jax.models.base import Model
-from sae_jax.studies import chains
-from sae_jax.studies.definition import study
+from sae_jax.models import registry
+from sae_jax.models.base import Model, prepared
+from sae_jax.models.definition import Definition
+from sae_jax.models.prepared import Prepared
+from sae_jax.studies.estimators import MCMC
 from sae_jax.studies.scenarios import read_scenarios
-from sae_jax.studies.variants import class_named, response_of
+from sae_jax.studies.variants import response_of
 
 PAPERS = Path(__file__).parent / "papers"
-_NOT_IN_A_FILE = ("simulate", "out", "client", "shard", "progress")
-_KEYS = [name for name in inspect.signature(study).parameters if name not in _NOT_IN_A_FILE]
-_MCMC = ("sampler", *chains.DEFAULTS)
-_TABLES = ("data", "sample", "population")
+#: The keywords of ``study`` that a file may hold.
+_KEYS = """model parameters estimators replicates seed scenarios population sample_size strata response mcmc
+    batch_size max_memory device dtype""".split()  # noqa: SIM905
 
 
 def read(file: str | Path) -> dict[str, Any]:
@@ -68,9 +68,9 @@ def _keywords(content: dict[str, Any], base: Path) -> dict[str, Any]:
     if "model" not in content or not isinstance(content["model"], dict):
         raise InputError("a study needs a [model] table, with the model's name, formula and data.")
     _check_keys(content, _KEYS, "the file")
-    _check_keys(content.get("mcmc", {}), _MCMC, "[mcmc]")
-    model = _model(content["model"], base, "[model]")
-    keywords = content | {"model": model}
+    _check_keys(content.get("mcmc", {}), MCMC, "[mcmc]")
+    keywords = content | {"model": _model(content["model"], base, "[model]")}
+    model = prepared(keywords["model"])
     if isinstance(estimators := content.get("estimators"), dict):
         keywords["estimators"] = {label: _estimator(own, model, base) for label, own in estimators.items()}
     elif isinstance(estimators, list):
@@ -100,51 +100,53 @@ def _table(source: Any, base: Path, ids: list[Any]) -> Any:
     return read_table(path, text=[x for x in ids if isinstance(x, str)], **dialect) if dialect else path
 
 
-def _options(given: dict[str, Any], base: Path, inherited: dict[str, Any]) -> dict[str, Any]:
+def _options(
+    given: dict[str, Any], definition: Definition, base: Path, inherited: dict[str, Any]
+) -> dict[str, Any]:
     """A model's keywords, with the formula checked and the tables found."""
     if "formula" in given:
         if not isinstance(given["formula"], str):
             raise InputError(f"formula must be text such as 'direct ~ x', not {given['formula']!r}.")
         check_formula_is_safe(given["formula"])
-    ids = [(inherited | given).get(key) for key in ("area", "time")]
-    return given | {key: _table(given[key], base, ids) for key in _TABLES if key in given}
+    ids = [(inherited | given).get(key) for key in definition.keys]
+    tables = [definition.table, *(option.name for option in definition.options if option.table)]
+    return given | {key: _table(given[key], base, ids) for key in tables if key in given}
 
 
 def _model(table: dict[str, Any], base: Path, where: str) -> Model:
     given = dict(table)
     if not isinstance(name := given.pop("name", None), str):
         raise InputError(f'{where} needs the name of a model, such as name = "fay-herriot".')
-    kind = class_named(name)
-    accepted = inspect.signature(kind).parameters
-    if "data" in given and "sample" in accepted and "sample" not in given:
-        given["sample"] = given.pop("data")
-    _check_keys(given, accepted, where)
-    if lacking := [key for key, each in accepted.items() if each.default is each.empty and key not in given]:
+    definition = registry.named(name)
+    if "data" in given and definition.table not in given:
+        given[definition.table] = given.pop("data")
+    _check_keys(given, definition.keywords, where)
+    if lacking := definition.lacking(given):
         raise InputError(f"{where} lacks {listing(lacking)}.")
-    return kind(**_options(given, base, {}))
+    return definition.functions().model(**_options(given, definition, base, {}))
 
 
-def _estimator(given: Any, model: Model, base: Path) -> Any:
+def _estimator(given: Any, model: Prepared, base: Path) -> Any:
     if not isinstance(given, dict):
         return given
     given, own = dict(given), given.get("model")
     if isinstance(own, dict):
-        given["model"] = model = _model(own, base, "an estimator's model")
-    kind = class_named(own) if isinstance(own, str) else type(model)
-    fitting = [
-        key for key in inspect.signature(getattr(kind, "fit", lambda: None)).parameters if key != "self"
-    ]
-    known = dict.fromkeys(["method", "label", "model", "model_options", "benchmark", *fitting, *_MCMC])
-    _check_keys(given, known, "an estimator")
+        given["model"] = _model(own, base, "an estimator's model")
+        model = prepared(given["model"])
+    definition = registry.named(own) if isinstance(own, str) else model.definition
+    fitting = [option.name for option in definition.fit_options]
+    _check_keys(
+        given, ["method", "label", "model", "model_options", "benchmark", *fitting, *MCMC], "an estimator"
+    )
     if "model_options" in given:
-        _check_keys(given["model_options"], inspect.signature(kind).parameters, "model_options")
-        given["model_options"] = _options(given["model_options"], base, model._settings)
+        _check_keys(given["model_options"], definition.keywords, "model_options")
+        given["model_options"] = _options(given["model_options"], definition, base, model.settings)
     return given
 
 
-def _population(content: dict[str, Any], model: Model, base: Path) -> Any:
+def _population(content: dict[str, Any], model: Prepared, base: Path) -> Any:
     """The units to sample from. A response that is none of their columns is a formula, and is checked."""
-    ids = [model._settings["area"], model._settings.get("time"), content.get("strata")]
+    ids = [*(model.settings[key] for key in model.definition.keys), content.get("strata")]
     units = as_frame(_table(content["population"], base, ids), ids)
     scenarios = read_scenarios(content["scenarios"]).values() if "scenarios" in content else ()
     for response in [response_of(model), *(own.get("response") for own in (content, *scenarios))]:

@@ -25,6 +25,8 @@ class Work(Protocol):
     #: Plain values that settle the results: the seed, the models, digests of their data, the estimators.
     #: It leaves out the number of replicates, and all that only says where or how fast they run.
     specification: dict[str, Any]
+    #: The same, as version 1 of the folder's format states it.
+    former_specification: dict[str, Any]
     #: Plain values with which ``result.Study`` is built from the totals, with no model at hand.
     description: dict[str, Any]
     scenarios: int

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from sae_jax.analysis import likelihoods
 from sae_jax.engine.convergence import Convergence
-from sae_jax.models import likelihoods
 from sae_jax.results.fit import Fit
 from sae_jax.results.record import Record
 

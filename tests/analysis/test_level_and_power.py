@@ -11,7 +11,7 @@ from scipy import stats
 
 import sae_jax as sae
 from sae_jax import checks
-from sae_jax.models import likelihoods
+from sae_jax.analysis import likelihoods
 from tests.support.panels import panel_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::sae_jax.InputWarning", "ignore::sae_jax.ConvergenceWarning")

@@ -7,13 +7,13 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
+from sae_jax.models.likelihoods import _protocol
 from scipy import special, stats
 
 import sae_jax as sae
 from sae_jax import checks
-from sae_jax.models import likelihoods
-from sae_jax.models.likelihoods import _protocol
-from sae_jax.models.likelihoods.fay_herriot import FayHerriotLikelihood
+from sae_jax.analysis import likelihoods
+from sae_jax.models.area_level.likelihood import AreaLikelihood
 
 MILK = sae.datasets.milk()
 Y, SE = MILK["direct"].to_numpy(), MILK["se"].to_numpy()
@@ -169,7 +169,7 @@ def test_a_fit_without_a_likelihood_says_so(parts, sampled):
 def test_an_observation_can_be_a_whole_area(sampled, monkeypatch, tmp_path):
     region = MILK["major_area"].to_numpy()
 
-    class Grouped(FayHerriotLikelihood):
+    class Grouped(AreaLikelihood):
         whole_areas = True
 
         def log_density(self, chunk):

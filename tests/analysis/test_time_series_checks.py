@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from sae_jax.models.likelihoods import _cells
 from scipy import integrate, linalg, special, stats
 
 import sae_jax as sae
-from sae_jax.models import likelihoods
-from sae_jax.models.likelihoods import _cells
+from sae_jax.analysis import likelihoods
 from tests.analysis.panels import panel_fit
 
 LAGS = linalg.toeplitz([1, 0.48, 0.31, 0.21, 0.16, 0.11])

@@ -10,7 +10,7 @@ import pytest
 from scipy import special, stats
 
 import sae_jax as sae
-from sae_jax.models import likelihoods
+from sae_jax.analysis import likelihoods
 from tests.support.broken_counts import drop_the_jacobian
 from tests.support.twins import disagreements
 

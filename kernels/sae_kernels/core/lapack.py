@@ -61,8 +61,16 @@ def cho_solve(factor: Array, right: Array) -> Array:
 
 @partial(jnp.vectorize, signature="(n,n)->(n),(n,n)")
 def eigh(matrix: Array) -> tuple[Array, Array]:
-    """The eigenvalues and eigenvectors of symmetric matrices."""
-    return _unbatched(lambda x: tuple(jnp.linalg.eigh(x)), matrix)
+    """The eigenvalues and eigenvectors of symmetric matrices. LAPACK is never shown a NaN."""
+    values, vectors = _unbatched(
+        lambda x: tuple(jnp.linalg.eigh(x)), jnp.nan_to_num(matrix, posinf=0, neginf=0)
+    )
+    return jnp.where(jnp.isfinite(matrix).all(), values, jnp.nan), vectors
+
+
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """The thin singular value decomposition of one matrix."""
+    return _unbatched(lambda x: tuple(jnp.linalg.svd(x, full_matrices=False)), matrix)
 
 
 def inverse(matrix: Array) -> Array:

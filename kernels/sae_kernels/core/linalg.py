@@ -4,19 +4,22 @@ Up to ``UNROLLED`` rows they are written out entry by entry, which fuses with th
 call per matrix would cost more than the arithmetic.
 """
 
-from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from sae_kernels.core import lapack
+from sae_kernels.core.arrays import namespace
 
 UNROLLED = 4
 _MOST_PRODUCTS = 10_000_000  # entries of the m × p²/2 table of products; past it, weights go one at a time
 
-# Accelerators otherwise round float32 products to fewer bits.
-dot = partial(jnp.matmul, precision="highest")
+
+def dot(left: Any, right: Any) -> Any:
+    """The matrix product, by NumPy for its own arrays. Accelerators would round float32 to fewer bits."""
+    return left @ right if namespace(left, right) is np else jnp.matmul(left, right, precision="highest")
 
 
 def cholesky(matrix: Array) -> Array:
@@ -74,7 +77,7 @@ def combine(design: Array, coefficients: Array) -> Array:
     """The linear predictors (..., m) of a design (m, p) and coefficients (..., p)."""
     size = design.shape[-1]
     if size > UNROLLED or size == 0:
-        return jnp.matmul(coefficients, design.T, precision="highest")
+        return dot(coefficients, design.T)
     total = coefficients[..., 0, None] * design[:, 0]
     for j in range(1, size):
         total += coefficients[..., j, None] * design[:, j]
@@ -83,7 +86,7 @@ def combine(design: Array, coefficients: Array) -> Array:
 
 def total(terms: Array) -> Array:
     """The sum over the last axis, as a product with ones: on a CPU that vectorises, and a sum does not."""
-    return jnp.matmul(terms, jnp.ones(terms.shape[-1], terms.dtype), precision="highest")
+    return dot(terms, namespace(terms).ones(terms.shape[-1], terms.dtype))
 
 
 def symmetric_positions(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -99,9 +102,9 @@ def cross_products(weights: Array, design: Array, direct: Array) -> tuple[Array,
     m, p = design.shape
     columns = jnp.concatenate([design, direct[:, None]], axis=1)
     if m * p * p > 2 * _MOST_PRODUCTS:
-        table = lax.map(lambda w: jnp.matmul(design.T * w, columns, precision="highest"), weights)
+        table = lax.map(lambda w: dot(design.T * w, columns), weights)
     else:
         rows, cols, position = symmetric_positions(p + 1)
-        sums = jnp.matmul(weights, columns[:, rows] * columns[:, cols], precision="highest")
+        sums = dot(weights, columns[:, rows] * columns[:, cols])
         table = sums[:, position[:p]]
     return table[..., :p], table[..., p]

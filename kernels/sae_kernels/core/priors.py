@@ -1,10 +1,12 @@
 """One family of priors for a variance, so that a change of prior compiles nothing."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+
+from sae_kernels.core.arrays import namespace
 
 
 class VariancePrior(NamedTuple):
@@ -16,6 +18,10 @@ class VariancePrior(NamedTuple):
     shape: ArrayLike = -1.0
     scale: ArrayLike = 0.0
     rate: ArrayLike = 0.0
+
+    def rescaled(self, scale: Any) -> "VariancePrior":
+        """The same prior, for the variance of values divided by ``scale``."""
+        return VariancePrior(self.shape, self.scale / scale**2, self.rate * scale**2)
 
     def log_density(self, log_variance: Array) -> Array:
         """The log density of log v, up to a constant."""
@@ -29,6 +35,18 @@ class VariancePrior(NamedTuple):
         """
         proposed = (sum_of_squares / 2 + self.scale) / gamma
         return jnp.where(log_uniform > (current - proposed) * self.rate, current, proposed)
+
+
+class StatedPrior(NamedTuple):
+    """A prior as the user gave it. A half-normal with no scale is ``relative`` to the spread of the data."""
+
+    prior: VariancePrior
+    relative: ArrayLike = False
+
+    def given(self, spread: Any) -> VariancePrior:
+        """In the user's units."""
+        divisor = namespace(self, spread).where(self.relative, spread**2, 1)
+        return self.prior._replace(rate=self.prior.rate / divisor)
 
 
 class Prior(NamedTuple):

@@ -7,6 +7,7 @@ between the two rounds of the hash, so that no stream is a shifted copy of anoth
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -99,3 +100,22 @@ class Source:
         start = jnp.zeros((), jnp.int32), jnp.zeros(shape, self._dtype) * alpha  # NaN ends the loop
         _, value = lax.while_loop(lambda carry: jnp.any(carry[1] == 0), again, start)
         return jnp.where(alpha < 1, value * jnp.exp(self.log_uniform(shape) / alpha), value)
+
+
+class HostSource:
+    """The same draws as NumPy arrays, from NumPy's generator, so that a simulated table compiles nothing."""
+
+    def __init__(self, seed: Any) -> None:
+        self.generator = np.random.default_rng(seed)
+
+    def uniform(self, shape: Shape = (), attempt: Any = 0) -> Any:
+        return self.generator.random(shape)
+
+    def normal(self, shape: Shape = (), attempt: Any = 0) -> Any:
+        return self.generator.standard_normal(shape)
+
+    def gamma(self, concentration: Any, shape: Shape = ()) -> Any:
+        return self.generator.standard_gamma(concentration, shape or None)
+
+
+AnySource = Source | HostSource

@@ -1,4 +1,6 @@
-"""From the modelled scale back to the scale of the data."""
+"""Between the scale of the data and that of a model: the transforms of direct estimates, and links."""
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -7,20 +9,52 @@ from jax import Array
 from jax.scipy.special import ndtr
 from jax.typing import ArrayLike
 
+from sae_kernels.core.arrays import namespace
+
 _RIGHT_ANGLE = np.pi / 2
 _NODES = 36
 _REACH = 8.0  # standard deviations; the normal has mass 6e-16 beyond
 
 
+def link(name: str, theta: Any) -> Any:
+    """The "identity", the "log" or the "logit"."""
+    xp = namespace(theta)
+    if name == "identity":
+        return theta
+    return xp.log(theta) if name == "log" else xp.log(theta) - xp.log1p(-xp.minimum(theta, 1))
+
+
+def inverse_link(name: str, eta: Any) -> Any:
+    xp = namespace(eta)
+    if name == "identity":
+        return eta
+    return xp.exp(eta) if name == "log" else 1 / (1 + xp.exp(-eta))
+
+
+def transform(name: str | None, direct: Any) -> Any:
+    """The identity (None), the "log", or the "arcsine" of the square root."""
+    if name is None:
+        return direct
+    xp = namespace(direct)
+    return xp.log(direct) if name == "log" else xp.arcsin(xp.sqrt(direct))
+
+
+def squared_slope(name: str | None, direct: Any) -> Any:
+    """The variance of a direct estimate over the variance of its transform, by the delta method."""
+    if name is None:
+        return namespace(direct).ones_like(direct)
+    return direct**2 if name == "log" else 4 * direct * (1 - direct)
+
+
 def back_transform(name: str | None, x: ArrayLike) -> Array:
     """The identity (None), exp ("log"), or sin² after clipping to [0, π/2] ("arcsine")."""
-    x = jnp.asarray(x)
+    xp = namespace(x)
     if name is None:
-        return x
+        return xp.asarray(x)
     if name == "log":
-        return jnp.exp(x)
+        return xp.exp(x)
     if name == "arcsine":
-        return jnp.sin(jnp.clip(x, 0.0, _RIGHT_ANGLE)) ** 2
+        return xp.sin(xp.clip(x, 0.0, _RIGHT_ANGLE)) ** 2
     raise ValueError(f"Unknown transform {name!r}: use None, 'log' or 'arcsine'.")
 
 

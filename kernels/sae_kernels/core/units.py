@@ -1,6 +1,7 @@
 """The way from the standardised values of a linear model back to the user's."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 from jax import Array
@@ -20,10 +21,22 @@ class Units:
     coefficient_origin: Array  # (p,)
     transform: str | None = field(default=None, metadata={"static": True})
 
+    @classmethod
+    def about(
+        cls, design: Any, coefficients: Any, scale: Any, rotation: Any, transform: Any = None
+    ) -> "Units":
+        """About a fit of whitened ``coefficients``, which ``rotation`` (p, p) turns into the user's."""
+        return cls(
+            combine(design, coefficients), scale, scale * rotation, combine(rotation, coefficients), transform
+        )
+
+    def coefficients(self, beta: Array) -> Array:
+        return self.coefficient_origin + combine(self.to_coefficients, beta)
+
     def restore(self, theta: Array, beta: Array, area_variance: Array) -> dict[str, Array]:
         """Named draws in the user's units; θ is back-transformed."""
         return {
             "theta": back_transform(self.transform, self.origin + self.scale * theta),
-            "beta": self.coefficient_origin + combine(self.to_coefficients, beta),
+            "beta": self.coefficients(beta),
             "area_variance": self.scale**2 * area_variance,
         }

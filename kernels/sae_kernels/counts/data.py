@@ -4,11 +4,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
+from sae_kernels.core.arrays import segment_sum
 from sae_kernels.core.linalg import combine
 from sae_kernels.core.priors import Prior
+from sae_kernels.core.transforms import inverse_link
 
 
 @jax.tree_util.register_static
@@ -18,10 +19,15 @@ class Form:
 
     family: str  # "poisson", with the log link, or "binomial", with the logit
     area_effect: bool
+    overdispersion: bool = False
+
+    @property
+    def link(self) -> str:
+        return "log" if self.family == "poisson" else "logit"
 
     def mean(self, eta: Array) -> Array:
         """The rate or the probability."""
-        return jnp.exp(eta) if self.family == "poisson" else 1 / (1 + jnp.exp(-eta))
+        return inverse_link(self.link, eta)
 
 
 class Cells(NamedTuple):
@@ -57,4 +63,4 @@ class Data(NamedTuple):
         """θ (m,) from β (p,) and the area effects (m,)."""
         weight, design, area = self.population
         means = self.form.mean(combine(design, beta) + effects[area])
-        return jax.ops.segment_sum(weight * means, area, len(self.sampled), indices_are_sorted=True)
+        return segment_sum(weight * means, area, len(self.sampled))

@@ -6,7 +6,7 @@ down to one equation in λ, whose root is bracketed: it cannot cycle, as alterna
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,8 @@ from sae_kernels.counts.scoring import Mode, Working, by_area, gram, mode, safe_
 _MOST_STEPS = 100
 _STRIDE = 1.4  # in log λ, while the root is not yet bracketed
 _LARGEST_VARIANCE = 1e3
+
+Flag = bool | Array
 
 
 class Fitted(NamedTuple):
@@ -47,6 +49,11 @@ class _Search(NamedTuple):
     steps: Array
 
 
+def when(flag: Flag, yes: Any, no: Any) -> Any:
+    """One of two values. A plain bool leaves no trace of the other in the program."""
+    return (yes if flag else no) if isinstance(flag, bool) else jnp.where(flag, yes, no)
+
+
 def residual_degrees(cells: Cells) -> Array:
     return (cells.size > 0).sum() - cells.design.shape[1]
 
@@ -58,9 +65,9 @@ def _dispersion(cells: Cells, ratio: Array, model: Working) -> Array:
     return jnp.maximum((pearson + ratio * (model.residual**2).sum()) / residual_degrees(cells), 1e-100)
 
 
-def _variance_score(cells: Cells, ratio: Array, model: Working, laplace: bool, overdispersion: bool) -> Array:
+def _variance_score(cells: Cells, ratio: Array, model: Working, laplace: bool, overdispersion: Flag) -> Array:
     """The derivative of the criterion in λ, on a scale that is nearly linear in log λ."""
-    squares = (model.residual**2).sum() / (_dispersion(cells, ratio, model) if overdispersion else 1)
+    squares = (model.residual**2).sum() / when(overdispersion, _dispersion(cells, ratio, model), 1)
     expected = model.precision.sum()
     if laplace:
         third = by_area(model.terms.third, cells.area, len(model.weight))
@@ -92,15 +99,16 @@ def _root(
     return lax.while_loop(lambda search: ~search.done & (search.steps < _MOST_STEPS), step, first)
 
 
-def estimate(method: str, overdispersion: bool, data: Data) -> Fitted:
+def estimate(method: str, overdispersion: Flag, data: Data) -> Fitted:
     """Fit by ``"pql"`` or ``"laplace"``. Without an area effect both are the GLM; only pql takes a φ."""
     form, cells, laplace = data.form, data.cells, method == "laplace"
     plain, zero = replace(form, area_effect=False), jnp.zeros((), cells.design.dtype)
 
     def fitted(found: Mode, ratio: Array, at_ceiling: Array) -> Fitted:
         dispersion = zero + 1
-        if overdispersion:
-            dispersion = _dispersion(cells, ratio, working(form, cells, ratio, found.beta, found.effects))
+        if overdispersion is not False:
+            model = working(form, cells, ratio, found.beta, found.effects)
+            dispersion = when(overdispersion, _dispersion(cells, ratio, model), dispersion)
         return Fitted(
             found.beta, found.effects, ratio, dispersion, found.objective, found.converged, at_ceiling
         )
@@ -112,7 +120,7 @@ def estimate(method: str, overdispersion: bool, data: Data) -> Fitted:
 
     weight = working(plain, cells, zero, null.beta, null.effects).weight
     offset = 0.1 / weight.max()
-    ceiling = 1e6 / jnp.where(weight > 0, weight, jnp.inf).min() if overdispersion else _LARGEST_VARIANCE
+    ceiling = when(overdispersion, 1e6 / jnp.where(weight > 0, weight, jnp.inf).min(), _LARGEST_VARIANCE)
     floor, top = jnp.log(offset), jnp.log(ceiling + offset)
 
     def ratio_at(position: Array) -> Array:
@@ -127,7 +135,7 @@ def estimate(method: str, overdispersion: bool, data: Data) -> Fitted:
 
     # One very large area can make a spurious maximum at A = 0, so come down from ½. With a dispersion, zeros
     # make a spurious one at φ = 0, so come up from nearly synthetic estimates.
-    start = 0.05 * data.sampled.sum() / weight.sum() if overdispersion else 0.5
+    start = when(overdispersion, 0.05 * data.sampled.sum() / weight.sum(), 0.5)
     search = _root(evaluate, null, jnp.log(start + offset), floor, top)
     at_ceiling = search.position >= top
     converged = search.done & ~jnp.isnan(search.score) & (overdispersion | ~at_ceiling)

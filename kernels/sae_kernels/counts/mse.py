@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sae_kernels.counts.data import Cells, Data
-from sae_kernels.counts.estimation import Fitted, estimate, residual_degrees
+from sae_kernels.counts.estimation import Fitted, Flag, estimate, residual_degrees, when
 from sae_kernels.counts.scoring import Working, by_area, gram, solve, terms, working
 
 
@@ -27,22 +27,21 @@ class Errors(NamedTuple):
     components: Array  # (2, 2): the covariance of A and φ
 
 
-def _components(cells: Cells, model: Working, inverse: Array, overdispersion: bool) -> tuple[Array, Array]:
+def _components(cells: Cells, model: Working, inverse: Array, overdispersion: Flag) -> tuple[Array, Array]:
     """The covariance of λ and log φ, from the REML information, and the bias of λ by maximum likelihood."""
     precision = model.precision
     leverage = precision * ((model.centre @ inverse) * model.centre).sum(1)
     projected = inverse @ gram(model.centre, precision**2)
     own = (precision**2 * (1 - 2 * leverage)).sum() + (projected * projected.T).sum()
     bias = -jnp.trace(projected) / (precision**2).sum()
-    if not overdispersion:
-        return jnp.diag(jnp.array([2 / own, 0])), bias
     cross, degrees = (precision * (1 - leverage)).sum(), residual_degrees(cells)
     determinant = jnp.maximum(own * degrees - cross**2, 1e-12 * own * degrees)
-    return 2 * jnp.array([[degrees, -cross], [-cross, own]]) / determinant, bias
+    both = 2 * jnp.array([[degrees, -cross], [-cross, own]]) / determinant
+    return when(overdispersion, both, jnp.diag(jnp.array([2 / own, 0]))), bias
 
 
 def analytic(
-    method: str, overdispersion: bool, data: Data, fitted: Fitted, squares: Squares | None
+    method: str, overdispersion: Flag, data: Data, fitted: Fitted, squares: Squares | None
 ) -> Errors:
     """The parts of the MSE. With survey weights, the variances are sandwiches."""
     form, cells, ratio, dispersion = data.form, data.cells, fitted.ratio, fitted.dispersion

@@ -13,6 +13,8 @@ from jax import Array, lax
 
 from sae_kernels.core import lapack
 from sae_kernels.counts.data import Data
+from sae_kernels.effects.effect import Evidence
+from sae_kernels.effects.independent import Shrunk, area_effect_given
 
 _STEPS = 24
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
@@ -43,9 +45,14 @@ class Sites(NamedTuple):
     score: Array  # (p,), with the prior's part
     scatter: Array  # (p, p), with the prior's part
 
+    def effects_given(self, variance: Array, change: Array) -> Shrunk:
+        """The area effects given A, and the change x̄'d of each area's regression."""
+        total = self.slope + self.precision * (self.effects - change)
+        return area_effect_given(variance, Evidence(total, self.precision))
+
     def regression(self, variance: Array) -> tuple[Array, Array, Array]:
         """The mean and the precision of d given A, and the log likelihood of A."""
-        share, pull = 1 / (1 + variance * self.precision), self.slope + self.precision * self.effects
+        _, _, share, (pull, _, _) = self.effects_given(variance, 0 * self.effects)
         information = self.scatter + (self.means.T * share * self.precision) @ self.means
         information += 1e-14 * jnp.trace(information) * jnp.eye(len(self.beta))
         score, factor = self.score + (share * pull) @ self.means, lapack.cholesky(information)
@@ -99,8 +106,7 @@ def approximate(data: Data) -> tuple[Sites, Array]:
             change, variance = changes[density.argmax()], jnp.exp(candidates[density.argmax()])
         else:
             change = sites.regression(variance)[0]
-        spread = variance / (1 + variance * sites.precision)
-        effects = spread * (sites.slope + sites.precision * (effects - sites.means @ change))
+        effects, spread, _, _ = sites.effects_given(variance, sites.means @ change)
         moved = data.cells.design @ (beta + change) + to_cells(effects, data.cells.area)
         eta += jnp.clip(moved - eta, -1.5, 1.5)
         return beta + change, effects, eta, (doubt + jnp.minimum(spread, 4)) / 2, variance

@@ -4,18 +4,21 @@
 taken as a difference from a centre, so that a count of 1e9 loses no digits, in single precision either.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from sae_kernels.core import grid, lapack
+from sae_kernels.core.arrays import cast
 from sae_kernels.core.elementary import log
 from sae_kernels.core.linalg import combine
 from sae_kernels.core.priors import Prior
 from sae_kernels.counts.data import Data, Form, Population
 from sae_kernels.counts.sites import Sites, approximate, to_areas, to_cells
+from sae_kernels.effects.effect import Evidence
+from sae_kernels.effects.independent import area_effect_given
 
 _NODES = 48
 _STEEP = 60.0  # a change of η past which softplus is a straight line, and a Poisson likelihood is 0
@@ -64,10 +67,6 @@ class Frame(NamedTuple):
         return self.level + jnp.exp(self.log_variance / 2) * self.spread * xi
 
 
-def _as(tree: Any, dtype: Any) -> Any:
-    return jax.tree.map(lambda x: x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x, tree)
-
-
 def _axes(sites: Sites, variance: Array) -> Array:
     """They make the precision of β the identity at this A, and its derivative in A diagonal."""
     factor = lapack.cholesky(sites.regression(variance)[1])
@@ -100,7 +99,7 @@ def _centred(sites: Sites, axes: Array, data: Data) -> Centred:
 
 def prepare(given: Data) -> Transport:
     """The chain takes the precision of the population. The approximation takes the highest there is."""
-    data = _as(jax.tree.map(jnp.asarray, given), jax.dtypes.canonicalize_dtype(jnp.float64))
+    data = cast(jax.tree.map(jnp.asarray, given), jax.dtypes.canonicalize_dtype(jnp.float64))
     with jax.default_matmul_precision("highest"):
         sites, variance = approximate(data)
         axes = _axes(sites, variance)
@@ -109,7 +108,7 @@ def prepare(given: Data) -> Transport:
     roughness = sites.precision * (variance / (1 + variance * sites.precision)) ** 1.5
     shared = data.population, data.prior, data.to_coefficients
     transport = Transport(data.form, cells, *shared, sites, axes, *proposal, roughness)
-    return _as(transport, given.population.weight.dtype)
+    return cast(transport, given.population.weight.dtype)
 
 
 def coefficient_scale(log_variance: Array, transport: Transport) -> Array:
@@ -131,9 +130,9 @@ def frame(log_variance: Array, omega: Array, transport: Transport) -> Frame:
     if not transport.form.area_effect:
         return Frame(log_variance, omega, coordinates, gap, 0 * gap, 0 * gap, log_prior)
     variance = jnp.exp(log_variance)
-    share = 1 / (1 + variance * sites.precision)
-    level = share * (gap + variance * sites.slope)
-    effect = jnp.sqrt(variance) * share * (sites.slope - sites.precision * gap)
+    evidence = Evidence(sites.slope - sites.precision * gap, sites.precision)
+    share = area_effect_given(variance, evidence).kept
+    level, effect = share * (gap + variance * sites.slope), jnp.sqrt(variance) * share * evidence.total
     log_prior += prior.variance.log_density(log_variance)
     return Frame(log_variance, omega, coordinates, level, effect, jnp.sqrt(share), log_prior)
 

@@ -1,10 +1,13 @@
 """Poisson variates in double precision. JAX's own are drawn in single, which distorts large counts."""
 
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from sae_kernels.core.random import Source
+from sae_kernels.core.random import AnySource, HostSource, Source
 
 _SMALL, _HUGE = 10.0, 1e11  # beyond the latter, the skewness is below the rounding of the acceptance test
 _TERMS = 60  # a mean below 10 exceeds this with a probability under 1e-25
@@ -37,8 +40,12 @@ def _by_rejection(source: Source, mean: Array) -> Array:
     return lax.while_loop(lambda c: jnp.isnan(c[1]).any() & (c[0] < _MOST_ATTEMPTS), attempt, start)[1]
 
 
-def poisson(source: Source, mean: Array) -> Array:
+def poisson(source: AnySource, mean: Any) -> Any:
     """Counts with the given means, as floats; NaN where a mean is not finite."""
+    if isinstance(source, HostSource):  # past NumPy's range a count is normal to within rounding
+        counts, huge = source.generator.poisson(np.fmin(mean, 1e15)).astype(float), mean > 1e15
+        counts[huge] = mean[huge] + np.sqrt(mean[huge]) * source.normal((huge.sum(),))
+        return np.where(np.isfinite(mean), counts, np.nan)
     small = _by_inversion(source.uniform(mean.shape), jnp.minimum(mean, _SMALL))
     huge = jnp.round(mean + jnp.sqrt(mean) * source.normal(mean.shape))
     middling = (mean >= _SMALL) & (mean < _HUGE)

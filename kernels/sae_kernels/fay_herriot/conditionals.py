@@ -5,6 +5,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from sae_kernels.core.linalg import combine
+from sae_kernels.effects.effect import Evidence
+from sae_kernels.effects.independent import area_effect_given
 from sae_kernels.fay_herriot.data import Areas
 
 
@@ -13,9 +15,10 @@ def theta_moments(beta: Array, area_variance: Array, areas: Areas) -> tuple[Arra
 
     β is (..., p), A is (...) and the results are (..., areas).
     """
-    area_variance = area_variance[..., None]
-    pull = jnp.where(areas.observed, areas.variance / (area_variance + areas.variance), 1)
-    return areas.direct + pull * (combine(areas.design, beta) - areas.direct), pull * area_variance
+    residual = areas.direct - combine(areas.design, beta)
+    weight, noise = areas.observed.astype(residual.dtype), jnp.where(areas.observed, areas.variance, 1)
+    effect = area_effect_given(area_variance, Evidence(weight * residual, weight, noise))
+    return areas.direct - effect.kept * residual, effect.variance  # an exact area keeps its value to the bit
 
 
 def draw_theta(normals: Array, beta: Array, area_variance: Array, areas: Areas) -> Array:

@@ -6,8 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from sae_kernels.core.linalg import combine
+from sae_kernels.core.model import Estimates
 from sae_kernels.core.priors import VariancePrior
 from sae_kernels.core.units import Units
+from sae_kernels.effects.effect import Evidence
+from sae_kernels.effects.independent import area_effect_given
 
 
 class Summary(NamedTuple):
@@ -33,9 +36,8 @@ class Summary(NamedTuple):
 
     def effect_moments(self, beta: Array, area_variance: Array, unit_variance: Array) -> tuple[Array, Array]:
         """The mean γ(ȳ − x̄'β) and variance (1 − γ)A of v (..., areas), where γ = nA/(nA + σ²)."""
-        area_variance, unit_variance = area_variance[..., None], unit_variance[..., None]
-        share = area_variance / (self.n * area_variance + unit_variance)
-        return self.n * share * self.residuals(beta), unit_variance * share
+        evidence = Evidence(self.n * self.residuals(beta), self.n, unit_variance[..., None])
+        return area_effect_given(area_variance, evidence)[:2]
 
 
 class Population(NamedTuple):
@@ -58,6 +60,11 @@ class Data(NamedTuple):
     area_prior: VariancePrior
     unit_prior: VariancePrior  # its rate must be 0
     units: Units
+
+    def estimates(self, estimate: Array, mse: Array, converged: Array) -> Estimates:
+        """With normal intervals, in the user's units."""
+        units = self.units
+        return Estimates.normal(units.origin + units.scale * estimate, units.scale * jnp.sqrt(mse), converged)
 
     def draws(
         self,

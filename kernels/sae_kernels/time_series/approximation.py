@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from sae_kernels.core.linalg import cholesky, solve
 from sae_kernels.core.random import Source
+from sae_kernels.core.transforms import link
 from sae_kernels.time_series import likelihood
 from sae_kernels.time_series.data import Data
 from sae_kernels.time_series.gaussian import Gaussian, diagonalise
@@ -42,7 +43,7 @@ def first_mean(data: Data) -> Array:
     weights = jnp.exp(-jnp.abs(times[:, None] - times) / 3)
     theta = (weights @ direct + 0.1 * level) / (weights @ seen + 0.1)
     theta = jnp.where(likelihood.possible(theta, survey), theta, 0.9)
-    return form.to_eta(jnp.minimum(theta, 0.999) if form.link == "logit" else theta)
+    return link(form.link, jnp.minimum(theta, 0.999) if form.link == "logit" else theta)
 
 
 def _as_matrices(precision: Array) -> Array:
@@ -104,7 +105,7 @@ def _round(start: Approximation, radius: Array, data: Data) -> Approximation:
     """Diagonalise afresh, then improve the mean and the parameters in that basis."""
     form, prior = data.form, data.prior
     precision = _precision(_derivatives(start.mean, start.deviations, data), data)
-    basis, spectrum = diagonalise(precision, start.point, form)
+    basis, spectrum = diagonalise(precision, start.point, form, data.sampled)
     weighted = jnp.einsum("mst,ptm->psm", precision, data.design)
     loadings, gram = (
         jnp.einsum("mtk,ptm->pkm", basis, weighted),
@@ -175,7 +176,9 @@ def approximate(data: Data, mean: Array) -> Approximation:
     def again(search: _Search) -> _Search:
         before, after = search.found, _round(search.found, search.radius, data)
         move = after.point - before.point
-        moved = ((after.mean - before.mean) ** 2 / (after.deviations**2).mean(0)).mean(0).max() > 0.5
+        moved = ((after.mean - before.mean) ** 2 / (after.deviations**2).mean(0)).mean(0).max(
+            where=data.sampled, initial=0
+        ) > 0.5
         if len(point) > 1:  # only then does the basis depend on the parameters
             moved |= jnp.abs(move).max() > 0.2
         radius = jnp.where(move * search.move < 0, jnp.minimum(search.radius / 2, 0.5), search.radius)

@@ -8,17 +8,17 @@ from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from sae_kernels.core import lapack
 from sae_kernels.core.linalg import cholesky, solve_lower, solve_upper
-from sae_kernels.core.metropolis import Info, turned
+from sae_kernels.core.metropolis import Info, decide, turned
 from sae_kernels.core.random import Shape, Source
+from sae_kernels.effects.autoregression import Autoregression
 from sae_kernels.time_series import cycle
 from sae_kernels.time_series.cycle import Line, State
 from sae_kernels.time_series.data import Data, Form
-from sae_kernels.time_series.effects import Parameters, rank
+from sae_kernels.time_series.effects import rank
 from sae_kernels.time_series.likelihood import log_likelihood
 from sae_kernels.time_series.products import over_periods, times_symmetric, weighted_sum
 
@@ -58,6 +58,8 @@ def prepare(data: Data) -> Prepared:
     gram = _einsum("ptm,mtq->pq", data.design, cross)
     if rank(data.form, periods) == 1:
         precision, cross = precision.sum((1, 2), keepdims=True), cross.sum(1, keepdims=True)
+    # A fixed effect without data is held in place, and left out of the variances.
+    precision += ~data.sampled[:, None, None] * jnp.eye(precision.shape[1], dtype=precision.dtype)
     return Prepared(data, line, precision, cross, gram)
 
 
@@ -83,24 +85,9 @@ def variates(key: Array, prepared: Prepared, steps: int) -> Variates:
         _move(source, (steps,), (steps, len(data.design)), data),
         _move(source, (steps, areas), (steps, areas, size), data),
         {name: source.normal((steps, count, areas)) for name, count in rows.items()},
-        cycle.variance_variates(source, {name: count * areas for name, count in rows.items()}, data, steps),
+        cycle.variance_variates(source, rows, data, steps),
         (stride, source.log_uniform((steps,))),
     )
-
-
-def _loadings(parameters: Parameters, size: int, dtype: jnp.dtype) -> dict[str, Array]:
-    """Each part of r is its matrix (D, k) times standard normals."""
-    walk = jnp.tri(size, dtype=dtype)
-    if "autocorrelation" in parameters:
-        rho, times = parameters["autocorrelation"], np.arange(size)
-        powers = jnp.cumprod(jnp.where(times == 0, 1, rho))
-        walk *= powers[np.abs(times[:, None] - times)] / jnp.sqrt(jnp.where(times == 0, 1 - rho**2, 1))
-    shapes = {
-        "area_variance": jnp.ones((size, 1), dtype),
-        "trend_variance": walk,
-        "irregular_variance": jnp.eye(size, dtype=dtype),
-    }
-    return {name: jnp.sqrt(parameters[name]) * shape for name, shape in shapes.items() if name in parameters}
 
 
 def _prior_precision(loadings: dict[str, Array], form: Form, identity: Array) -> Array:
@@ -162,28 +149,22 @@ def _split(normals: dict[str, Array], effects: Array, loadings: dict[str, Array]
     return {name: normals[name] + _einsum("tk,tm->km", loadings[name], pull) for name in loadings}
 
 
-def _move_autocorrelation(step: Array, log_uniform: Array, trend: Array, parameters: Parameters) -> Array:
-    """A random-walk Metropolis step. Beyond ±1 the density is NaN, which rejects."""
-
-    def log_density(rho: Array) -> Array:
-        squares = (1 - rho**2) * (trend[0] ** 2).sum() + ((trend[1:] - rho * trend[:-1]) ** 2).sum()
-        return (trend.shape[1] * jnp.log(1 - rho**2) - squares / parameters["trend_variance"]) / 2
-
-    rho = parameters["autocorrelation"]
-    return jnp.where(log_uniform < log_density(rho + step) - log_density(rho), rho + step, rho)
-
-
 def advance(variates: Variates, state: State, prepared: Prepared) -> tuple[State, Info]:
     data, size, dtype = prepared.data, len(state.effects), state.eta.dtype
-    loadings = _loadings(state.parameters, size, dtype)
+    loadings = {
+        effect.variance: effect.root(state.parameters, size) for effect in reversed(data.form.effects)
+    }
     precision = _prior_precision(loadings, data.form, jnp.eye(size, dtype=dtype))
     state, accepted = _move_means(variates, state, precision, prepared)
     parts = _split(variates.parts, state.effects, loadings, precision)
     parameters = dict(state.parameters)
     for name, normals in parts.items():
-        squares = parameters[name] * (normals**2).sum()
+        squares = parameters[name] * (normals**2).sum(where=data.sampled)
         parameters[name] = data.prior.variance.update(parameters[name], squares, *variates.variances[name])
-    if data.form.trend == "ar1":
+    if isinstance(drift := data.form.drift, Autoregression):
         trend = _einsum("tk,km->tm", loadings["trend_variance"], parts["trend_variance"])
-        parameters["autocorrelation"] = _move_autocorrelation(*variates.autocorrelation, trend, parameters)
+        step, log_uniform = variates.autocorrelation
+        moved = parameters | {"autocorrelation": parameters["autocorrelation"] + step}
+        gain = drift.log_density(moved, trend.T) - drift.log_density(parameters, trend.T)
+        parameters, _ = decide(log_uniform, gain.sum(where=data.sampled), moved, parameters)
     return state._replace(parameters=parameters), Info(accepted.mean(dtype=dtype))

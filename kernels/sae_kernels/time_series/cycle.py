@@ -58,10 +58,12 @@ def start(source: Source, line: Line, data: Data, rank: int) -> State:
 def variance_variates(
     source: Source, terms: dict[str, int], data: Data, steps: int
 ) -> dict[str, tuple[Array, Array]]:
-    """What ``VariancePrior.update`` needs, for variances of so many normal terms each."""
+    """What ``VariancePrior.update`` needs, for variances of so many normal terms in each sampled area."""
     if not terms:
         return {}
-    halves = jnp.array(list(terms.values()), data.offset.dtype) / 2
+    halves = (
+        jnp.array(list(terms.values()), data.offset.dtype) * data.sampled.sum(dtype=data.offset.dtype) / 2
+    )
     gamma = source.gamma(halves + data.prior.variance.shape, (steps, len(terms)))
     log_uniform = source.log_uniform(gamma.shape)
     return {name: (gamma[:, j], log_uniform[:, j]) for j, name in enumerate(terms)}

@@ -9,6 +9,12 @@ from jax import Array
 
 from sae_kernels.core.linalg import combine
 from sae_kernels.core.priors import Prior
+from sae_kernels.core.transforms import inverse_link
+from sae_kernels.effects.autoregression import Autoregression
+from sae_kernels.effects.effect import Effect
+from sae_kernels.effects.independent import Independent
+from sae_kernels.effects.intercept import Intercept
+from sae_kernels.effects.random_walk import RandomWalk
 
 
 @jax.tree_util.register_static
@@ -22,25 +28,25 @@ class Form:
     irregular: bool
 
     @property
+    def drift(self) -> RandomWalk | Autoregression | None:
+        """The effect u."""
+        if self.trend is None:
+            return None
+        return Autoregression("trend_variance") if self.trend == "ar1" else RandomWalk("trend_variance")
+
+    @property
+    def effects(self) -> tuple[Effect, ...]:
+        """Those of w, u and a that are random. Their levels are the periods, and each area has a copy."""
+        irregular = Independent("irregular_variance") if self.irregular else None
+        level = Intercept("area_variance") if self.area_effect == "random" else None
+        return tuple(effect for effect in (irregular, self.drift, level) if effect is not None)
+
+    @property
     def parameters(self) -> tuple[str, ...]:
-        """The names of the parameters of the effects."""
-        present = {
-            "irregular_variance": self.irregular,
-            "autocorrelation": self.trend == "ar1",
-            "trend_variance": self.trend is not None,
-            "area_variance": self.area_effect == "random",
-        }
-        return tuple(name for name, there in present.items() if there)
+        return tuple(name for effect in self.effects for name in effect.parameters)
 
     def to_theta(self, eta: Array) -> Array:
-        if self.link == "identity":
-            return eta
-        return jnp.exp(eta) if self.link == "log" else 1 / (1 + jnp.exp(-eta))
-
-    def to_eta(self, theta: Array) -> Array:
-        if self.link == "identity":
-            return theta
-        return jnp.log(theta if self.link == "log" else theta / (1 - theta))
+        return inverse_link(self.link, eta)
 
 
 class Survey(NamedTuple):
@@ -79,6 +85,12 @@ class Data(NamedTuple):
     offset: Array  # (T, m): a rough fit of η by the covariates, which keeps β small
     prior: Prior
     units: Units
+
+    @property
+    def sampled(self) -> Array:
+        """(m,): the areas whose effects bear on the parameters. A fixed effect without data does not."""
+        seen = self.survey.observed.any(0)
+        return seen if self.form.area_effect == "fixed" else jnp.ones_like(seen)
 
     def restore(self, eta: Array, beta: Array, parameters: dict[str, Array]) -> dict[str, Array]:
         """Named draws in the user's units, from η (draws, T, m), β (draws, p) and ``form.parameters``."""

@@ -10,20 +10,18 @@ from sae_kernels.time_series.products import over_periods
 Parameters = dict[str, Array]
 
 
+def _by_name(point: Array, form: Form) -> Parameters:
+    return {name: point[..., j] for j, name in enumerate(form.parameters)}
+
+
 def constrain(point: Array, form: Form) -> Parameters:
-    """The parameters by name, from their logarithms (..., d); the autocorrelation from its artanh."""
-    return {
-        name: jnp.tanh(point[..., j]) if name == "autocorrelation" else jnp.exp(point[..., j])
-        for j, name in enumerate(form.parameters)
-    }
+    """The parameters by name, from an unconstrained point (..., d)."""
+    return {name: x for effect in form.effects for name, x in effect.constrain(_by_name(point, form)).items()}
 
 
 def log_prior(point: Array, form: Form, prior: Prior) -> Array:
     """The log density of an unconstrained point (d,)."""
-    terms = (
-        -2 * jnp.logaddexp(x, -x) if name == "autocorrelation" else prior.variance.log_density(x)
-        for name, x in zip(form.parameters, point, strict=True)
-    )
+    terms = (effect.log_prior(_by_name(point, form), prior.variance) for effect in form.effects)
     return sum(terms, jnp.zeros((), point.dtype))
 
 
@@ -32,25 +30,14 @@ def rank(form: Form, periods: int) -> int:
     return periods if form.trend or form.irregular else 1
 
 
-def trend_covariance(autocorrelation: Array | None, times: Array) -> Array:
-    """Of a random walk from 0, or of a stationary AR(1), with steps of variance 1. Times count from 1."""
-    if autocorrelation is None:
-        return jnp.minimum(times[:, None], times)
-    lags = jnp.abs(times[:, None] - times)
-    sign = jnp.where((autocorrelation < 0) & (lags % 2 == 1), -1, 1)
-    return sign * jnp.abs(autocorrelation) ** lags / (1 - autocorrelation**2)
-
-
-def _innovations(effects: Array, parameters: Parameters) -> tuple[Array, Array, Array, Array]:
+def _innovations(effects: Array, parameters: Parameters, form: Form) -> tuple[Array, Array, Array, Array]:
     """r'M⁻¹r (m,), r'M⁻¹1 (m,), 1'M⁻¹1 and log det M, where M is the covariance of u + w."""
-    step, noise = parameters.get("trend_variance"), parameters.get("irregular_variance")
-    carried = parameters.get("autocorrelation", 1)
-    periods = len(effects)
-    if step is None:
+    noise, periods = parameters.get("irregular_variance"), len(effects)
+    if form.drift is None:
         assert noise is not None
         sums = over_periods(effects**2), over_periods(effects)
         return sums[0] / noise, sums[1] / noise, periods / noise, periods * jnp.log(noise)
-    first = step / (1 - carried**2) if "autocorrelation" in parameters else step
+    first, carried, step = form.drift.dynamics(parameters)
     if noise is None:
         squares, cross, ones = effects[0] ** 2 / first, effects[0] / first, 1 / first
         if periods > 1:
@@ -87,8 +74,8 @@ def log_density(effects: Array, parameters: Parameters, form: Form) -> Array:
             return jnp.zeros_like(effects[0])
         return -(effects[0] ** 2 / area_variance + jnp.log(area_variance)) / 2
     if area_variance is None:
-        squares, cross, ones, log_det = _innovations(effects - effects[0], parameters)
+        squares, cross, ones, log_det = _innovations(effects - effects[0], parameters, form)
         return -(squares - cross**2 / ones + log_det + jnp.log(ones)) / 2
-    squares, cross, ones, log_det = _innovations(effects, parameters)
+    squares, cross, ones, log_det = _innovations(effects, parameters, form)
     growth = 1 + area_variance * ones
     return -(squares - area_variance * cross**2 / growth + log_det + jnp.log(growth)) / 2

@@ -16,6 +16,8 @@ from sae_kernels.core import lapack
 from sae_kernels.core.elementary import log
 from sae_kernels.core.linalg import cholesky, log_determinant, solve, solve_lower
 from sae_kernels.core.priors import Prior
+from sae_kernels.effects.autoregression import Autoregression
+from sae_kernels.effects.effect import Effect
 from sae_kernels.time_series import effects
 from sae_kernels.time_series.data import Form
 
@@ -108,19 +110,23 @@ class Gaussian(NamedTuple):
         return jnp.einsum("kmi,kmj->ij", slopes, slopes) / 2 + jnp.diag(0.7 - bend)
 
 
-def diagonalise(precision: Array, point: Array, form: Form) -> tuple[Array, Spectrum]:
+def diagonalise(precision: Array, point: Array, form: Form, sampled: Array) -> tuple[Array, Spectrum]:
     """The bases (m, T, D) and the spectrum, for the data's precisions (m, T, T) at reference parameters."""
     periods, parameters = precision.shape[-1], effects.constrain(point, form)
     size = effects.rank(form, periods)
-    times = jnp.arange(1, size + 1, dtype=point.dtype)
+
+    def at_unit_variance(effect: Effect, **others: Array) -> Array:
+        return effect.covariance(parameters | {effect.variance: jnp.ones((), point.dtype)} | others, size)
+
     parts = {"area_variance": jnp.ones((size, size), point.dtype)}
-    if form.irregular:
-        parts["irregular_variance"] = jnp.eye(size, dtype=point.dtype)
-    if form.trend:
-        parts["trend_variance"] = effects.trend_covariance(parameters.get("autocorrelation"), times)
+    parts |= {effect.variance: at_unit_variance(effect) for effect in form.effects}
     if form.area_effect == "fixed":  # a prior a thousand times wider than anything else stands for flat
         widest = sum(parameters[name] * parts[name][-1, -1] for name in parts if name in parameters)
-        parts["level"] = 1e3 * (widest + 1 / precision.sum((1, 2)).min()) * parts.pop("area_variance")
+        parts["level"] = (
+            1e3
+            * (widest + 1 / precision.sum((1, 2)).min(where=sampled, initial=jnp.inf))
+            * parts.pop("area_variance")
+        )
     factor = lapack.cholesky(sum(parameters.get(name, 1) * part for name, part in parts.items()))
     spanning = jnp.broadcast_to(factor, (periods, size))
     values, vectors = lapack.eigh(spanning.T @ precision @ spanning)
@@ -142,9 +148,11 @@ def diagonalise(precision: Array, point: Array, form: Form) -> tuple[Array, Spec
         covariances[others[-1]] = (jnp.eye(size, dtype=point.dtype) - taken) / parameters[others[-1]]
     bend, coupling = None, None
     variances = {name: diagonal(matrices) for name, matrices in covariances.items()}
-    if form.trend == "ar1":
+    if isinstance(drift := form.drift, Autoregression):
         middle = point[form.parameters.index("autocorrelation")]
-        sides = [rotated(effects.trend_covariance(jnp.tanh(middle + gap), times)) for gap in (-0.5, 0.5)]
+        sides = [
+            rotated(at_unit_variance(drift, autocorrelation=jnp.tanh(middle + gap))) for gap in (-0.5, 0.5)
+        ]
         below, above = (jnp.log(diagonal(side) / variances["trend_variance"]) for side in sides)
         bend, covariances["autocorrelation"] = (above - below, 2 * (above + below)), sides[1] - sides[0]
     if len(point) > 1:

@@ -43,7 +43,7 @@ def init(key: Array, prepared: Prepared) -> State:
 def variates(key: Array, prepared: Prepared, steps: int) -> Variates:
     data = prepared.data
     source, (p, periods, areas) = Source(key, data.offset.dtype), data.design.shape
-    terms = {"irregular_variance": areas * periods, "trend_variance": areas * (periods - 1)}
+    terms = {"irregular_variance": periods, "trend_variance": periods - 1}
     return Variates(
         source.normal((steps, p)),
         source.normal((steps, periods, areas)),
@@ -85,7 +85,9 @@ def advance(variates: Variates, state: State, prepared: Prepared) -> tuple[State
     walk = _draw_walk(variates.walk, state.effects, residual, noise, step)
     terms = {"irregular_variance": residual - walk, "trend_variance": walk[1:] - walk[:-1]}
     parameters = {
-        name: data.prior.variance.update(state.parameters[name], (x**2).sum(), *variates.variances[name])
+        name: data.prior.variance.update(
+            state.parameters[name], (x**2).sum(where=data.sampled), *variates.variances[name]
+        )
         for name, x in terms.items()
     }
     return State(eta, beta, walk, parameters), Info(accepted.mean(dtype=eta.dtype))

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sae_kernels.core import grid
+from sae_kernels.core.arrays import cast
 from sae_kernels.core.elementary import log
 from sae_kernels.core.linalg import cholesky, combine, solve_upper
 from sae_kernels.time_series import effects
@@ -45,6 +46,7 @@ class Transport(NamedTuple):
     #: The spectrum's couplings (d·D, D, m), whole and on one side of the diagonal.
     coupling: tuple[Array | Packed, Array | Packed] | None
     roughness: Array  # (m,)
+    sampled: Array  # (m,): as in the data
 
 
 class Frame(NamedTuple):
@@ -92,14 +94,10 @@ def _parameter_proposal(found: Approximation, beta: Array, factor: Array, data: 
     return axes, grids, jnp.nan_to_num(drift.T), jnp.nan_to_num(growth.T)
 
 
-def _as(tree: Any, dtype: Any) -> Any:
-    return jax.tree.map(lambda x: x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x, tree)
-
-
 def prepare(given: Data) -> Transport:
     """The approximation is found in the highest precision there is, whatever that of the chain."""
     dtype = given.offset.dtype
-    data = _as(jax.tree.map(jnp.asarray, given), jax.dtypes.canonicalize_dtype(jnp.float64))
+    data = cast(jax.tree.map(jnp.asarray, given), jax.dtypes.canonicalize_dtype(jnp.float64))
     mean = first_mean(data)
     if data.form.area_effect == "fixed":  # a flat prior does not mind where each level is measured from
         data = data._replace(offset=data.offset + (mean - data.offset).mean(0))
@@ -123,7 +121,7 @@ def prepare(given: Data) -> Transport:
         gaussian.spectrum._replace(coupling=None),
         shift,
     )
-    fields = _as((*fields, gaussian.loadings, centre, middle), dtype)
+    chain = cast((*fields, gaussian.loadings, centre, middle), dtype)
     basis, coupling = pack(found.basis.transpose(2, 1, 0).astype(jnp.float32)), None
     if gaussian.spectrum.coupling is not None:
         whole = gaussian.spectrum.coupling.astype(jnp.float32)
@@ -134,7 +132,7 @@ def prepare(given: Data) -> Transport:
     survey = given.survey._replace(precision=precision)
     data = given._replace(survey=survey, offset=data.offset.astype(dtype))
     roughness = jnp.nan_to_num(found.roughness, nan=10).astype(dtype)
-    return Transport._make((data, *fields, basis, coupling, roughness))
+    return Transport._make((data, *chain, basis, coupling, roughness, given.sampled))
 
 
 def _coupled(matrices: Array | Packed, point: Array, vector: Array, transport: Transport) -> Array:

@@ -85,7 +85,7 @@ def _move_parameters(move: ParameterMove, state: State, transport: Transport) ->
     old = state.frame
     new = frame(move.zeta + move.local * old.zeta, turned(old.omega, move.turn, move.normals), transport)
     eta, density = place(state.xi, new, transport)
-    log_ratio = (density - state.density + (new.jacobian - old.jacobian)).sum()
+    log_ratio = (density - state.density + (new.jacobian - old.jacobian)).sum(where=transport.sampled)
     log_ratio += new.log_prior - old.log_prior + (new.omega**2 - old.omega**2).sum() / 2
     if len(old.zeta):
         proposal = jax.vmap(grid.log_proposal)(transport.grids, jnp.stack([old.zeta, new.zeta], 1)).sum(0)
@@ -97,6 +97,7 @@ def _move_areas(move: AreaMove, state: State, transport: Transport) -> tuple[Sta
     xi = turned(state.xi, move.turn, move.normals)
     eta, density = place(xi, state.frame, transport)
     accepted = move.log_uniform < density - state.density + over_periods(xi**2 - state.xi**2) / 2
+    accepted &= transport.sampled
     pairs = zip((xi, eta, density), state[1:], strict=True)
     return State(state.frame, *(jnp.where(accepted, new, old) for new, old in pairs)), accepted
 

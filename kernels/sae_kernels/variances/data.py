@@ -10,7 +10,10 @@ from sae_kernels.fay_herriot.data import Areas
 
 
 class Data(NamedTuple):
-    """Standardised like the Fay-Herriot data in ``base``. The fields (m,) cover the areas in the fit."""
+    """Standardised like the Fay-Herriot data in ``base``. The fields (m,) cover the areas in the fit.
+
+    They may have further rows, outside ``areas.observed``, whose design and direct estimate are 0.
+    """
 
     base: fay_herriot.Data
     areas: Areas  # (m,); their variance is a positive first guess at σ²
@@ -26,4 +29,5 @@ class Data(NamedTuple):
     def restore(self, sampling_variance: Array, hyper: Any) -> dict[str, Array]:
         """Named draws of the variance model, in the user's units."""
         factor = self.base.units.scale**2
-        return {"sampling_variance": factor * sampling_variance, **self.family.restore(hyper, factor)}
+        sampling_variance = jnp.where(self.areas.observed, factor * sampling_variance, 1)
+        return {"sampling_variance": sampling_variance, **self.family.restore(hyper, factor)}

@@ -25,7 +25,7 @@ class InverseGamma:
     """σ² ~ IG(shape, g·scale). ``ycm`` has g = 1; ``stkm`` has shape 2, scale 1/n and a flat prior on g."""
 
     shape: ArrayLike
-    scale: Array  # (m,)
+    scale: Array  # (m,); 0 in a masked row
     #: The shape and rate of a gamma prior on g, flat at (1, 0); None fixes g at 1.
     factor_prior: tuple[ArrayLike, ArrayLike] | None = None
     #: Whether some conditional shape is below 1, which takes the general gamma sampler.
@@ -34,7 +34,7 @@ class InverseGamma:
     def start(self, source: Source, variance: Array) -> Array:
         if self.factor_prior is None:
             return jnp.ones((), variance.dtype)
-        return jnp.exp(jnp.log(variance / self.scale).mean() + 2 * source.uniform() - 1)
+        return jnp.exp(jnp.log(variance / self.scale).mean(where=self.scale > 0) + 2 * source.uniform() - 1)
 
     def variates(self, source: Source, degrees: Array, shape: Shape, lazy: bool = False) -> tuple:
         """With ``lazy``, a few gamma variates are 0, and those areas miss a turn."""
@@ -42,7 +42,7 @@ class InverseGamma:
         gamma = draw((degrees + 1) / 2 + self.shape, (*shape, len(degrees)))
         if self.factor_prior is None:
             return gamma, None
-        return gamma, draw(jnp.asarray(len(degrees) * self.shape + self.factor_prior[0]), shape)
+        return gamma, draw((self.scale > 0).sum(dtype=gamma.dtype) * self.shape + self.factor_prior[0], shape)
 
     def update(self, variates: tuple, variance: Array, factor: Array, squares: Array) -> tuple:
         """σ² ~ IG(shape + (d+1)/2, g·scale + S/2), then g ~ Gamma(m·shape + 1, rate Σ scale/σ²)."""
@@ -65,13 +65,13 @@ class Line(NamedTuple):
 class LogLinear(NamedTuple):
     """``yllm``: log σ² ~ N(z'δ, τ²), a second Fay-Herriot linking model."""
 
-    design: Array  # (m, q) with Z'Z = m·I; the first column is 1
+    design: Array  # (m, q) with Z'Z = m·I; the first column is 1, and a masked row is 0
     to_coefficients: Array  # (q, q)
     prior: Prior
 
     def _areas(self) -> Areas:
         ones = jnp.ones_like(self.design[:, 0])
-        return Areas(ones, ones, self.design, ones > 0)
+        return Areas(ones, ones, self.design, self.design[:, 0] > 0)
 
     def start(self, source: Source, variance: Array) -> Line:
         noise = source.normal(self.design.shape[1:])
@@ -79,7 +79,7 @@ class LogLinear(NamedTuple):
         return Line(delta, jnp.exp(4 * source.uniform() - 3))
 
     def line_variates(self, source: Source, shape: Shape) -> tuple:
-        m, q = self.design.shape
+        m, q = self.design[:, 0].sum(), self.design.shape[1]
         gamma = source.gamma(m / 2 + self.prior.variance.shape, shape)
         return source.normal((*shape, q)), gamma, source.log_uniform(shape)
 
@@ -103,7 +103,11 @@ class LogLinear(NamedTuple):
         gain = (log(variance) - mean) ** 2 - (log(proposed) - mean) ** 2
         accepted = log_uniform < gain / (2 * line.scatter_variance)
         variance = jnp.where(accepted, proposed, variance)
-        return variance, self.update_line(line_variates, log(variance), line), accepted.mean(dtype=mean.dtype)
+        return variance, self.update_line(line_variates, log(variance), line), self.share(accepted)
+
+    def share(self, accepted: Array) -> Array:
+        """Of the areas in the fit."""
+        return accepted.mean(dtype=self.design.dtype, where=self.design[:, 0] > 0)
 
     def restore(self, line: Line, units: Array) -> dict[str, Array]:
         shift = jnp.log(units) * (jnp.arange(self.design.shape[1]) == 0)

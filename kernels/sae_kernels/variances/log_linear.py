@@ -15,8 +15,10 @@ from jax import Array, lax
 from sae_kernels.core import grid, multiple_try
 from sae_kernels.core.elementary import log
 from sae_kernels.core.kernel import Kernel
-from sae_kernels.core.linalg import combine, solve_upper, total
+from sae_kernels.core.linalg import combine, dot, solve_upper
 from sae_kernels.core.random import Source
+from sae_kernels.effects.effect import Evidence
+from sae_kernels.effects.independent import area_effect_given
 from sae_kernels.fay_herriot import marginal
 from sae_kernels.fay_herriot.data import Areas
 from sae_kernels.variances import means
@@ -38,12 +40,11 @@ class Sites(NamedTuple):
 
     def conditional(self, line: Line, design: Array) -> tuple[Array, Array]:
         """The approximate mean and variance (..., m) of l."""
-        scatter = line.scatter_variance[..., None]
-        share = 1 / (1 + scatter * self.precision)
-        return share * (combine(design, line.delta) + scatter * self.shift), share * scatter
+        scatter = area_effect_given(line.scatter_variance, Evidence(self.shift, self.precision))
+        return scatter.kept * combine(design, line.delta) + scatter.mean, scatter.variance
 
     def as_areas(self, design: Array) -> Areas:
-        return Areas(self.shift / self.precision, 1 / self.precision, design, self.precision > 0)
+        return Areas(self.shift / self.precision, 1 / self.precision, design, design[:, 0] > 0)
 
 
 class Prepared(NamedTuple):
@@ -166,7 +167,7 @@ def _move_line(
     # The Jacobian √variance, and the prior's 1/τ.
     deviance += log(divisor * lines.scatter_variance[:, None] / variance)
     weights = jnp.concatenate([_line_weight(line, prepared)[None], weights])
-    chosen = multiple_try.pick(weights - total(deviance) / 2, uniforms)
+    chosen = multiple_try.pick(weights - dot(deviance, design[:, 0]) / 2, uniforms)
     return carried[chosen], jax.tree.map(lambda x: x[chosen], lines), chosen > 0
 
 
@@ -177,7 +178,7 @@ def advance(variates: tuple, state: State, prepared: Prepared) -> tuple[State, I
     log_variance, accepted = _move_areas(variates[1], log(state.sampling_variance), state.hyper, *given)
     line = data.family.update_line(variates[2], log_variance, state.hyper)
     log_variance, line, moved = _move_line(variates[3], log_variance, line, *given)
-    return State(point, beta, jnp.exp(log_variance), line), Info(accepted.mean(dtype=point.dtype), moved)
+    return State(point, beta, jnp.exp(log_variance), line), Info(data.family.share(accepted), moved)
 
 
 kernel = Kernel(init, variates, advance, means.complete, prepare=prepare)

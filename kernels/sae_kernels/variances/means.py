@@ -42,9 +42,10 @@ def first_guess(areas: Areas) -> Guess:
 
 def improve(guess: Guess, areas: Areas, prior: Prior) -> Guess:
     """One damped step of Fisher scoring on the log variance."""
-    (m, p), variance = areas.design.shape, jnp.exp(guess.log_variance)
+    p, variance = len(guess.beta), jnp.exp(guess.log_variance)
+    m = areas.observed.sum(dtype=variance.dtype)
     beta = marginal.regression(variance[None], areas, prior.precision).beta[0]
-    shrinkage = variance / (variance + areas.variance)
+    shrinkage = areas.observed * variance / (variance + areas.variance)
     squares = (shrinkage * (areas.direct - combine(areas.design, beta))) ** 2 / variance
     score = (squares - shrinkage * (1 - p / m)).sum() / 2
     score += jax.grad(prior.variance.log_density)(guess.log_variance)
@@ -58,7 +59,8 @@ def start(source: Source, guess: Guess, data: Data) -> State:
     variance = data.areas.variance
     return State(
         guess.log_variance + guess.spread * (10 * source.uniform() - 5),
-        guess.beta + 3 / len(variance) ** 0.5 * source.normal(guess.beta.shape),
+        guess.beta
+        + 3 / data.areas.observed.sum(dtype=variance.dtype) ** 0.5 * source.normal(guess.beta.shape),
         variance * jnp.exp(2 * source.uniform(variance.shape) - 1),
         data.family.start(source, variance),
     )
@@ -77,17 +79,18 @@ def variates(source: Source, guess: Guess, steps: int) -> tuple:
     return multiple_try.draw_window(source, guess.spread, (steps,)), source.normal((steps, len(guess.beta)))
 
 
-def _deviance(area_variances: Array, variance: Array, squares: Array) -> Array:
+def _deviance(area_variances: Array, variance: Array, squares: Array, observed: Array) -> Array:
     """Σ log(A + σ²) + r²/(A + σ²) at each of several A. Areas share a logarithm and a division in fours."""
     group = 4 if variance.dtype == jnp.float64 else 1
     spare = -len(variance) % (8 * group)
-    variance = jnp.pad(variance, (0, spare), constant_values=1).reshape(group, -1)
+    variance = jnp.pad(jnp.where(observed, variance, 1), (0, spare), constant_values=1).reshape(group, -1)
     squares = jnp.pad(squares, (0, spare)).reshape(group, -1)
     numerator, product = squares[0], area_variances[:, None] + variance[0]
     for k in range(1, group):
         more = area_variances[:, None] + variance[k]
         numerator, product = numerator * more + squares[k] * product, product * more
-    return total(log(product) + numerator / product) - spare * log(area_variances + 1)
+    absent = variance.size - observed.sum(dtype=variance.dtype)
+    return total(log(product) + numerator / product) - absent * log(area_variances + 1)
 
 
 def update(variates: tuple, state: State, data: Data, products: Array | None) -> tuple[Array, Array]:
@@ -98,7 +101,7 @@ def update(variates: tuple, state: State, data: Data, products: Array | None) ->
     def log_density(points: Array) -> Array:
         return (
             prior.variance.log_density(points)
-            - _deviance(jnp.exp(points), state.sampling_variance, squares) / 2
+            - _deviance(jnp.exp(points), state.sampling_variance, squares, areas.observed) / 2
         )
 
     point = multiple_try.slide(window, state.log_area_variance, log_density)

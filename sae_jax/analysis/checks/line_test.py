@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from sae_jax.analysis import likelihoods
 from sae_jax.errors import InputError
-from sae_jax.models import likelihoods
-from sae_jax.models.likelihoods import Likelihood
+from sae_jax.models.likelihood import Likelihood
 from sae_jax.results.record import Record
 
 _SURVEYS, _FEWEST_SURVEYS = 999, 199

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sae_jax.analysis import likelihoods
 from sae_jax.analysis.alignment import ids_of, record_of
 from sae_jax.errors import InputError, listing, warn
-from sae_jax.models import likelihoods
 from sae_jax.results.fit import Fit
 
 _FEW_DRAWS = 25  # an effective size at which the Monte Carlo error of a CPO is a fifth of it

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from sae_jax.analysis import likelihoods
 from sae_jax.analysis.alignment import ids_of, record_of
 from sae_jax.arguments import checked_seed
 from sae_jax.errors import InputError
-from sae_jax.models import likelihoods
 from sae_jax.results.fit import Fit
 
 

@@ -13,7 +13,7 @@ from sae_jax.analysis.selection._screen import correlations
 from sae_jax.analysis.selection._walk import HERE, Walk
 from sae_jax.arguments import positive_number
 from sae_jax.errors import listing
-from sae_jax.models.fay_herriot import FayHerriot
+from sae_jax.models.fay_herriot.model import FayHerriot
 
 _PATH = ["step", "action", "term", "df", "t", "f", "p_value", "coefficients", "area_variance"]
 

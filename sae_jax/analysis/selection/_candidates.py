@@ -11,7 +11,8 @@ from sae_jax.analysis.selection import _terms
 from sae_jax.analysis.selection._result import Selection
 from sae_jax.data.formula_syntax import parse_formula
 from sae_jax.errors import InputError, collecting, listing, warn
-from sae_jax.models.fay_herriot import FayHerriot
+from sae_jax.models.base import prepared
+from sae_jax.models.fay_herriot.model import FayHerriot
 from sae_kernels.selection.steps import COLLINEAR
 
 Chosen = frozenset[int]  # positions among the terms
@@ -22,7 +23,8 @@ class Candidates:
     """Terms, with their columns and the rules for choosing among them."""
 
     def __init__(self, model: Any, data: Any, keep: str | Iterable[str], keywords: dict[str, Any]) -> None:
-        self.model, formula = _model(model, data, keywords)
+        model, formula = _model(model, data, keywords)
+        self.model = prepared(model)
         left, right = parse_formula(formula)
         if not len(right.terms):
             raise InputError(f"The formula {formula!r} has no candidates on its right side.")
@@ -32,17 +34,17 @@ class Candidates:
         self.intercept = frozenset() in factors
         #: For each term, those that must be in before it is.
         self.margins = [frozenset(i for i, low in enumerate(factors) if low < high) for high in factors]
-        self.ids = self.model._rows["area"].to_numpy()
+        self.ids = self.model.rows["area"].to_numpy()
         with collecting() as warnings:
-            matrix, self._spans = _terms.encode(self.response, factors, self.model._frame, self.ids)
-        survey = self.model._survey
-        self.value, self.variance = survey.value[survey.observed], survey.variance[survey.observed]
+            matrix, self._spans = _terms.encode(self.response, factors, self.model.table, self.ids)
+        self.observed = self.model.rows["in_sample"].to_numpy()
+        self.value, self.variance = (self.model.arrays[name][self.observed] for name in ("value", "variance"))
         self.areas = len(self.value)
         self.most_columns = self.areas - _SPARE_AREAS
-        self.matrix = unit_columns(matrix[survey.observed], centre=self.intercept)
+        self.matrix = unit_columns(matrix[self.observed], centre=self.intercept)
         if self.intercept:
             self.matrix[:, list(self._spans[factors.index(frozenset())])] = self.areas**-0.5
-        self.warnings = list(dict.fromkeys([*self.model._warnings, *warnings]))
+        self.warnings = list(dict.fromkeys([*self.model.warnings, *warnings]))
         self.forced = self._forced([keep] if isinstance(keep, str) else list(keep))
         self.free = [term for term in range(len(factors)) if term not in self.forced]
         self._check_start()
@@ -136,7 +138,7 @@ def _model(model: Any, data: Any, keywords: dict[str, Any]) -> tuple[FayHerriot,
     if isinstance(model, FayHerriot):
         if given := [*(["data"] if data is not None else []), *keywords]:
             raise InputError(f"A model brings its own data and options: drop {listing(given)}.")
-        return model, model._settings["formula"]
+        return model, prepared(model).settings["formula"]
     if not isinstance(model, str) or data is None:
         raise InputError("Give a FayHerriot model, or a formula with its data and FayHerriot's keywords.")
     response = _terms.label(parse_formula(model)[0].terms[0])

@@ -9,7 +9,7 @@ import pandas as pd
 from sae_jax.analysis.selection._candidates import Candidates, probability, unit_columns
 from sae_jax.analysis.selection._result import Selection
 from sae_jax.errors import InputError
-from sae_jax.models.fay_herriot import FayHerriot
+from sae_jax.models.fay_herriot.model import FayHerriot
 
 
 def screen(

@@ -13,7 +13,7 @@ from sae_jax.arguments import one_of, whole_number
 from sae_jax.data.checked import refuse
 from sae_jax.data.columns import column
 from sae_jax.errors import InputError, listing
-from sae_jax.models.fay_herriot import FayHerriot
+from sae_jax.models.fay_herriot.model import FayHerriot
 
 # Each criterion's kind of fit, title, and the statistics in its path.
 _CRITERIA = {
@@ -146,9 +146,13 @@ def _error_variance(candidates: Candidates) -> float:
 def _folds(candidates: Candidates, folds: int | str | None) -> np.ndarray:
     """The fold of each area in the fit."""
     if isinstance(folds, str):
-        observed = candidates.model._survey.observed
-        fold = pd.factorize(column(candidates.model._frame, folds, "folds")[observed])[0]
-        refuse(fold < 0, candidates.ids[observed], f"Column {folds!r} (folds) is missing", "Fill it in.")
+        fold = pd.factorize(column(candidates.model.table, folds, "folds")[candidates.observed])[0]
+        refuse(
+            fold < 0,
+            candidates.ids[candidates.observed],
+            f"Column {folds!r} (folds) is missing",
+            "Fill it in.",
+        )
         if not fold.any():
             raise InputError(f"Column {folds!r} (folds) must divide the areas into at least 2 folds.")
     else:

@@ -8,7 +8,7 @@ import numpy as np
 
 from sae_jax.analysis.selection._candidates import Candidates, Chosen
 from sae_jax.errors import InputError, listing
-from sae_jax.models.sampling_variances import MODELLED
+from sae_kernels.fay_herriot.survey import MODELLED
 from sae_kernels.selection import profiles, steps
 from sae_kernels.selection.sweeps import Tables
 
@@ -48,7 +48,7 @@ class Walk:
     def _node_weights(self) -> np.ndarray:
         """1/(A + ψ) at nodes that reach from 0 to beyond any model's estimate of A."""
         candidates = self._candidates
-        if (kind := candidates.model._settings["sampling_variance"]) in MODELLED:
+        if (kind := candidates.model.settings["sampling_variance"]) in MODELLED:
             raise InputError(
                 f"This search fits without MCMC, which sampling_variance={kind!r} cannot. Search with "
                 "sampling_variance='smoothed' or 'direct', then sample the chosen formula."

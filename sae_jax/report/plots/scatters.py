@@ -5,15 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from sae_jax.analysis import checks
+from sae_jax.analysis import checks, likelihoods
 from sae_jax.analysis.alignment import ids_of
 from sae_jax.analysis.checks.precision import CV_RULES
 from sae_jax.errors import InputError
-from sae_jax.models import likelihoods
 from sae_jax.report.plots.canvas import GREY, RED, cross_section, dots, finite, legend_above, single
 from sae_jax.results.fit import Fit
-
-_LINKS = {"Poisson": "log", "Logistic": "logit"}
 
 
 def direct_against_model(fit: Fit, *, time: Any = None, ax: Any = None) -> Any:
@@ -73,10 +70,10 @@ def residuals(fit: Fit, *, time: Any = None, ax: Any = None) -> Any:
     """
     rows, title = cross_section(fit, time)
     values = checks.standardised_residuals(fit).to_frame()
-    values["regression"] = likelihoods.of(fit._record).regression()
+    likelihood = likelihoods.of(fit._record)
+    values["regression"], scale = likelihood.regression(), likelihood.scale
     values = values.reindex(ids_of(rows)).set_axis(rows.index).assign(place=np.arange(len(rows)) + 1)
     values = finite(values, "regression", "residual")
-    scale = fit.settings.get("transform") or _LINKS.get(fit.settings["model"]) or fit.settings.get("link")
     x, label = (
         values["regression"],
         "Regression part x'β" + f", {scale} scale" * (scale not in (None, "identity")),

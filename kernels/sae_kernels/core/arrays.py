@@ -1,0 +1,68 @@
+"""Array operations that compute with NumPy on NumPy arrays, and with JAX on JAX's.
+
+A function written with these is run as it is on the user's own table, with nothing to compile, and is vmapped
+over the replicates of a study. Rows are left out by a boolean mask, and never by indexing with it.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+Tree = TypeVar("Tree")
+
+
+def namespace(*trees: Any) -> Any:
+    """``jax.numpy`` if any leaf is a JAX array, and otherwise NumPy."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def cast(tree: Tree, dtype: Any) -> Tree:
+    """Every leaf as an array, the floats in the given precision."""
+
+    def leaf(value: Any) -> Any:
+        array = value if isinstance(value, jax.Array) else np.asarray(value)
+        return array.astype(dtype, copy=False) if jnp.issubdtype(array.dtype, jnp.floating) else array
+
+    return jax.tree.map(leaf, tree)
+
+
+def masked(mask: Any, values: Any, fill: Any = 0) -> Any:
+    """``values`` (rows, ...), with ``fill`` in the rows outside the mask (rows,), whatever they held."""
+    return namespace(mask, values).where(mask.reshape(-1, *[1] * (values.ndim - 1)), values, fill)
+
+
+def segment_sum(values: Any, segment: Any, count: int) -> Any:
+    """The sums (count, ...) of ``values`` (rows, ...) by ``segment`` (rows,), as floats."""
+    if namespace(values, segment) is jnp:
+        return jax.ops.segment_sum(values * 1.0, segment, count)
+    if values.ndim == 1:
+        return np.bincount(segment, values, count)
+    sums = [np.bincount(segment, column, count) for column in values.T]
+    return np.reshape(sums, (values.shape[1], count)).T
+
+
+def median(values: Any, mask: Any) -> Any:
+    """Of the values inside a mask; infinite if there are none."""
+    xp, count = namespace(values, mask), mask.sum()
+    ordered = xp.sort(xp.where(mask, values, np.inf).ravel(), stable=False)
+    return (ordered[(count - 1) // 2] + ordered[count // 2]) / 2
+
+
+def standard_deviation(values: Any, mask: Any) -> Any:
+    """Of the values inside a mask, with their number as the divisor."""
+    xp, count = namespace(values, mask), mask.sum()
+    gaps = xp.where(mask, values - xp.where(mask, values, 0).sum() / count, 0)
+    return xp.sqrt((gaps**2).sum() / count)
+
+
+def while_loop(unfinished: Callable[[Tree], Any], step: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """``lax.while_loop``, or Python's own for a state of NumPy arrays."""
+    if namespace(state) is jnp:
+        return lax.while_loop(unfinished, step, state)
+    while unfinished(state):
+        state = step(state)
+    return state

@@ -1,0 +1,117 @@
+"""The logistic model as pure functions: records (n,) ~ Bernoulli(expit(x'β + v)) in areas (m,) (Ardilly, §6).
+
+A sample's ``records`` are its responses. Records of one area and one row of covariates form a cell.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from sae_kernels.core.arrays import masked, namespace, segment_sum
+from sae_kernels.core.linalg import combine
+from sae_kernels.core.model import Estimates, Method, Sample
+from sae_kernels.core.priors import Prior
+from sae_kernels.core.random import AnySource
+from sae_kernels.counts import model
+from sae_kernels.counts.data import Cells, Data, Form, Population
+from sae_kernels.counts.model import Standardised, sampler_data
+from sae_kernels.counts.mse import Squares
+from sae_kernels.effects.independent import AREA_EFFECT
+
+
+class Layout(NamedTuple):
+    """The cells of the sample and of the population are sorted by area, with any masked ones last."""
+
+    form: Form
+    present: Any  # (areas,) bool
+    answered: Any  # (records,) bool
+    cell: Any  # (records,)
+    survey_weights: Any  # (records,)
+    weights: Any  # (records,): of the likelihood; None if all are 1
+    design: Any  # (cells, p), whitened
+    area: Any  # (cells,)
+    to_coefficients: Any  # (p, p)
+    prior: Prior
+    population: Any = None  # a Population
+    counted: Any = None  # (population's cells,) bool
+
+    def by_cell(self, values: Any) -> Any:
+        return segment_sum(masked(self.answered, values), masked(self.answered, self.cell), len(self.area))
+
+    def cells(self, responses: Any) -> Cells:
+        weights = 1.0 * self.answered if self.weights is None else self.weights
+        size = self.by_cell(weights)
+        area = masked(size > 0, self.area, len(self.present) - 1)
+        return Cells(self.by_cell(weights * responses), size, masked(size > 0, self.design), area)
+
+    def data(self, responses: Any) -> Data:
+        cells, areas = self.cells(responses), len(self.present)
+        population = Population(*map(masked, [self.counted] * 3, self.population, (0, 0, areas - 1)))
+        sampled = segment_sum(cells.size, cells.area, areas) > 0
+        return Data(self.form, cells, population, sampled, self.prior, self.to_coefficients)
+
+    def sample(self, truth: Any, responses: Any) -> Sample:
+        """Each area's weighted proportion, with its variance if records are drawn independently."""
+        xp, area = (
+            namespace(self, responses),
+            masked(self.answered, self.area[masked(self.answered, self.cell)]),
+        )
+
+        def by_area(values: Any) -> Any:
+            return segment_sum(masked(self.answered, values), area, len(self.present))
+
+        total, count, n = by_area(self.survey_weights), by_area(1.0 * self.answered), self.answered.sum()
+        direct = by_area(self.survey_weights * responses) / total
+        variance = by_area((self.survey_weights * (responses - direct[area])) ** 2) / total**2 * n / (n - 1)
+        return Sample(truth, direct, xp.where(count > 1, variance, np.nan), responses)
+
+
+class Parameters(NamedTuple):
+    """Of a simulation."""
+
+    beta: Any  # (p,), whitened
+    area_variance: Any
+
+
+def respond(source: AnySource, layout: Layout, parameters: Parameters) -> tuple[Any, Any]:
+    """The area effects (m,), and the responses (n,)."""
+    effects = AREA_EFFECT.draw(parameters._asdict(), source.normal(layout.present.shape))
+    _, _, design, area = layout.cells(0)
+    probability = layout.form.mean(combine(design, parameters.beta) + effects[area])
+    return effects, 1.0 * (
+        source.uniform(layout.cell.shape) < probability[masked(layout.answered, layout.cell)]
+    )
+
+
+def simulate(source: AnySource, layout: Layout, parameters: Parameters) -> Sample:
+    effects, responses = respond(source, layout, parameters)
+    return layout.sample(layout.data(0).predict(parameters.beta, effects), responses)
+
+
+def standardise(sample: Sample, layout: Layout) -> tuple[Standardised, Any]:
+    responses, squares = masked(layout.answered, sample.records), None
+    if layout.weights is not None:
+        squares = Squares(layout.by_cell(layout.weights**2 * responses), layout.by_cell(layout.weights**2))
+    ones, zeros = (layout.answered & (responses == outcome) for outcome in (1, 0))
+    valid = ((ones | zeros) == layout.answered).all() & ones.any() & zeros.any()
+    return Standardised(layout.data(responses), squares), valid
+
+
+def mixed_areas(data: Data) -> Any:
+    """(m,): whether the sample has both outcomes there."""
+    total, size, _, area = data.cells
+    ones, zeros = (segment_sum(1.0 * some, area, len(data.sampled)) > 0 for some in (total > 0, total < size))
+    return ones & zeros
+
+
+def fit(key: Array, counts: Standardised, method: Method) -> tuple[Estimates, model.Details]:
+    """Without an area that has both outcomes the area variance has no estimate, and the areas get none."""
+    estimates, details = model.fit(key, counts, method)
+    possible = mixed_areas(counts.data).any() | (not counts.data.form.area_effect)
+    return estimates.only_if(possible), details
+
+
+def posterior(counts: Standardised, dtype: str, single: tuple[bool, bool], fewest: int) -> tuple[Data, Any]:
+    """It is proper if at least ``fewest`` areas have both outcomes."""
+    return sampler_data(counts.data, dtype, single), mixed_areas(counts.data).sum() >= fewest

@@ -1,0 +1,74 @@
+"""The Poisson model as pure functions: counts (m,) ~ φ·Poisson(exposure·exp(x'β + v)/φ) (Ardilly, §5).
+
+A sample's ``direct`` holds the counts, and its ``variance`` is not read.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from sae_kernels.core.arrays import masked, namespace
+from sae_kernels.core.model import Method, Sample
+from sae_kernels.core.priors import Prior
+from sae_kernels.core.random import AnySource
+from sae_kernels.core.regression import whitening
+from sae_kernels.counts.data import Cells, Data, Form, Population
+from sae_kernels.counts.model import Standardised, divided, fit, sampler_data
+from sae_kernels.counts.variates import poisson
+from sae_kernels.effects.independent import AREA_EFFECT
+
+
+class Layout(NamedTuple):
+    form: Form
+    present: Any  # (areas,) bool
+    exposure: Any  # (areas,)
+    design: Any  # (areas, p), whitened
+    to_coefficients: Any  # (p, p)
+    prior: Prior
+
+
+class Parameters(NamedTuple):
+    """Of a simulation."""
+
+    log_rate: Any  # (areas,): x'β
+    area_variance: Any
+    dispersion: Any
+    observed: Any  # (areas,) bool: those that get a count
+
+
+def simulate(source: AnySource, layout: Layout, parameters: Parameters) -> Sample:
+    effects, dispersion = (
+        AREA_EFFECT.draw(parameters._asdict(), source.normal(layout.present.shape)),
+        parameters.dispersion,
+    )
+    truth = layout.exposure * namespace(effects).exp(parameters.log_rate + effects)
+    counts = masked(parameters.observed, dispersion * poisson(source, truth / dispersion), np.nan)
+    return Sample(truth, counts, dispersion * counts)
+
+
+def standardise(sample: Sample, layout: Layout) -> tuple[Standardised, Any]:
+    xp, form, present = namespace(sample, layout), layout.form, layout.present
+    observed, index = present & ~xp.isnan(sample.direct), xp.arange(len(present), dtype=np.int32)
+    total, design = masked(observed, sample.direct).astype(float), masked(present, layout.design)
+    cells = Cells(total, masked(observed, layout.exposure), design, index)
+    population = Population(masked(present, layout.exposure), design, index)
+    valid = observed.sum() >= design.shape[1] + form.area_effect + form.overdispersion
+    valid &= (total > 0).any() & ((total >= 0) & (total < np.inf)).all()
+    valid &= xp.isfinite(whitening(design, observed)).all()
+    return Standardised(Data(form, cells, population, observed, layout.prior, layout.to_coefficients)), valid
+
+
+def posterior(counts: Standardised, dtype: str, dispersion: float | None) -> tuple[Data, Any]:
+    """The log likelihood is divided by the ``dispersion``; or, for None, by its estimate."""
+    data = counts.data
+    proper: Any = np.True_
+    if data.form.area_effect:  # as A grows, an area with a count of 0 keeps a likelihood near ½
+        flat = data.prior.variance.shape == -1
+        proper = ~flat | ((data.cells.total > 0).sum() >= data.cells.design.shape[1] + 3)
+    if dispersion is None:
+        estimates, found = fit(jax.random.key(0), counts, Method("pql"))
+        return sampler_data(
+            divided(data, found.dispersion), dtype, (True, True)
+        ), proper & estimates.converged
+    return sampler_data(divided(data, dispersion), dtype, (True, True)), proper

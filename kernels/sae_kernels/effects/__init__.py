@@ -1,0 +1,1 @@
+"""Random effects, a file each. ``effect.Effect`` is all that a likelihood knows of them."""

@@ -1,0 +1,134 @@
+"""The Fay-Herriot model as pure functions: y ~ N(θ, ψ) and θ ~ N(x'β, A), for areas (m,) (You 2022, §2)."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sae_kernels.core.arrays import cast, masked, median, namespace, standard_deviation
+from sae_kernels.core.linalg import combine, dot
+from sae_kernels.core.model import Estimates, Method, Sample
+from sae_kernels.core.priors import Prior, VariancePrior
+from sae_kernels.core.random import AnySource
+from sae_kernels.core.regression import least_squares, whitening
+from sae_kernels.core.transforms import back_transform, back_transformed_moments, squared_slope
+from sae_kernels.core.units import Units
+from sae_kernels.effects.independent import AREA_EFFECT
+from sae_kernels.fay_herriot import quadrature
+from sae_kernels.fay_herriot.data import Areas, Data
+from sae_kernels.fay_herriot.eblup import Eblup, eblup
+from sae_kernels.fay_herriot.mse import bootstrap_mse, kenward_roger
+from sae_kernels.fay_herriot.survey import Layout, read
+
+
+class Parameters(NamedTuple):
+    """Of a simulation, on the model's scale. The vectors are (areas,)."""
+
+    mean: Any  # x'β
+    area_variance: Any
+    #: The true sampling variance; or its median under "yllm", or its inverse gamma's scale under "stkm".
+    variance: Any
+    log_sd: Any = None  # under "yllm", of its logarithm
+    degrees: Any = None  # of a reported variance that is a scaled χ²
+    scatter: Any = None  # the standard deviation of the logarithm of one that is smoothed
+    shift: Any = None  # how far the mean of that logarithm lies below the true one
+
+
+def simulate(source: AnySource, layout: Layout, parameters: Parameters) -> Sample:
+    shape, kind, name = parameters.mean.shape, layout.form.variances, layout.form.transform
+    effect, error = source.normal(shape), source.normal(shape)
+    xp, true = namespace(effect), parameters.variance
+    if kind == "yllm":
+        true = true * xp.exp(parameters.log_sd * source.normal(shape))
+    elif kind == "stkm":
+        true = true / source.gamma(2, shape)
+    reported = true
+    if parameters.scatter is not None:
+        noise = xp.exp(parameters.scatter * source.normal(shape) - parameters.shift)
+        reported = xp.where(true == 0, 0, true * noise)
+    elif parameters.degrees is not None:
+        half = xp.where(parameters.degrees > 0, parameters.degrees, 1) / 2
+        lacking = np.nan if kind in ("yllm", "stkm") else true
+        reported = xp.where(parameters.degrees > 0, true * source.gamma(half) / half, lacking)
+    theta = parameters.mean + AREA_EFFECT.draw({"area_variance": parameters.area_variance}, effect)
+    direct = back_transform(name, theta + xp.sqrt(true) * error)
+    return Sample(back_transform(name, theta), direct, reported * squared_slope(name, direct))
+
+
+class Standardised(NamedTuple):
+    data: Data
+    #: Where the sampling variances are estimates: as in the ``Survey`` and the ``Layout``. Else None.
+    degrees: Any
+    size: Any
+    variance_prior: VariancePrior | None
+
+
+def standardise(sample: Sample, layout: Layout) -> tuple[Standardised, Any]:
+    """Take out the least squares fit and divide by the spread, so that no kernel sees the user's units."""
+    value, variance, observed, degrees, _, valid = read(sample, layout)
+    xp, design, count = namespace(value, layout), masked(layout.present, layout.design), observed.sum()
+    coefficients = least_squares(design, value, observed)
+    residual = masked(observed, value - combine(design, coefficients))
+    squares = masked(observed, residual**2 + variance)
+    typical = median(squares, observed)
+    scale = xp.sqrt(xp.where(typical > 0, typical, squares.sum() / count))
+    spread = standard_deviation(value, observed)
+    data = Data(
+        Areas(residual / scale, masked(observed, variance / scale**2, 1), design, observed),
+        Prior(layout.prior.given(xp.where(spread > 0, spread, scale)).rescaled(scale)),
+        Units.about(design, coefficients, scale, layout.to_coefficients, layout.form.transform),
+    )
+    valid &= (count > design.shape[1]) & (scale > 0) & (scale < np.inf)
+    size = None if degrees is None else degrees + 1 if layout.size is None else layout.size
+    return Standardised(data, degrees, size, layout.variance_prior), valid
+
+
+class Details(NamedTuple):
+    eblup: Eblup
+    #: Kenward and Roger's, for the user's coefficients.
+    beta_se: Array
+    beta_degrees: Array
+
+
+def fit(key: Array, survey: Standardised, method: Method) -> tuple[Estimates, Details | quadrature.Posterior]:
+    """The EBLUP, with the information named by the method's variant; or the posterior by quadrature."""
+    (areas, prior), units = cast(survey.data[:2], method.dtype), survey.data.units
+    origin, scale, name = units.origin, units.scale, units.transform
+    if method.name == "quadrature":
+        found = quadrature.posterior(
+            areas, prior, name, origin, scale, units.to_coefficients, units.coefficient_origin
+        )
+        return Estimates._make([*found.theta, ~jnp.isnan(jnp.stack(found.theta)).any()]), found
+    degrees = None if survey.degrees is None else jnp.where(survey.degrees > 0, survey.degrees, 1)
+    fitted = eblup(areas, method.name, information=method.variant, degrees=degrees)
+
+    def bootstrap(name: str | None) -> Array:
+        return bootstrap_mse(key, areas, fitted, method.name, method.replicates, name, origin, scale)
+
+    mse = bootstrap(None) if method.replicates else scale**2 * fitted.mse
+    estimates = Estimates.normal(origin + scale * fitted.estimate, jnp.sqrt(mse), fitted.converged)
+    if name is not None:
+        g1 = scale**2 * fitted.area_variance * (1 - fitted.shrinkage)
+        mse = (
+            bootstrap(name)
+            if method.replicates
+            else back_transformed_moments(name, estimates.estimate, mse)[1]
+        )
+        lower, upper = (back_transform(name, limit) for limit in (estimates.lower, estimates.upper))
+        mean = back_transformed_moments(name, estimates.estimate, g1)[0]
+        estimates = Estimates(mean, jnp.sqrt(mse), lower, upper, fitted.converged)
+    return estimates, Details(fitted, *kenward_roger(areas, fitted.area_variance, units.to_coefficients))
+
+
+def posterior(survey: Standardised, dtype: str, orthonormal: bool) -> tuple[Data, Any]:
+    """With ``orthonormal``, X'X = m·I over the areas now in the fit, as the Gibbs cycles need."""
+    areas, prior, units = survey.data
+    if orthonormal:
+        rotation = whitening(areas.design, areas.observed)
+        areas = areas._replace(design=dot(areas.design, rotation))
+        units = replace(units, to_coefficients=dot(units.to_coefficients, rotation))
+    variance: Any = prior.variance
+    proper = (variance.rate > 0) | (areas.observed.sum() - areas.design.shape[1] > -2 * variance.shape)
+    return Data(*cast((areas, prior), dtype), cast(units, "float64")), proper

@@ -1,0 +1,157 @@
+"""The nested-error model as pure functions: y = x'β + v + e for records (n,) in areas (m,).
+
+Battese, Harter and Fuller (1988). A sample's ``records`` are its responses.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from sae_kernels.core import lapack
+from sae_kernels.core.arrays import cast, masked, namespace, segment_sum, standard_deviation
+from sae_kernels.core.linalg import combine, dot
+from sae_kernels.core.model import Estimates, Method, Sample
+from sae_kernels.core.priors import StatedPrior, VariancePrior
+from sae_kernels.core.random import AnySource
+from sae_kernels.core.regression import whitening
+from sae_kernels.core.units import Units
+from sae_kernels.effects.independent import AREA_EFFECT
+from sae_kernels.nested_error.data import Data, Population, Summary
+from sae_kernels.nested_error.eblup import Eblup, bootstrap_mse, eblup
+from sae_kernels.nested_error.mse import Errors, errors
+
+_CONSTANT = 1e-7  # a whitened direction whose standard deviation within areas is below this has none
+
+
+class Records(NamedTuple):
+    """Where the records lie."""
+
+    answered: Any  # (records,) bool
+    area: Any  # (records,)
+    present: Any  # (areas,) bool
+    size: Any  # (areas,): the units in the population; infinite if that is not known
+
+    def totals(self, values: Any) -> Any:
+        """(areas, ...) from (records, ...)."""
+        return segment_sum(masked(self.answered, values), masked(self.answered, self.area), len(self.present))
+
+    @property
+    def count(self) -> Any:  # type: ignore[override]
+        return self.totals(1.0 * self.answered)
+
+    @property
+    def fraction(self) -> Any:
+        return self.count / masked(self.present, self.size, np.inf)
+
+    @property
+    def remainder(self) -> Any:
+        """The variance of the unsampled units' part in an area's mean, over σ²."""
+        return (1 - self.fraction) / masked(self.present, self.size, np.inf)
+
+    def means(self, values: Any) -> Any:
+        """0 for an area without records."""
+        return (self.totals(values).T / namespace(self).maximum(self.count, 1)).T
+
+    def of_area(self, values: Any) -> Any:
+        """Each record's row of (areas, ...)."""
+        return values[masked(self.answered, self.area)]
+
+    def deviations(self, values: Any) -> Any:
+        return masked(self.answered, values - self.of_area(self.means(values)))
+
+    def sample(self, truth: Any, values: Any) -> Sample:
+        """The direct estimate is the sample mean, with the variance of a simple random sample."""
+        xp, count, fraction = namespace(self, values), self.count, self.fraction
+        variance = (1 - fraction) * self.means(self.deviations(values) ** 2) / xp.maximum(count - 1, 1)
+        direct = xp.where(count > 0, self.means(values), np.nan)
+        return Sample(truth, direct, xp.where((count > 1) | (fraction == 1), variance, np.nan), values)
+
+
+class Layout(NamedTuple):
+    records: Records
+    design: Any  # (records, p), whitened
+    population_design: Any  # (areas, p): the population's means of those columns
+    to_coefficients: Any  # (p, p)
+    prior: StatedPrior
+
+
+class Parameters(NamedTuple):
+    """Of a simulation."""
+
+    record_mean: Any  # (records,): x'β
+    area_mean: Any  # (areas,): X̄'β
+    area_variance: Any
+    unit_variance: Any
+
+
+def simulate(source: AnySource, layout: Layout, parameters: Parameters) -> Sample:
+    records, xp = layout.records, namespace(parameters)
+    effect = AREA_EFFECT.draw(parameters._asdict(), source.normal(records.present.shape))
+    error = xp.sqrt(parameters.unit_variance) * source.normal(records.area.shape)
+    unseen = xp.sqrt(parameters.unit_variance * records.remainder) * source.normal(effect.shape)
+    truth = parameters.area_mean + effect + records.fraction * records.means(error) + unseen
+    return records.sample(truth, parameters.record_mean + records.of_area(effect) + error)
+
+
+def summarise(sample: Sample, layout: Layout) -> tuple[Data, Any]:
+    """Sufficient statistics in standard units, and whether the covariates leave any variation."""
+    xp, records, answered = namespace(sample, layout), layout.records, layout.records.answered
+    value, design, n = masked(answered, sample.records), masked(answered, layout.design), answered.sum()
+    rotation = whitening(design, answered)
+    design = dot(design, rotation)
+    coefficients = dot(value, design) / n
+    residual = value - combine(design, coefficients)
+    scale = xp.sqrt((residual**2).sum() / n)
+
+    within, deviations, count = (
+        records.deviations(design),
+        records.deviations(residual / scale),
+        records.count,
+    )
+    left, singular, right = np.linalg.svd(within, full_matrices=False) if xp is np else lapack.svd(within)
+    varies = singular > _CONSTANT * xp.sqrt(n)
+    contrast = varies * dot(deviations, left)
+    summary = Summary(
+        count,
+        records.means(residual / scale),
+        records.means(design),
+        (varies * singular)[:, None] * right,
+        contrast,
+        ((deviations - dot(left, contrast)) ** 2).sum(),
+        1.0 * (n - (count > 0).sum() - varies.sum()),
+    )
+    # An area that was sampled whole has its sample's means, whatever rounding the population's table has.
+    fraction, target = records.fraction, dot(masked(records.present, layout.population_design), rotation)
+    target = xp.where(fraction[:, None] == 1, summary.design, target)
+    data = Data(
+        summary,
+        Population(fraction, target - fraction[:, None] * summary.design, records.remainder),
+        layout.prior.given(standard_deviation(value, answered)).rescaled(scale),
+        VariancePrior(0.0),
+        Units.about(target, coefficients, scale, dot(layout.to_coefficients, rotation)),
+    )
+    return data, (scale > 1e-13 * xp.abs(value).max()) & (scale < np.inf)
+
+
+def standardise(sample: Sample, layout: Layout) -> tuple[Data, Any]:
+    data, varies = summarise(sample, layout)
+    return data, varies & (data.summary.degrees >= 1) & (data.summary.squares > 1e-12 * data.summary.degrees)
+
+
+def fit(key: Array, data: Data, method: Method) -> tuple[Estimates, tuple[Eblup, Errors]]:
+    """The EBLUP by REML or ML, with the MSE of Prasad and Rao (1990) or of the bootstrap."""
+    summary, population, name = data.summary, data.population, method.name
+    fitted = eblup(summary, population, name)
+    found = errors(summary, population, fitted, data.units.to_coefficients, name)
+    mse = (
+        bootstrap_mse(key, summary, population, fitted, name, method.replicates)
+        if method.replicates
+        else found.mse
+    )
+    return data.estimates(fitted.estimate, mse, fitted.converged), (fitted, found)
+
+
+def posterior(data: Data, dtype: str) -> tuple[Data, Any]:
+    """Whether it is proper depends on the layout alone."""
+    return cast(data, dtype)._replace(units=cast(data.units, "float64")), np.True_

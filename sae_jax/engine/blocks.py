@@ -1,0 +1,69 @@
+"""How chains start and step. A fit calls these block by block, and a batch of replicates scans them."""
+
+import math
+from functools import reduce
+from operator import add, itemgetter
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from sae_jax.engine.store import NARROW
+from sae_kernels.core.elementary import log
+from sae_kernels.core.kernel import Kernel
+
+_BLOCK_VALUES = 2**17  # a chain's variates for one block stay about the size of a core's cache
+
+
+def is_key(value: Any) -> bool:
+    return jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def derive_key(seed: Array, path: Array) -> Array:
+    """Fold a path, such as (restart, chain, block), into a whole number or a key. Block 0 is the start."""
+    root = seed if is_key(seed) else jax.random.key(seed, impl="threefry2x32")
+    return lax.scan(lambda key, index: (jax.random.fold_in(key, index), None), root, path)[0]
+
+
+def block_length(width: int, thin: int) -> int:
+    """Draws in a block. It depends on the model alone, so that the draws do not depend on the machine."""
+    steps = 2 ** int(np.clip(round(math.log2(_BLOCK_VALUES / width)), 3, 9))
+    return max(1, steps // thin)
+
+
+def start(kernel: Kernel, seed: Array, paths: Array, data: Any) -> tuple[Any, Any]:
+    """The prepared data, and the starting states of each group in ``paths`` (groups, chains, path)."""
+    prepared = kernel.prepare(data)
+    states = lax.map(jax.vmap(lambda path: kernel.init(derive_key(seed, path), prepared)), paths)
+    return prepared, [jax.tree.map(itemgetter(group), states) for group in range(len(paths))]
+
+
+def sums_about(values: Array, origin: Array, axis: int = 0) -> tuple[Array, Array]:
+    """The sum and the sum of squares of values less an origin, in double precision."""
+    # Rows added one by one fuse into a vector loop, and a long reduction does not.
+    parts = jnp.split(values, math.gcd(values.shape[axis], 16), axis)
+    gaps = [(part - origin).astype(jnp.float64) for part in parts]
+    return reduce(add, gaps).sum(axis), reduce(add, [gap**2 for gap in gaps]).sum(axis)
+
+
+def run_block(
+    kernel: Kernel,
+    positive: frozenset[str],
+    draws: int,
+    thin: int,
+    seed: Array,
+    paths: Array,
+    states: Any,
+    data: Any,
+) -> Any:
+    """The next states of the chains in ``paths`` (chains, path), their draws, info and sums."""
+
+    def one_chain(path: Array, state: Any) -> Any:
+        state, drawn, info = kernel.run(derive_key(seed, path), state, data, draws, thin)
+        wide = {name: log(x) if name in positive else x for name, x in drawn.items() if x[0].size > NARROW}
+        wide = {name: x.reshape(draws, -1) for name, x in wide.items()}  # summed while they are in the cache
+        return state, drawn, info, {name: sums_about(x, x[0]) for name, x in wide.items()}
+
+    return jax.vmap(one_chain)(paths, states)

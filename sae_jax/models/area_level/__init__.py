@@ -1,0 +1,1 @@
+"""What the models with normal direct estimates for each area share."""

@@ -1,0 +1,121 @@
+"""Checks of y ~ N(θ, ψ), θ ~ N(x'β, A), where ψ is known or drawn."""
+
+from functools import cached_property
+
+import numpy as np
+
+from sae_jax.errors import InputError
+from sae_jax.models.likelihood import Chunk, Likelihood, Predicted
+from sae_jax.results.record import Record
+from sae_kernels.core.transforms import back_transform, squared_slope
+
+
+class AreaLikelihood(Likelihood):
+    arrays = ("design", "value", "variance")
+    quantities = ("beta", "area_variance", "sampling_variance")
+
+    def __init__(self, record: Record) -> None:
+        super().__init__(record)
+        self.design, self.value, self.variance = (record.arrays[name][self.observed] for name in self.arrays)
+        self.transform = record.settings.get("transform")
+        slope = squared_slope(self.transform, record.rows["direct"].to_numpy(float)[self.observed])
+        # The arcsine's Jacobian is infinite at 0 and 1, so there the density stays on the model's scale.
+        self.at_bound = slope == 0
+        self.log_jacobian = -np.log(np.where(self.at_bound, 1, slope)) / 2
+
+    @property
+    def scale(self) -> str | None:
+        return self.transform
+
+    def _parts(self, chunk: Chunk) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """y − x'β, A and ψ, which broadcast to (draw, area)."""
+        residual = self.value - chunk["beta"] @ self.design.T
+        return residual, chunk["area_variance"][:, None], chunk.get("sampling_variance", self.variance)
+
+    def log_density(self, chunk: Chunk) -> np.ndarray:
+        residual, area_variance, variance = self._parts(chunk)
+        return self._log_normal(residual, area_variance + variance)
+
+    def _log_normal(self, residual: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        return self.log_jacobian - (np.log(2 * np.pi * variance) + residual**2 / variance) / 2
+
+    @cached_property
+    def _basis(self) -> np.ndarray:
+        return np.linalg.qr(self.design)[0]
+
+    def log_ordinate(self, chunk: Chunk) -> np.ndarray:
+        """Of each area given the others and the variances. Integrating out β too steadies the outliers.
+
+        With leverage h, the residual from the weighted fit to the other areas is the full fit's over
+        1 − h, and so is its variance.
+        """
+        residual, area_variance, variance = self._parts(chunk)
+        basis, weight = self._basis, 1 / (area_variance + variance)
+        covariance = np.linalg.inv(np.stack([(weight * column) @ basis for column in basis.T], axis=1))
+        residual -= np.einsum("sjk,sk->sj", covariance, (weight * residual) @ basis) @ basis.T
+        spread = sum(column * (covariance[:, j] @ basis.T) for j, column in enumerate(basis.T))
+        spare = np.maximum(1 - weight * spread, np.finfo(float).eps)
+        return self._log_normal(residual / spare, 1 / (weight * spare))
+
+    def without_ordinate(self) -> np.ndarray:
+        """An area of leverage 1 alone determines a coefficient, so the others predict nothing of it."""
+        leverage = (self._basis**2).sum(axis=1)
+        return self.at_bound | (leverage > 1 - 1e-9)
+
+    def _errors(self, chunk: Chunk, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """(y − θ)/√ψ and √ψ. θ is drawn again given the rest, since a clipped draw cannot be undone."""
+        residual, area_variance, variance = self._parts(chunk)
+        total, sd = area_variance + variance, np.sqrt(variance)
+        noise = random.standard_normal(residual.shape)
+        return residual * sd / total + np.sqrt(area_variance / total) * noise, sd
+
+    def tail_probability(self, chunk: Chunk, random: np.random.Generator) -> np.ndarray:
+        """A replicate's discrepancy is χ² whatever θ is. Exact areas have no error to count."""
+        from scipy.special import chdtrc
+
+        errors, sd = self._errors(chunk, random)
+        noisy = np.broadcast_to(sd > 0, errors.shape)
+        if not noisy.any():
+            raise InputError("Every direct estimate is exact, so there is no sampling error to check.")
+        return chdtrc(noisy.sum(axis=1), (errors**2 * noisy).sum(axis=1))
+
+    def replicate(self, chunk: Chunk, random: np.random.Generator) -> np.ndarray:
+        errors, sd = self._errors(chunk, random)
+        value = self.value + sd * (random.standard_normal(errors.shape) - errors)
+        return np.asarray(back_transform(self.transform, value))
+
+    def error_variances(self) -> np.ndarray:
+        """The estimate of ψ."""
+        drawn = "sampling_variance" in (self.record.draws or {})
+        return self.estimate_of("sampling_variance") if drawn else self.variance
+
+    @cached_property
+    def _variances(self) -> tuple[np.ndarray, np.ndarray]:
+        """The estimates of ψ and of A + ψ."""
+        if not np.isfinite(area_variance := self.estimate_of("area_variance")).all():
+            raise InputError("The area variance has no posterior mean: set prior='half-normal'.")
+        return (variance := self.error_variances()), area_variance + variance
+
+    def regression(self) -> np.ndarray:
+        return self.design @ self.estimate_of("beta")
+
+    def residuals(self) -> np.ndarray:
+        return (self.value - self.regression()) / np.sqrt(self._variances[1])
+
+    def survey(self) -> np.ndarray:
+        return self.value[None]
+
+    def new_surveys(self, random: np.random.Generator, count: int) -> np.ndarray:
+        values = random.normal(self.regression(), np.sqrt(self._variances[1]), (count, len(self.value)))
+        return values.clip(0, np.pi / 2) if self.transform == "arcsine" else values
+
+    def predict(self, surveys: np.ndarray) -> Predicted:
+        variance, total = self._variances
+        total = np.where(total > 0, total, np.inf)
+        pull = (surveys - self.regression()) / total
+        direct, estimate, spread = surveys, surveys - variance * pull, variance * (1 - variance / total)
+        if self.transform == "log":
+            direct, estimate = np.exp(direct), np.exp(estimate + spread / 2)
+        elif self.transform == "arcsine":
+            direct, estimate = np.sin(direct) ** 2, (1 - np.cos(2 * estimate) * np.exp(-2 * spread)) / 2
+        return Predicted(direct, estimate, pull @ self.design, (pull**2).sum(1, keepdims=True))

@@ -1,0 +1,73 @@
+"""The posterior of direct estimates with known variances: whether it is proper, its tails, its samplers."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_jax.engine.settings import Job
+from sae_jax.errors import InputError, listing, warn
+from sae_jax.models.options import is_flat
+from sae_jax.models.prepared import Sampler
+from sae_jax.models.tails import Tails
+from sae_kernels.fay_herriot import collapsed, condensed, gibbs
+from sae_kernels.fay_herriot.data import Data
+
+
+def prior_of(data: Data) -> Any:
+    """That of the area variance, in the user's units."""
+    return data.prior.variance.rescaled(1 / data.units.scale)
+
+
+def require_areas(m: int, p: int, spare: int, purpose: str, other_cure: str = "") -> None:
+    if m < p + spare:
+        raise InputError(
+            f"Too few areas: {m} are in the fit, and with {p} coefficient(s) it takes {p + spare} "
+            f"{purpose}. Add areas or drop covariates{other_cure}."
+        )
+
+
+def check(data: Data, stated: str, ids: pd.Series) -> None:
+    """``stated`` is the prior as the user wrote it."""
+    (areas, _, units), prior = data, prior_of(data)
+    if is_flat(prior):
+        purpose = "for the posterior under the flat prior to be proper"
+        require_areas(
+            int(areas.observed.sum()), areas.design.shape[1], 3, purpose, ", or set prior='half-normal'"
+        )
+    if prior.scale > 0.01 * units.scale**2 and stated == "inverse-gamma":
+        warn(
+            f"The inverse-gamma prior's scale, {prior.scale:g}, is not small beside the data's "
+            f"variance, {units.scale**2:.3g}, so it is informative. Set prior='flat' or "
+            "'inverse-gamma(shape, scale)'."
+        )
+    exact = areas.observed & (areas.variance == 0)
+    if exact.sum() > 1 and prior.scale == 0:
+        beta, _, rank, _ = np.linalg.lstsq(areas.design[exact], areas.direct[exact])
+        on_plane = np.abs(areas.direct[exact] - areas.design[exact] @ beta).max() < 1e-9
+        if on_plane and exact.sum() - rank >= -2 * prior.shape:
+            raise InputError(
+                f"The exact areas {listing(ids[exact])} lie exactly on one regression, "
+                "which makes the posterior improper. Use zero_variance='predict'."
+            )
+
+
+def contrasts(data: Data) -> int:
+    return int(data.areas.observed.sum()) - data.areas.design.shape[1]
+
+
+def tails(data: Data) -> Tails:
+    transform = data.units.transform
+    free = ~data.areas.observed & (transform != "arcsine")
+    return Tails.of_areas(contrasts(data), prior_of(data), free, transform == "log")
+
+
+def sampler(data: Data, name: str, posterior: Callable[..., Any], condense: bool) -> Sampler:
+    """``condense`` allows the kernel that needs float64, and variances whose range is known beforehand."""
+    areas = data.areas
+    fastest = collapsed.condensed_kernel if condense and condensed.suits(areas) else collapsed.kernel
+    kernel, warmup = (gibbs.kernel, 1000) if name == "gibbs" else (fastest, 10)
+    exact = tuple(np.flatnonzero(areas.variance == 0))
+    job = Job(kernel, None, len(areas.direct), warmup, frozenset({"area_variance"}), exact)
+    return Sampler(job, posterior, (name == "gibbs",))

@@ -1,1 +1,0 @@
-"""The parts of the logistic model: its sample, its population and their checks."""

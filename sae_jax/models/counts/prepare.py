@@ -1,0 +1,42 @@
+"""What the Poisson and logistic models share once their cells are made: the methods and the sampler."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from sae_jax.arguments import one_of
+from sae_jax.engine.settings import Job
+from sae_jax.errors import InputError
+from sae_jax.models.classical import (
+    mse_settings,
+)
+from sae_jax.models.prepared import Prepared, Sampler
+from sae_kernels.core.model import Method
+from sae_kernels.counts import tuned
+
+
+class Counts(Prepared):
+    def method(self, name: str, options: Mapping[str, Any]) -> tuple[Method, dict[str, Any]]:
+        form = self.layout.form
+        if one_of(name, "method", self.methods) == "laplace" and form.overdispersion and form.area_effect:
+            raise InputError("An overdispersed count has no likelihood to approximate: use method='pql'.")
+        return Method(name if form.area_effect else "pql"), mse_settings(options)
+
+    def completes(self, settings: Mapping[str, Any]) -> bool:
+        """The bootstrap follows the pure fit."""
+        return self.vmappable and settings["mse"] == "analytic"
+
+    def tuned_sampler(self, posterior: Callable[..., Any], *arguments: Any) -> Sampler:
+        areas, (weight, _, area) = len(self.rows), self.data.data.population
+        cells = areas if at_most_one_cell(area) else len(weight)
+        positive = frozenset({"area_variance"} if self.layout.form.area_effect else ())
+        empty = tuple(np.flatnonzero(np.bincount(area, weight, areas) == 0))
+        return Sampler(
+            Job(tuned.kernel, None, 3 * areas + cells // 2, 200, positive, empty), posterior, arguments
+        )
+
+
+def at_most_one_cell(area: Any) -> bool:
+    """In each area, given the sorted areas of the cells."""
+    return bool(np.diff(area).all())

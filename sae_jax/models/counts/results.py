@@ -1,0 +1,101 @@
+"""A Poisson or logistic fit without MCMC, under the user's names and with its warnings."""
+
+from typing import Any
+
+import numpy as np
+
+from sae_jax.errors import ConvergenceWarning, warn
+from sae_jax.models.classical import columns_of, criteria, inference, variance_interval
+from sae_jax.models.counts.bootstrap import bootstrap
+from sae_jax.models.prepared import Prepared, Results, on_host
+from sae_kernels.core.model import Estimates, Method
+from sae_kernels.counts.data import Data
+from sae_kernels.counts.model import Details, apparent_weight, divided, with_intervals
+
+
+def results(model: Prepared, method: Method, settings: Any, estimates: Estimates, found: Details) -> Results:
+    (data, squares), fitted, form = model.data, found.fitted, model.layout.form
+    if not fitted.converged:
+        message = (
+            "The fit did not converge, so do not use it. The usual cause is that the covariates or the areas "
+            "separate the zeros from the other outcomes: merge levels, or drop covariates."
+        )
+        warn(message, ConvergenceWarning)
+    elif form.area_effect and fitted.ratio == 0:
+        warn(
+            "The area variance is estimated as 0, so the estimates are purely synthetic. sample() "
+            "(--method mcmc) allows for a positive value."
+        )
+    warn_of_dispersion(data, found)
+    statistics = {}
+    if not form.overdispersion and squares is None and (method.name == "laplace" or not form.area_effect):
+        statistics = _criteria(data, float(fitted.objective))
+    if settings["mse"] == "bootstrap":
+        static, replicates = (method.name, form.overdispersion and not found.held), settings["replicates"]
+        refitted = divided(data, found.dispersion) if found.held else data
+        se, link_se, failed = bootstrap(refitted, fitted, static, squares, replicates, settings["seed"])
+        estimates = on_host(with_intervals, form.link, estimates.estimate, se, link_se, estimates.converged)
+        statistics["failed_replicates"] = float(failed)
+        if failed:
+            message = (
+                f"{failed} of {replicates} bootstrap replicates did not converge and are left out, so the "
+                "errors may be too small. Merge sparse levels, or use mse='analytic'."
+            )
+            warn(message, ConvergenceWarning)
+    return columns_of(estimates), _inference(data, found, model.labels["beta"]) | {"statistics": statistics}
+
+
+def warn_of_dispersion(data: Data, found: Details) -> None:
+    if not (data.form.overdispersion and data.form.area_effect):
+        return
+    weight, dispersion = float(apparent_weight(data)), float(found.dispersion)
+    if found.held:
+        warn(
+            f"The dispersion is held at {weight:.6g}{', the smallest count above 0' if weight > 1 else ''}: "
+            "the data put it near 0, or cannot tell it from the area variance. If a respondent's weight is "
+            "larger than that, the errors are too small: divide the counts and exposures by it, and drop "
+            "overdispersion."
+        )
+    elif weight > max(10 * dispersion, 1):
+        warn(
+            f"The dispersion, {dispersion:.3g}, is far below the smallest count above 0, {weight:.6g}. Zeros "
+            "can draw it down, and the errors are then too small. Compare with area_effect=False."
+        )
+    if (
+        found.fitted.converged
+        and (cv := np.sqrt(found.errors.components[1, 1]) / found.fitted.dispersion) > 0.5
+    ):
+        warn(
+            "The dispersion and the area variance are poorly separated (the dispersion has a CV of "
+            f"{cv:.0%}), so the shrinkage and the errors are uncertain. Compare with area_effect=False."
+        )
+
+
+def _criteria(data: Data, objective: float) -> dict[str, float]:
+    """The likelihood is that of the counts, or of the unit records behind binomial cells."""
+    from scipy import special
+
+    total, size, design, _ = map(np.asarray, data.cells)
+    count = round(size.sum())
+    if data.form.family == "poisson":
+        objective += (special.xlogy(total, size) - special.gammaln(total + 1)).sum()
+        count = np.count_nonzero(size)
+    return criteria(objective, design.shape[1] + data.form.area_effect, count)
+
+
+def _inference(data: Data, found: Details, names: list[str]) -> dict[str, Any]:
+    """Tests are normal, or t where a dispersion is estimated."""
+    (fitted, errors, dispersion, _), rotation, p = found, np.asarray(data.to_coefficients), len(names)
+    degrees, variances = int(np.count_nonzero(data.cells.size)) - p, {}
+    with np.errstate(all="ignore"):
+        se = np.sqrt(((rotation @ errors.covariance) * rotation).sum(1))
+        variance_se, dispersion_se = np.sqrt(np.diag(errors.components))
+    if data.form.area_effect:
+        spare = int(np.sum(data.sampled)) - (p if data.form.family == "poisson" else 1)
+        variances["area_variance"] = variance_interval(
+            float(fitted.area_variance), variance_se, max(spare, 1)
+        )
+    if data.form.overdispersion:
+        variances["dispersion"] = variance_interval(float(dispersion), dispersion_se, degrees)
+    freedom = np.full(p, degrees if data.form.overdispersion else np.inf)
+    return inference(names, rotation @ fitted.beta, se, freedom, variances, fitted.converged)

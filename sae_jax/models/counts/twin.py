@@ -1,0 +1,106 @@
+"""The Poisson and logistic models in NumPyro.
+
+Each area's effect is measured from a rough guess, in units of a rough spread. So it is non-centred where the
+data are weak and centred where they are strong, and there is no funnel either way.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+
+from sae_jax.models import twin_priors
+from sae_jax.models.prepared import Prepared
+from sae_jax.models.twin import Twin
+
+
+class Arrays(NamedTuple):
+    fit: twin_priors.Regression
+    #: Of the sample's cells.
+    total: Any
+    size: Any
+    area: Any
+    dispersion: Any
+    #: For each area: the link of its own mean, the precision of that, and each cell's share of its size.
+    own: Any
+    precision: Any
+    share: Any
+    #: The population's weights, design in the user's units, and areas.
+    population: tuple[Any, Any, Any]
+    #: The positions of the areas in the fit.
+    inside: Any
+    prior: dict[str, Any]
+
+
+def _effects(arrays: Arrays, linear: Array, variance: Array) -> Array:
+    gap = arrays.own - jnp.zeros_like(arrays.own).at[arrays.area].add(arrays.share * linear)
+    spread = (1 / variance + arrays.precision) ** -0.5
+    effects = spread**2 * arrays.precision * gap + spread * twin_priors.flat("whitened_effects", len(gap))
+    numpyro.factor("effects", dist.Normal(0, jnp.sqrt(variance)).log_prob(effects) + jnp.log(spread))
+    return effects
+
+
+def _new_direct(arrays: Arrays, eta: Array, poisson: bool) -> Array:
+    """Counts, or shares of successes. A fractional number of trials is rounded."""
+    if poisson:
+        cells = arrays.dispersion * dist.Poisson(arrays.size * jnp.exp(eta)).sample(numpyro.prng_key())
+    else:
+        trials = jnp.maximum(jnp.round(arrays.size), 1)
+        cells = (
+            arrays.share * dist.Binomial(trials.astype(int), logits=eta).sample(numpyro.prng_key()) / trials
+        )
+    return jnp.zeros_like(arrays.own).at[arrays.area].add(cells)[arrays.inside]
+
+
+def counts(arrays: Arrays, poisson: bool, area_effect: bool) -> None:
+    fit, precision = arrays.fit, arrays.precision
+    variance = twin_priors.variance("area_variance", arrays.prior) if area_effect else jnp.zeros(())
+    coordinates = twin_priors.flat("whitened_beta", len(fit.centre))
+    spread = (precision / (1 + variance * precision)).sum() ** -0.5
+    numpyro.factor("beta_jacobian", len(fit.centre) * jnp.log(spread))
+    beta = numpyro.deterministic("beta", fit.centre + fit.rotation @ (spread * coordinates))
+    linear = fit.origin + fit.basis @ (spread * coordinates)
+    effects = _effects(arrays, linear, variance) if area_effect else jnp.zeros_like(precision)
+
+    eta = linear + effects[arrays.area]
+    cumulant, mean = (jnp.exp, jnp.exp) if poisson else (jax.nn.softplus, jax.nn.sigmoid)
+    numpyro.factor("cells", arrays.total * eta - arrays.size * cumulant(eta))
+    weight, design, area = arrays.population
+    numpyro.deterministic(
+        "theta", jnp.zeros_like(precision).at[area].add(weight * mean(design @ beta + effects[area]))
+    )
+    if twin_priors.predicting():
+        numpyro.deterministic("direct", _new_direct(arrays, eta, poisson))
+
+
+def _empirical(total: np.ndarray, size: np.ndarray, poisson: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The log rate or the logit, with half an event added, and its precision."""
+    events, rest = total + 0.5, np.where(size > 0, size, 1) if poisson else size - total + 0.5
+    precision = events if poisson else events * rest / (events + rest)
+    return np.log(events / rest), precision * (size > 0)
+
+
+def twin(model: Prepared) -> Twin:
+    data, given = model.data.data, model.arrays
+    poisson, areas = data.form.family == "poisson", len(data.sampled)
+    dispersion = np.asarray(given.get("dispersion", 1.0), float).reshape(())
+    used = given["size"] > 0
+    total, size = given["total"][used] / dispersion, given["size"][used] / dispersion
+    area = given["area_index"][used]
+    area_size = np.bincount(area, size, areas)
+    own, precision = _empirical(np.bincount(area, total, areas), area_size, poisson)
+    share = size / area_size[area]
+    fit = twin_priors.regression(
+        given["design"][used], own[area], share * (precision / (1 + precision / 10))[area]
+    )
+    weight, whitened, place = data.population
+    population = weight, np.linalg.solve(data.to_coefficients.T, whitened.T).T, place
+    prior = twin_priors.standard_prior(data.prior.variance, 1.0) if data.form.area_effect else {}
+    inside = np.flatnonzero(model.rows["in_sample"])
+    arrays = Arrays(fit, total, size, area, dispersion, own, precision, share, population, inside, prior)
+    outputs = ("theta", "beta", *(("area_variance",) if data.form.area_effect else ()))
+    return Twin(counts, arrays, outputs, (poisson, data.form.area_effect))

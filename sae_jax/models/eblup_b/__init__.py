@@ -1,0 +1,1 @@
+"""EBLUP-B (Ardilly, §7): a model of area means whose sampling variance comes from the unit records."""

@@ -1,0 +1,134 @@
+"""``FayHerriot``, and its results under the user's names."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_jax.engine.convergence import Convergence
+from sae_jax.errors import listing, warn
+from sae_jax.models.base import Model
+from sae_jax.models.classical import columns_of, criteria, inference, variance_interval, warn_of_search
+from sae_jax.models.definition import Functions
+from sae_jax.models.fay_herriot.likelihood import FayHerriotLikelihood
+from sae_jax.models.fay_herriot.options import FAY_HERRIOT
+from sae_jax.models.fay_herriot.prepare import PreparedFayHerriot
+from sae_jax.models.prepared import Results
+from sae_jax.models.tails import steady_rows
+from sae_jax.results.fit import Fit
+from sae_jax.results.summaries import parameter_frame
+from sae_kernels.core.model import Estimates, Method
+from sae_kernels.fay_herriot.model import fit, simulate, standardise
+
+
+class FayHerriot(Model):
+    """Direct estimates y ~ N(θ, ψ), and true values θ ~ N(x'β, A).
+
+    Args:
+        formula: The direct estimate and the covariates, such as ``"direct ~ x + C(region)"``.
+        data: A pandas or Polars frame, an Arrow table or a path, with a row for each area.
+        area: The column of ids; by default the rows are numbered from 0.
+        variance, se, moe, cv: The column of sampling errors, in one of these four forms.
+        moe_level: The confidence level of ``moe``.
+        n: The column of sample sizes.
+        min_n: Areas with a smaller sample stay out of the fit, and are predicted.
+        transform: ``"log"`` or ``"arcsine"``. Estimates come back on the original scale.
+        deff: A design effect, or a column of them, for the arcsine variances deff/(4n).
+        zero_variance: ``"predict"`` leaves areas with a variance of 0 out; ``"exact"`` trusts them.
+        prior: For A: ``"flat"``, ``"inverse-gamma(shape, scale)"``, or ``"half-normal(scale)"`` for √A.
+        sampling_variance: ``"known"``; ``"direct"``, which adds g4 to the EBLUP's MSE; ``"smoothed"``; or
+            a model for them, ``"ycm"``, ``"yllm"`` or ``"stkm"`` (You 2022).
+        smoothing: The ``method`` of :func:`smooth_variances` and its own keywords, as a mapping.
+        degrees: The degrees of freedom of the sampling variances, as a column or a number; by default n − 1.
+        variance_prior: For the sampling variances of ``"ycm"``: ``"inverse-gamma(shape, scale)"``.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        area: str | None = None,
+        variance: str | None = None,
+        se: str | None = None,
+        moe: str | None = None,
+        moe_level: float = 0.90,
+        cv: str | None = None,
+        n: str | None = None,
+        min_n: float | None = None,
+        transform: str | None = None,
+        deff: float | str | None = None,
+        zero_variance: str = "predict",
+        prior: str = "flat",
+        sampling_variance: str = "known",
+        smoothing: str | Mapping[str, Any] | None = None,
+        degrees: float | str | None = None,
+        variance_prior: str | None = None,
+    ) -> None:
+        self._prepare(FAY_HERRIOT, locals())
+
+    def fit(
+        self,
+        method: str = "reml",
+        *,
+        mse: str = "analytic",
+        replicates: int = 1000,
+        seed: int = 0,
+        information: str = "asymptotic",
+    ) -> Fit:
+        """Fit without MCMC.
+
+        Args:
+            method: The EBLUP with A by ``"reml"``, ``"ml"``, ``"moment"`` or ``"adjusted"`` likelihood; or
+                ``"quadrature"``, the exact posterior.
+            mse: For an EBLUP, ``"analytic"``, or ``"bootstrap"`` with ``replicates`` and ``seed``.
+            information: ``"exact"`` takes Var(Â) from the REML information ½tr(P²), as Dick (1995) does.
+        """
+        return self._fit_by(method, mse=mse, replicates=replicates, seed=seed, information=information)
+
+    def simulate(self, parameters: Any, seed: int = 0) -> pd.DataFrame:
+        """The data with new direct estimates drawn from the model, and the true values in ``truth``.
+
+        ``parameters`` is a Fit, or a mapping with ``area_variance`` and either ``beta`` or each coefficient.
+        ``"yllm"`` and ``"stkm"`` take their own parameters too. Sampling variances that are not known are
+        drawn afresh. Areas with no sampling variance get no direct estimate.
+        """
+        return self._prepared.simulated(parameters, seed)
+
+
+def _results(
+    model: PreparedFayHerriot, method: Method, settings: Any, estimates: Estimates, found: Any
+) -> Results:
+    names, (areas, _, units) = model.labels["beta"], model.data.data
+    if method.name == "quadrature":
+        parameters = parameter_frame(
+            [*names, "area_variance"], np.column_stack([found.beta, found.area_variance])
+        )
+        parts = {"parameters": parameters, "convergence": Convergence(_optimised=bool(estimates.converged))}
+        return steady_rows(columns_of(estimates), None, model.tails(), model.rows), parts
+    fitted, square, m, p = found.eblup, float(units.scale) ** 2, int(areas.observed.sum()), len(names)
+    warn_of_search(fitted.converged)
+    if fitted.area_variance < 1e-7:
+        warn(
+            "The area variance is estimated as 0, so the estimates are purely synthetic. For a positive "
+            "value use method='adjusted', or the Bayesian method='quadrature' or sample() (--method mcmc)."
+        )
+    if fitted.uncorrected.any() and not method.replicates:
+        warn(
+            f"The MSE of area(s) {listing(model.rows['area'][fitted.uncorrected])} leaves out the correction "
+            "for the bias of the area variance, which would make it impossibly small. mse='bootstrap' "
+            "avoids this."
+        )
+    variance = variance_interval(square * fitted.area_variance, square * fitted.area_variance_se, m - p)
+    beta = units.coefficients(fitted.beta)
+    parts = inference(
+        names, beta, found.beta_se, found.beta_degrees, {"area_variance": variance}, fitted.converged
+    )
+    log_likelihood = float(fitted.log_likelihood) - m * np.log(square) / 2
+    return columns_of(estimates), parts | {"statistics": criteria(log_likelihood, p + 1, m)}
+
+
+FUNCTIONS = Functions(
+    FayHerriot, PreparedFayHerriot, simulate, standardise, fit, _results, FayHerriotLikelihood
+)

@@ -1,0 +1,139 @@
+"""From a table with a row for each area to the arrays of the Fay-Herriot model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_jax.arguments import one_of
+from sae_jax.data import limits
+from sae_jax.data.checked import area_ids
+from sae_jax.data.formulas import build_design
+from sae_jax.data.tables import as_frame
+from sae_jax.data.whitening import whiten
+from sae_jax.errors import InputError
+from sae_jax.models.area_level import posterior as area_level
+from sae_jax.models.classical import (
+    mse_settings,
+)
+from sae_jax.models.fay_herriot import variance_models
+from sae_jax.models.fay_herriot.options import FAY_HERRIOT
+from sae_jax.models.fay_herriot.survey import Reading, checked_settings, ycm_prior
+from sae_jax.models.options import plain, stated_prior
+from sae_jax.models.parameters import read_parameters, refuse_reserved_names
+from sae_jax.models.prepared import Prepared, Sampler, on_host
+from sae_jax.models.tails import Tails
+from sae_kernels.core.model import Method
+from sae_kernels.fay_herriot.model import Parameters, posterior
+from sae_kernels.fay_herriot.survey import MODELLED, POOLED, on_model_scale
+
+
+class PreparedFayHerriot(Prepared):
+    definition = FAY_HERRIOT
+
+    def __init__(self, data: Any, options: dict[str, Any]) -> None:
+        one_of(options["transform"], "transform", (None, "log", "arcsine"))
+        one_of(options["zero_variance"], "zero_variance", ("predict", "exact"))
+        self.settings = settings = checked_settings(plain(**options))
+        self.variances = kind = settings["sampling_variance"]
+        self.keeps_errors = kind == "known" and settings["transform"] is None and settings["cv"] is None
+        own_prior = ycm_prior(settings["variance_prior"]) if kind == "ycm" else None
+        self.table = self.frame = frame = as_frame(data, ids=(settings["area"],))
+        limits.check_areas(len(frame))
+        ids = area_ids(frame, settings["area"])
+        design = build_design(settings["formula"], frame, labels := ids.to_numpy())
+        reading = Reading(frame, design, labels, settings)
+        self.response, self.sample, self.survey = design.response_name, reading.sample, reading.survey
+        observed = self.survey.observed
+        area_level.require_areas(observed.sum(), len(design.names), 1, "to estimate the area variance")
+        whitened = whiten(design, observed, labels)
+        self.layout = reading.layout._replace(
+            design=whitened.matrix,
+            to_coefficients=whitened.to_coefficients,
+            prior=stated_prior(settings["prior"]),
+            variance_prior=own_prior,
+        )
+        if not self.standardise():
+            raise InputError(f"Column {self.response!r} has no variation that can be modelled.")
+        self.prior = area_level.prior_of(self.data.data)
+        self.labels = {"beta": list(design.names), "area_variance": ["area_variance"]}
+        self.labels |= variance_models.labels(kind, self.data)
+        refuse_reserved_names(self.labels)
+        self.rows = pd.DataFrame(
+            {"area": ids, "direct": design.response, "direct_se": reading.direct_se, "in_sample": observed}
+        )
+        arrays = {"design": design.matrix, "value": self.survey.value, "variance": self.survey.variance}
+        arrays |= {"n": reading.size, "degrees": self.survey.degrees}
+        self.arrays = {name: values for name, values in arrays.items() if values is not None}
+
+    def check_posterior(self) -> None:
+        area_level.check(self.data.data, self.settings["prior"], self.rows["area"])
+        if self.variances in MODELLED:
+            variance_models.check(self.variances, self.data, self.rows["area"])
+
+    def tails(self) -> Tails:
+        return variance_models.with_own_tails(area_level.tails(self.data.data), self.variances, self.data)
+
+    def sampler(self, name: str, dtype: str, varying: bool) -> Sampler:
+        if self.variances in MODELLED:
+            return variance_models.sampler(self.variances, self.data, name)
+        return area_level.sampler(self.data.data, name, posterior, dtype == "float64" and not varying)
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        return () if self.variances in MODELLED else self.definition.methods
+
+    def method(self, name: str, options: Mapping[str, Any]) -> tuple[Method, dict[str, Any]]:
+        kind, mse, information = self.variances, options["mse"], options["information"]
+        if kind in MODELLED:
+            raise InputError(
+                f"sampling_variance={kind!r} needs sample() (--method mcmc). To fit without MCMC, use "
+                "sampling_variance='smoothed' or 'direct'."
+            )
+        if kind == "direct" and mse == "bootstrap":
+            raise InputError(
+                "The bootstrap holds the sampling variances fixed, so it lacks the g4 term of "
+                "sampling_variance='direct'. Use mse='analytic', or sampling_variance='known'."
+            )
+        exact = one_of(name, "method", self.methods) == "quadrature"
+        one_of(mse, "mse", ("analytic",) if exact else ("analytic", "bootstrap"))
+        one_of(
+            information,
+            "information",
+            ("asymptotic",) if exact or name == "moment" else ("asymptotic", "exact"),
+        )
+        if exact:
+            self.check_sampling()
+            return Method(name), {}
+        if name == "adjusted":
+            m, p = self.survey.observed.sum(), len(self.labels["beta"])
+            area_level.require_areas(m, p, 3, "for the adjusted likelihood to have a maximum")
+        settings = {"mse": mse, "information": information} | mse_settings(options)
+        return Method(name, information, settings.get("replicates")), settings
+
+    def parameters(self, given: Any) -> Parameters:
+        """Sampling variances that the model does not draw are the table's own."""
+        values, survey = read_parameters(given, self.labels), self.survey
+        mean = self.arrays["design"] @ values["beta"]
+        own = Parameters(mean, values["area_variance"], survey.variance, degrees=survey.degrees)
+        if survey.line is not None:
+            estimated = on_host(on_model_scale, self.settings["transform"], *self.sample[1:3])
+            scatter = np.where(estimated > 0, survey.line.residual_variance, np.nan)
+            # You's smoothed variance is the mean of s², and Dick's its median.
+            shift = scatter / 2 if self.settings["smoothing"]["method"] == "you" else 0.0
+            return own._replace(scatter=np.sqrt(scatter), shift=shift)
+        if self.variances not in POOLED:
+            return own
+        size = np.where(survey.observed, self.arrays["n"], np.nan)
+        if self.variances == "yllm":
+            median = np.exp(np.polyval(values["delta"][::-1], np.log(size)))
+            return own._replace(variance=median, log_sd=np.sqrt(values["scatter_variance"]))
+        if not values["variance_scale"] > 0:
+            raise InputError("variance_scale must be positive.")
+        return own._replace(variance=values["variance_scale"] / size)
+
+    def keywords(self, changes: Mapping[str, Any]) -> dict[str, Any]:
+        dropped = {"smoothing", "variance_prior"} if "sampling_variance" in changes else set()
+        dropped |= {"degrees"} if changes.get("sampling_variance") in ("known", "smoothed") else set()
+        return {name: value for name, value in super().keywords(changes).items() if name not in dropped}

@@ -1,0 +1,1 @@
+"""The unit-level logistic model (Ardilly, §6)."""

@@ -1,0 +1,231 @@
+"""From a sample of zeros and ones, and a census, to the arrays of the logistic model."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_jax.arguments import checked_seed, one_of
+from sae_jax.data.area_matching import match_areas
+from sae_jax.data.census import Census, Chunk
+from sae_jax.data.tables import as_frame
+from sae_jax.data.whitening import whiten
+from sae_jax.errors import InputError, warn
+from sae_jax.models.counts.prepare import Counts, at_most_one_cell
+from sae_jax.models.logistic import population as predictions
+from sae_jax.models.logistic import separation
+from sae_jax.models.logistic.options import LOGISTIC
+from sae_jax.models.logistic.respondents import cells_of, read_respondents, scaled
+from sae_jax.models.options import area_prior, plain
+from sae_jax.models.parameters import read_parameters, refuse_reserved_names
+from sae_jax.models.prepared import Sampler, on_host
+from sae_jax.models.simulated import require_writable
+from sae_jax.models.tails import Tails
+from sae_jax.results.fit import Fit
+from sae_kernels.core.arrays import segment_sum
+from sae_kernels.core.model import Estimates, Method, Sample
+from sae_kernels.core.priors import Prior
+from sae_kernels.core.random import HostSource
+from sae_kernels.counts.data import Cells, Form, Population
+from sae_kernels.counts.logistic import Layout, Parameters, mixed_areas, posterior, respond
+from sae_kernels.counts.mse import Squares
+
+_NOTABLE_DESIGN_EFFECT = 1.5
+
+
+class PreparedLogistic(Counts):
+    definition = LOGISTIC
+
+    def __init__(self, sample: Any, options: dict[str, Any]) -> None:
+        self.population, area = options.pop("population"), options["area"]
+        one_of(options["weight_scaling"], "weight_scaling", ("scaled", "raw"))
+        self.settings = settings = plain(**options)
+        form = Form("binomial", one_of(settings["area_effect"], "area_effect", (True, False)))
+        self.prior = area_prior(settings["prior"], form.area_effect)
+        if settings["weights"] is None and settings["weight_scaling"] == "raw":
+            raise InputError("weight_scaling has no meaning without `weights`.")
+        respondents = read_respondents(
+            settings["formula"], as_frame(sample, ids=(area,)), area, settings["weights"]
+        )
+        self.table, ids, design, weights = respondents
+        self.response, everyone = design.response_name, np.ones(len(ids), bool)
+        self.labels = {"beta": list(design.names)} | (
+            {"area_variance": ["area_variance"]} if form.area_effect else {}
+        )
+        refuse_reserved_names(self.labels)
+        self._whitened = whitened = whiten(design, everyone, ids.to_numpy(), noun="record")
+        self._census = census = Census(
+            self.population, design, self.table, area=area, weights=settings["population_weights"]
+        )
+        self.vmappable, self._area = census.held, match_areas(ids, census.areas, area)
+
+        cell, first = cells_of(self._area, design.matrix)
+        self.layout = Layout(
+            form,
+            np.ones(len(census.areas), bool),
+            everyone,
+            cell,
+            weights,
+            self._likelihood_weights(weights),
+            whitened.matrix[first],
+            self._area[first].astype(np.int32),
+            whitened.to_coefficients,
+            Prior(self.prior),
+        )
+        cells = self.layout.cells(design.response)
+        self._outcomes = separation.outcomes(cells.total, cells.size)
+        separation.refuse_separation(design, design.matrix[first], cells.design, self._outcomes)
+        held = self._hold_population(cells)
+        if message := predictions.disagreement(
+            Chunk(self._area, weights, design.matrix), held, whitened, design.names
+        ):
+            warn(message)
+        population = Population._make((held.weight, held.matrix, held.area))
+        self.layout = self.layout._replace(population=population, counted=np.ones(len(held.area), bool))
+        self.sample = on_host(self.layout.sample, np.nan * census.size, design.response)
+        self.standardise()
+        n = np.bincount(self._area, minlength=len(census.areas))
+        direct = {
+            "direct": self.sample.direct,
+            "direct_se": np.sqrt(self.sample.variance),
+            "in_sample": n > 0,
+        }
+        self.rows = pd.DataFrame({"area": census.areas, **direct, "n": n, "population_size": census.size})
+        self.arrays = {
+            "total": cells.total,
+            "size": cells.size,
+            "area_index": cells.area,
+            "design": design.matrix[first],
+        }
+        self.arrays |= {} if self.data.squares is None else {"squares": self.data.squares.size}
+
+    def _likelihood_weights(self, weights: np.ndarray) -> np.ndarray | None:
+        mixed = self.settings["area_effect"]
+        if self.settings["weight_scaling"] == "scaled":
+            weights = scaled(weights, self._area if mixed else np.zeros_like(self._area))
+        elif mixed and weights.mean() > _NOTABLE_DESIGN_EFFECT:
+            warn(
+                f"The raw weights average {weights.mean():.3g}, so each respondent counts as that many. That "
+                "inflates the area variance and undoes the shrinkage: prefer weight_scaling='scaled'."
+            )
+        return None if np.allclose(weights, 1, rtol=1e-12, atol=0) else weights
+
+    def _hold_population(self, cells: Any) -> Chunk:
+        chunks = predictions.whitened_chunks(self._census, self._whitened)
+        if self._census.held:
+            return predictions.joined(list(chunks))
+        probes = predictions.plausible_coefficients(cells.total, cells.size, cells.design)
+        few, error = predictions.condense(chunks, len(self._census.areas), probes)
+        self.settings["condensing_error"] = error
+        warn(
+            f"The population has too many distinct cells to hold. The estimates of fit() use every record; "
+            f"their errors, and the draws of sample(), use {len(few.area):,} points that stand for them. At "
+            f"plausible coefficients those moved no proportion by more than {error:.1e}."
+        )
+        return few
+
+    def proportions(self, beta: np.ndarray, effects: np.ndarray) -> np.ndarray:
+        """Exactly, from whitened coefficients, for a population that is too large to hold."""
+        chunks = predictions.whitened_chunks(self._census, self._whitened)
+        return np.asarray(sum(predictions.shares(chunk, beta, effects) for chunk in chunks))
+
+    @cached_property
+    def _informative_areas(self) -> tuple[int, int]:
+        return separation.informative_areas(self.layout.design, self.layout.area, self._outcomes)
+
+    @property
+    def _power_tail(self) -> bool:
+        return bool(self.settings["area_effect"] and self.prior.rate == 0)
+
+    def tails(self) -> Tails:
+        if not self._power_tail:
+            return Tails()
+        areas, free = self._informative_areas
+        return Tails.of_areas(areas - free, self.prior, np.zeros(len(self.rows), bool))
+
+    def _fewest_areas(self, free: int) -> int:
+        """With both outcomes, for a proper posterior."""
+        return int(np.floor(free - 2 * float(np.asarray(self.prior.shape)))) + 1
+
+    def check_posterior(self) -> None:
+        if self._power_tail:
+            areas, free = self._informative_areas
+            if areas < self._fewest_areas(free):
+                raise InputError(
+                    f"The posterior under prior={self.settings['prior']!r} is improper: {areas} area(s) "
+                    "have both outcomes in a way that the covariates do not explain, and it takes "
+                    f"{self._fewest_areas(free)}. Set prior='half-normal', or area_effect=False."
+                )
+        effect = self.arrays.get("squares", self.arrays["size"]).sum() / self.arrays["size"].sum()
+        if not 1 / _NOTABLE_DESIGN_EFFECT < effect < _NOTABLE_DESIGN_EFFECT:
+            warn(
+                f"The weighted likelihood counts the sample as {effect:.3g} times its effective size, so the "
+                f"posterior is too {'narrow' if effect > 1 else 'wide'}. The errors of fit() allow for "
+                "the weights."
+            )
+
+    def sampler(self, name: str, dtype: str, varying: bool) -> Sampler:
+        layout, fewest = self.layout, 0
+        if varying and self._power_tail:
+            fewest = self._fewest_areas(
+                separation.informative_areas(layout.design, layout.area, 0 * self._outcomes)[1]
+            )
+        return self.tuned_sampler(
+            posterior, (at_most_one_cell(layout.area), at_most_one_cell(layout.population.area)), fewest
+        )
+
+    def method(self, name: str, options: Mapping[str, Any]) -> tuple[Method, dict[str, Any]]:
+        fault = None
+        if self.settings["area_effect"] and not mixed_areas(self.data.data).any():
+            fault = "No area has both outcomes in its sample"
+        elif self.settings["area_effect"] and separation.explains_areas(self.layout.design, self.layout.area):
+            fault = "The formula already gives each sampled area its own level"
+        if fault:
+            raise InputError(
+                f"{fault}, so the area variance cannot be estimated. Set area_effect=False, or use sample() "
+                "with prior='half-normal'."
+            )
+        return super().method(name, options)
+
+    def fitted(self, method: Method, seed: int = 0, data: Any = None) -> tuple[Estimates, Any]:
+        """With empty cells up to a round number, so that samples of one design share a compiled fit."""
+        data, squares = self.data
+        spare = -len(data.cells.area) % 2 ** max(len(data.cells.area).bit_length() - 4, 0)
+        total, size, *sums = (np.pad(x, (0, spare)) for x in (*data.cells[:2], *(squares or ())))
+        rows = np.minimum(np.arange(len(total)), len(data.cells.area) - 1)
+        cells = Cells._make((total, size, data.cells.design[rows], data.cells.area[rows]))
+        padded = self.data._replace(data=data._replace(cells=cells), squares=squares and Squares._make(sums))
+        return super().fitted(method, seed, padded)
+
+    def named(self, method: str, columns: dict[str, Any], *others: Any, **parts: Any) -> Fit:
+        totals = {
+            "total": self._census.size * columns["estimate"],
+            "total_se": self._census.size * columns["se"],
+        }
+        return super().named(method, columns | totals, *others, **parts)
+
+    def parameters(self, given: Any) -> Parameters:
+        values = read_parameters(given, self.labels)
+        return Parameters(
+            np.linalg.solve(self.layout.to_coefficients, values["beta"]), values.get("area_variance", 0.0)
+        )
+
+    def draw(self, layout: Layout, parameters: Parameters, seed: int) -> Sample:
+        if self._census.held:
+            return super().draw(layout, parameters, seed)
+        effects, responses = on_host(respond, HostSource(checked_seed(seed)), layout, parameters)
+        return on_host(layout.sample, self.proportions(parameters.beta, effects), responses)
+
+    def table_of(self, sample: Sample) -> pd.DataFrame:
+        require_writable(self.table, self.response, self.settings)
+        return self.table.assign(
+            **{self.response: sample.records.astype(int), "truth": sample.truth[self._area]}
+        )
+
+    def further_data(self) -> dict[str, Any]:
+        weight, design, area = self.layout.population
+        means = segment_sum(weight[:, None] * design, area, len(self.rows))
+        in_units = np.linalg.solve(self.layout.to_coefficients.T, means.T)
+        return {"population sizes": self._census.size, "population means": in_units}

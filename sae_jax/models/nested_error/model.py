@@ -1,0 +1,91 @@
+"""``NestedError``, and its results under the user's names."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_jax.errors import warn
+from sae_jax.models.base import Model
+from sae_jax.models.classical import columns_of, criteria, inference, variance_interval, warn_of_search
+from sae_jax.models.definition import Functions
+from sae_jax.models.nested_error.likelihood import NestedErrorLikelihood
+from sae_jax.models.nested_error.options import NESTED_ERROR
+from sae_jax.models.nested_error.prepare import PreparedNestedError
+from sae_jax.models.prepared import Results
+from sae_jax.results.fit import Fit
+from sae_kernels.core.model import Estimates, Method
+from sae_kernels.nested_error.model import fit, simulate, standardise
+
+
+class NestedError(Model):
+    """Units y = x'β + v + e, with area effects v ~ N(0, A) and errors e ~ N(0, σ²). It estimates area means.
+
+    Args:
+        formula: The response and the covariates of a unit, such as ``"income ~ age + C(sex)"``.
+        sample: A pandas or Polars frame, an Arrow table or a path, with a row for each sampled unit.
+        area: The column of area ids, in both tables.
+        population: A row of covariate means for each area, or the records of a census.
+        population_size: Its column of numbers of units. With it the target is the finite population's
+            mean, of which the sample is a known part; without it, X̄'β + v.
+        prior: For A: ``"flat"``, ``"inverse-gamma(shape, scale)"``, or ``"half-normal(scale)"`` for √A.
+            β and log σ² have flat priors.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        sample: Any,
+        *,
+        area: str,
+        population: Any,
+        population_size: str | None = None,
+        prior: str = "flat",
+    ) -> None:
+        self._prepare(NESTED_ERROR, locals())
+
+    def fit(
+        self, method: str = "reml", *, mse: str = "analytic", replicates: int = 1000, seed: int = 0
+    ) -> Fit:
+        """The EBLUP.
+
+        Args:
+            method: ``"reml"`` or ``"ml"``, for the two variances.
+            mse: ``"analytic"`` (Prasad and Rao 1990), or ``"bootstrap"`` with ``replicates`` and ``seed``.
+        """
+        return self._fit_by(method, mse=mse, replicates=replicates, seed=seed)
+
+    def simulate(self, parameters: Any, seed: int = 0) -> pd.DataFrame:
+        """The sample with a new response drawn from the model, and its area's true mean in ``truth``.
+
+        ``parameters`` is a Fit, or a mapping with ``area_variance``, ``unit_variance`` and either ``beta``
+        or each coefficient.
+        """
+        return self._prepared.simulated(parameters, seed)
+
+
+def _results(
+    model: PreparedNestedError, method: Method, settings: Any, estimates: Estimates, found: Any
+) -> Results:
+    (fitted, errors), units, names, records = found, model.data.units, model.labels["beta"], model.count.sum()
+    warn_of_search(fitted.converged)
+    if fitted.area_variance == 0:
+        warn(
+            "The area variance is estimated as 0, so the estimates have no area effect and their errors "
+            "may be too small. sample() (--method mcmc) allows for its uncertainty."
+        )
+    square = float(units.scale) ** 2
+    area, unit = square * np.array([[fitted.area_variance, fitted.unit_variance], errors.variance_se]).T
+    variances = {
+        "area_variance": variance_interval(area[0], area[1], model.spare),
+        "unit_variance": variance_interval(unit[0], unit[1], 2 * (unit[0] / unit[1]) ** 2),
+    }
+    beta = units.coefficients(fitted.beta)
+    parts = inference(names, beta, errors.beta_se, errors.beta_degrees, variances, fitted.converged)
+    log_likelihood = float(fitted.log_likelihood) - records * np.log(square) / 2
+    return columns_of(estimates), parts | {"statistics": criteria(log_likelihood, len(names) + 2, records)}
+
+
+FUNCTIONS = Functions(
+    NestedError, PreparedNestedError, simulate, standardise, fit, _results, NestedErrorLikelihood
+)

@@ -1,0 +1,171 @@
+"""From a table of counts to the arrays of the Poisson model."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_jax.arguments import one_of, positive_number
+from sae_jax.data import limits
+from sae_jax.data.checked import area_ids, refuse
+from sae_jax.data.columns import naming, numbers, quoted
+from sae_jax.data.formulas import Design, build_design
+from sae_jax.data.tables import as_frame
+from sae_jax.data.whitening import whiten
+from sae_jax.errors import InputError
+from sae_jax.models.counts.prepare import Counts
+from sae_jax.models.counts.results import warn_of_dispersion
+from sae_jax.models.options import area_prior, is_flat, plain
+from sae_jax.models.parameters import named_values, read_parameters, refuse_reserved_names
+from sae_jax.models.poisson.options import POISSON
+from sae_jax.models.prepared import Sampler
+from sae_jax.models.tails import Tails
+from sae_kernels.core.model import Method, Sample
+from sae_kernels.core.priors import Prior
+from sae_kernels.counts.data import Form
+from sae_kernels.counts.poisson import Layout, Parameters, posterior
+
+
+class PreparedPoisson(Counts):
+    definition = POISSON
+    keeps_errors = True
+
+    def __init__(self, data: Any, options: dict[str, Any]) -> None:
+        self.settings = settings = plain(**options)
+        form = Form(
+            "poisson",
+            *(one_of(settings[name], name, (True, False)) for name in ("area_effect", "overdispersion")),
+        )
+        self.prior, name = area_prior(settings["prior"], form.area_effect), settings["exposure"]
+        self.table = self.frame = frame = as_frame(data, ids=(settings["area"],))
+        limits.check_areas(len(frame))
+        ids = area_ids(frame, settings["area"])
+        design = build_design(settings["formula"], frame, labels := ids.to_numpy())
+        self.response, count, observed = design.response_name, design.response, ~np.isnan(design.response)
+        cure = "Correct the counts, or leave them empty to have them predicted."
+        refuse(count < 0, labels, f"Column {self.response!r} is negative", cure)
+        exposure = np.ones(len(ids)) if name is None else numbers(frame, name, "exposure", labels)
+        fault = f"Column {name!r} (`exposure`) is missing or not positive"
+        refuse(~(exposure > 0), labels, fault, "Give their population sizes, or remove the rows.")
+        self.labels = {"beta": list(design.names)} | (
+            {"area_variance": ["area_variance"]} if form.area_effect else {}
+        )
+        refuse_reserved_names(self.labels | ({"dispersion": ["dispersion"]} if form.overdispersion else {}))
+        self._require_areas(
+            observed, form.area_effect + form.overdispersion, "with a count", "to fit this model"
+        )
+        whitened = whiten(design, observed, labels)
+        _refuse_separation(design, whitened.matrix, labels)
+        self.sample = Sample(np.nan * count, count, count)
+        present = np.ones(len(ids), bool)
+        self.layout = Layout(
+            form, present, exposure, whitened.matrix, whitened.to_coefficients, Prior(self.prior)
+        )
+        self.standardise()
+        self.dispersion = self._estimate_dispersion() if form.overdispersion else 1.0
+        direct_se = np.sqrt(self.dispersion * count)
+        self.rows = pd.DataFrame(
+            {"area": ids, "direct": count, "direct_se": direct_se, "in_sample": observed}
+        )
+        total, size, _, index = self.data.data.cells
+        self.arrays = {"total": total, "size": size, "area_index": index, "design": design.matrix}
+        self.arrays["dispersion"] = np.array(self.dispersion)
+
+    def _estimate_dispersion(self) -> float:
+        self._pql = self.fitted(Method("pql"))[1]
+        if self._pql.dispersion < 1e-12 * np.nanmean(self.sample.direct):
+            raise InputError(
+                f"The covariates fit {self.response!r} exactly, which leaves no dispersion to "
+                "estimate. Set overdispersion=False."
+            )
+        return float(self._pql.dispersion)
+
+    def _require_areas(self, areas: np.ndarray, spare: int, kind: str, purpose: str, cure: str = "") -> None:
+        m, p = int(areas.sum()), len(self.labels["beta"])
+        if m < p + spare:
+            raise InputError(
+                f"Too few areas {kind}: there are {m}, and with {p} coefficient(s) it takes {p + spare} "
+                f"{purpose}. Add areas or drop covariates{cure}."
+            )
+
+    def check_posterior(self) -> None:
+        if self.layout.form.overdispersion:
+            if not self._pql.fitted.converged:
+                raise InputError("The fit that gives the dispersion did not converge. Drop covariates.")
+            warn_of_dispersion(self.data.data, self._pql)
+        if self.layout.form.area_effect and is_flat(self.prior):
+            # As A grows, an area with a count of 0 keeps a likelihood near ½: only the others bound A.
+            purpose, cure = (
+                "for the posterior under the flat prior to be proper",
+                ", or set prior='half-normal'",
+            )
+            self._require_areas(self.sample.direct > 0, 3, "with a count above 0", purpose, cure)
+
+    def tails(self) -> Tails:
+        count = self.sample.direct
+        if not self.layout.form.area_effect:
+            return Tails(rows=np.where(np.isnan(count), np.inf, np.nan), logarithm=True)
+        return Tails.of_areas((count > 0).sum() - len(self.labels["beta"]), self.prior, np.isnan(count), True)
+
+    def sampler(self, name: str, dtype: str, varying: bool) -> Sampler:
+        return self.tuned_sampler(
+            posterior, None if varying and self.layout.form.overdispersion else self.dispersion
+        )
+
+    def parameters(self, given: Any) -> Parameters:
+        given, dispersion = named_values(given), self.dispersion
+        if self.layout.form.overdispersion:
+            dispersion = positive_number(given.pop("dispersion", dispersion), "dispersion")
+        values = read_parameters(given, self.labels)
+        log_rate = self.arrays["design"] @ values["beta"]
+        return Parameters(log_rate, values.get("area_variance", 0.0), dispersion, self.data.data.sampled)
+
+    def simulated(self, given: Any, seed: int) -> pd.DataFrame:
+        table, labels = super().simulated(given, seed), self.rows["area"].to_numpy()
+        refuse(
+            np.isinf(table["truth"].to_numpy()),
+            labels,
+            "The mean count overflows",
+            "parameters are on the log scale.",
+        )
+        return table
+
+
+def _refuse_separation(design: Design, whitened: np.ndarray, labels: np.ndarray) -> None:
+    """Refuse a direction of β that lowers the mean of some zeros and changes nothing else."""
+    count = design.response
+    if not (count > 0).any():
+        raise InputError(f"Column {design.response_name!r} has no count above 0, so no rate can be fitted.")
+    separated = _separated_zeros(whitened, count)
+    if not separated.any():
+        return
+    cause = "The covariates single out areas with only zeros"
+    for name, values in design.categories.items():
+        empty = separated & ~pd.Index(values).isin(values[(count >= 0) & ~separated])
+        if empty.any():
+            cause = f"{name} has only zeros at the level(s) {quoted(values[empty])}"
+            break
+    raise InputError(
+        f"{cause} (separation): {design.response_name!r} is 0 for {naming(labels, separated)}, and a "
+        "coefficient would be infinite. Merge levels, or drop the covariate."
+    )
+
+
+def _separated_zeros(design: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """The zeros whose fitted mean can go to 0 with no loss elsewhere, by a linear programme."""
+    separated, zeros, positive = np.zeros(len(count), bool), count == 0, design[count > 0]
+    values, directions = np.linalg.eigh(positive.T @ positive)
+    free = design[zeros] @ directions[:, values < 1e-13 * values[-1]]
+    if free.size:
+        from scipy import optimize, sparse
+
+        # Lower as many zeros as possible by 1 or more, and raise none.
+        rows, columns = free.shape
+        found = optimize.linprog(
+            np.r_[np.zeros(columns), -np.ones(rows)],
+            A_ub=sparse.hstack([np.where(np.abs(free) < 1e-9, 0, free), sparse.identity(rows)]),
+            b_ub=np.zeros(rows),
+            bounds=[(None, None)] * columns + [(0, 1)] * rows,
+        )
+        separated[zeros] = found.success and found.x[columns:] > 0.5
+    return separated

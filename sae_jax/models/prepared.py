@@ -1,0 +1,212 @@
+"""A model bound to checked data: what ``fit``, ``sample``, ``simulate`` and a study all work from."""
+
+import json
+import re
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from sae_jax.arguments import checked_seed
+from sae_jax.data.columns import id_names
+from sae_jax.engine.compiled import call, make_room
+from sae_jax.engine.identity import Identity, digest, fingerprint
+from sae_jax.engine.settings import Job
+from sae_jax.errors import InputError
+from sae_jax.models.definition import ERROR_COLUMNS, Definition
+from sae_jax.models.likelihood import pointwise
+from sae_jax.models.simulated import with_direct
+from sae_jax.models.tails import Tails, warn_of_missing_moments
+from sae_jax.models.twin import Twin
+from sae_jax.results import carried
+from sae_jax.results.fit import Fit
+from sae_jax.results.record import Record
+from sae_kernels.core.arrays import cast
+from sae_kernels.core.model import Estimates, Method, Sample
+from sae_kernels.core.random import HostSource
+
+#: The columns of the estimates, and further fields of their ``Record``.
+Results = tuple[dict[str, Any], dict[str, Any]]
+
+
+class Sampler(NamedTuple):
+    #: Without its data, which are the first result of ``posterior(standardised, dtype, *arguments)``.
+    job: Job
+    posterior: Callable[..., tuple[Any, Any]]
+    arguments: tuple[Hashable, ...] = ()
+
+
+def on_host(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Run a pure function on NumPy arrays. What it masks may be NaN on the way, which is no fault."""
+    with np.errstate(all="ignore"):
+        return function(*arguments)
+
+
+def _seeded(fit: Callable[..., Any], seed: Any, data: Any, method: Method) -> Any:
+    return fit(jax.random.key(seed), data, method)
+
+
+class Prepared:
+    """Each model's ``prepare.py`` has a subclass, whose constructor reads, checks and names."""
+
+    definition: Definition
+    #: The public class that was called, and the warnings given meanwhile.
+    kind: Any
+    warnings: list[str]
+    #: The formula and the options, as plain values.
+    settings: dict[str, Any]
+    #: The input, and the name of its response.
+    table: pd.DataFrame
+    response: str
+    #: As the user gave it, for a model of units.
+    population: Any = None
+    #: The user's table with a row for each estimate, if there is one. A Fit carries its columns.
+    frame: pd.DataFrame | None = None
+    #: The keys, direct, direct_se and in_sample, with a row for each estimate.
+    rows: pd.DataFrame
+    #: For each drawn quantity that is a parameter, the names of its entries.
+    labels: dict[str, list[str]]
+    #: What the checks need, in the user's units. They are part of the format of saved fits: only ever add.
+    arrays: dict[str, np.ndarray]
+    #: The arguments of the pure ``standardise`` for the user's own data, and its result.
+    sample: Sample
+    layout: Any
+    data: Any
+    #: False if the pure functions cannot stand for it on a new sample, so that a study must rebuild it.
+    vmappable = True
+    #: Whether ``simulate`` leaves the sampling errors as they are.
+    keeps_errors = False
+
+    def standardise(self) -> bool:
+        """Set ``data``, and say whether the model can take its own sample."""
+        self.layout = cast(self.layout, "float64")
+        data, valid = on_host(self.definition.functions().standardise, self.sample, self.layout)
+        self.data = cast(data, "float64")
+        return bool(valid)
+
+    # Sampling
+
+    def sampler(self, name: str, dtype: str, varying: bool) -> Sampler | None:
+        """With ``varying`` it must suit any new sample; and is None if no compiled one can."""
+        raise NotImplementedError
+
+    def check_posterior(self) -> None:
+        """Refuse an improper posterior, and warn of a doubtful one."""
+
+    def tails(self) -> Tails:
+        """By default every posterior moment exists."""
+        return Tails()
+
+    def check_sampling(self) -> None:
+        """``check_posterior``, and the warnings about moments that do not exist."""
+        self.check_posterior()
+        warn_of_missing_moments(self.tails())
+
+    def job(self, name: str, dtype: str) -> Job:
+        sampler = self.sampler(name, dtype, varying=False)
+        assert sampler is not None
+        return replace(sampler.job, data=on_host(sampler.posterior, self.data, dtype, *sampler.arguments)[0])
+
+    def twin(self) -> Twin:
+        if self.definition.twin is None:
+            raise InputError(f"{self.kind.__name__} has no NumPyro form. Use sampler='auto'.")
+        return self.definition.twin(self)
+
+    # Fitting without MCMC
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        return self.definition.methods
+
+    def method(self, name: str, options: Mapping[str, Any]) -> tuple[Method, dict[str, Any]]:
+        """Check all the options of ``fit``, and ``seed``. Also returns the settings that the Fit shows."""
+        raise NotImplementedError
+
+    def completes(self, settings: Mapping[str, Any]) -> bool:
+        """Whether the pure ``fit`` gives the final estimates under these settings."""
+        return self.vmappable
+
+    def fitted(self, method: Method, seed: int = 0, data: Any = None) -> tuple[Estimates, Any]:
+        """The pure ``fit``, compiled."""
+        data = self.data if data is None else data
+        return call(_seeded, (self.definition.functions().fit,), np.int64(seed), data, method)
+
+    def named(
+        self, method: str, columns: dict[str, Any], settings: dict[str, Any], warnings: Any, **parts: Any
+    ) -> Fit:
+        """A Fit from the columns of estimates and whatever else the method found."""
+        make_room()
+        record = Record(
+            model=self.kind.__name__,
+            method=method,
+            settings=self.settings | settings,
+            rows=pd.concat([self.rows, pd.DataFrame(columns)], axis=1),
+            labels=self.labels,
+            warnings=(*self.warnings, *warnings),
+            data=partial(carried.aligned, self.frame, self.rows, self.settings),
+            arrays=self.arrays,
+            log_likelihood=partial(pointwise, self.definition.functions().likelihood),
+            **parts,
+        )
+        return Fit(record)
+
+    # New samples
+
+    def parameters(self, given: Any) -> Any:
+        """The last argument of the pure ``simulate``, from a Fit or a mapping."""
+        raise NotImplementedError
+
+    def simulated(self, given: Any, seed: int) -> pd.DataFrame:
+        sample = self.draw(self.layout, self.parameters(given), seed)
+        return self.table_of(sample._replace(variance=None) if self.keeps_errors else sample)
+
+    def draw(self, layout: Any, parameters: Any, seed: int) -> Sample:
+        source = HostSource(checked_seed(seed))
+        return on_host(self.definition.functions().simulate, source, layout, cast(parameters, "float64"))
+
+    def table_of(self, sample: Sample) -> pd.DataFrame:
+        """The input with a sample's values, and its ``truth``."""
+        return with_direct(self.table, self.response, self.settings, *sample[:3])
+
+    def keywords(self, changes: Mapping[str, Any]) -> dict[str, Any]:
+        """Those that build this model again, but for the table and for what some ``changes`` override."""
+        given = self.settings | {"population": self.population}
+        dropped = ERROR_COLUMNS if changes.keys() & set(ERROR_COLUMNS) else ()
+        return {each.name: given[each.name] for each in self.definition.options if each.name not in dropped}
+
+    def rebuilt(self, table: pd.DataFrame) -> Any:
+        """The public model, with the same options, on another table."""
+        return self.kind(**self.keywords({}), **{self.definition.table: table})
+
+    # Recognising a stored run
+
+    def further_data(self) -> dict[str, Any]:
+        """What the user gave beside the tables that are held, as numbers in the user's units."""
+        return {}
+
+    def identity(self) -> Identity:
+        """The options and the data as the user gave them, which no change to a kernel affects."""
+        defaults = {each.name: each.default for each in self.definition.options if not each.table}
+        options = {name: self.settings[name] for name in defaults}
+        data: dict[str, Any] = {name: digest(self.rows[name]) for name in id_names(self.rows)}
+        data |= {name: fingerprint(values) for name, values in self.further_data().items()}
+        named = json.dumps(
+            [x for x in options.values() if isinstance(x, Mapping)], ensure_ascii=False, default=str
+        )
+        named = " ".join([named, *(value for value in options.values() if isinstance(value, str))])
+        for prefix, frame in {
+            "": self.frame,
+            "sample ": None if self.table is self.frame else self.table,
+        }.items():
+            for name, column in () if frame is None else frame.items():
+                if re.search(rf"(?<!\w){re.escape(str(name))}(?!\w)", named):
+                    data[f"{prefix}column {name}"] = digest(column)
+        former = {name: fingerprint(values) for name, values in self.arrays.items() if np.ndim(values)}
+        return Identity({"model": self.kind.__name__, **options}, data, defaults, former)
+
+    def __repr__(self) -> str:
+        return f"{self.kind.__name__}({self.settings['formula']!r}, {len(self.rows):,} rows)"

@@ -1,0 +1,1 @@
+"""Areas over time: the models of You (2008) and of Bonnéry, Cheng and Lahiri."""

@@ -1,0 +1,169 @@
+"""From a table with a row for each area and period to the arrays of the time-series models."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_jax.data.columns import quoted
+from sae_jax.data.formulas import build_design
+from sae_jax.data.tables import as_frame
+from sae_jax.engine.settings import Job
+from sae_jax.errors import InputError, listing, warn
+from sae_jax.models.options import plain, stated_prior
+from sae_jax.models.parameters import read_parameters, refuse_reserved_names
+from sae_jax.models.prepared import Prepared, Sampler, on_host
+from sae_jax.models.tails import Tails
+from sae_jax.models.time_series import correlations, presets, propriety
+from sae_jax.models.time_series.levels import fixed_levels
+from sae_jax.models.time_series.options import TIME_SERIES
+from sae_jax.models.time_series.panel import read_panel
+from sae_jax.models.time_series.regression import read_regression
+from sae_jax.models.time_series.survey import read_survey
+from sae_jax.results.fit import Fit
+from sae_kernels.core.model import Sample
+from sae_kernels.time_series import gibbs, tuned
+from sae_kernels.time_series.data import Form
+from sae_kernels.time_series.model import posterior
+from sae_kernels.time_series.simulation import Parameters
+from sae_kernels.time_series.survey import FROM_THETA
+
+_DIAGONAL = "covariance_diagonal"  # a study's column for the variances of a model that was given matrices
+
+
+def _checked_settings(options: dict[str, Any]) -> dict[str, Any]:
+    timed = options["time"] is not None
+    for name in ("time_step", "lag_correlations", "keep_periods"):
+        if options[name] is not None and not timed:
+            raise InputError(f"{name} needs `time`, the column of periods.")
+    chosen = presets.resolve(options["preset"], timed, **{name: options[name] for name in presets.OPTIONS})
+    chosen["lag_correlations"] = correlations.read_lags(options["lag_correlations"])
+    return plain(**options | chosen | {"covariance": None if options["covariance"] is None else "given"})
+
+
+class PreparedTimeSeries(Prepared):
+    definition = TIME_SERIES
+
+    def __init__(self, data: Any, options: dict[str, Any]) -> None:
+        self.settings = settings = _checked_settings(options)
+        form = Form(*(settings[key] for key in ("link", "area_effect", "trend", "irregular")))
+        self.keeps_errors = settings["sampling_variance"] == "known" and settings["cv"] is None
+        self.table = self.frame = frame = as_frame(data, ids=(options["area"], options["time"]))
+        self.panel = panel = read_panel(frame, options["area"], options["time"], options["time_step"])
+        kept, settings["keep_periods"] = panel.rows_of(options["keep_periods"])
+        design = build_design(settings["formula"], frame, panel.labels, noun="row")
+        whole, layout, survey = read_survey(frame, design, panel, form, settings, options["covariance"])
+        self.response, self.survey, self._direct_se = design.response_name, survey, np.sqrt(whole.variance)
+        self.regression = regression = read_regression(design, panel, survey.observed, form.area_effect)
+        settings["absorbed"] = regression.absorbed
+        if covariates := [name for name in regression.absorbed if name != "Intercept"]:
+            warn(
+                f"Fixed area effects absorb the intercept and {quoted(covariates)}, which are constant "
+                "within areas, so these are dropped. To estimate them, set area_effect='random'."
+            )
+        labels = {"beta": regression.names} | {name: [name] for name in reversed(form.parameters)}
+        refuse_reserved_names(labels)
+        self.labels = {name: entries for name, entries in labels.items() if entries}
+        self.layout = layout._replace(
+            kept=None if len(kept) == len(frame) else kept,
+            design=regression.whitened,
+            to_coefficients=regression.to_coefficients,
+            prior=stated_prior(settings["prior"]),
+        )
+        self.sample = self.layout.sample(*whole[:3])
+        self.standardise()
+        stretch = self.data.data.units.scale if form.link == "identity" else 1
+        self.prior = self.data.data.prior.variance.rescaled(1 / stretch)
+        rows = panel.keys.assign(direct=survey.value, direct_se=self._direct_se, in_sample=survey.observed)
+        self.rows = rows.iloc[kept].reset_index(drop=True)
+        self.arrays = {"observed": survey.observed, "value": survey.value, "correlation": layout.correlation}
+        if survey.variance is None:
+            self.arrays |= {"linear": survey.linear, "quadratic": survey.quadratic}
+        else:
+            self.arrays["variance"] = survey.variance
+        self.arrays |= {"area_index": panel.area_index, "period_index": panel.periods.index}
+        self.arrays |= {"design": regression.matrix, "kept": kept}
+
+    def check_posterior(self) -> None:
+        form, panel, survey, kind = self.layout.form, self.panel, self.survey, self.layout.errors.kind
+        propriety.check_overall_level(survey, form.link)
+        propriety.check_degrees(form, panel, survey.observed, self.regression, self.prior)
+        propriety.check_levels(self.job("auto", "float64").data, panel, kind)
+        propriety.check_variances(survey, panel, form, self.settings, self.prior)
+        propriety.check_zeros(survey, panel, form, kind)
+        propriety.check_separation(form, panel, survey.observed)
+
+    def tails(self) -> Tails:
+        tails = propriety.tails(self.layout.form, self.panel, self.survey, self.regression, self.prior)
+        kept = self.arrays["kept"]
+        return replace(tails, rows=tails.rows[kept], logarithm=np.asarray(tails.logarithm)[kept])
+
+    def sampler(self, name: str, dtype: str, varying: bool) -> Sampler | None:
+        if varying and self.settings["covariance"] and self.layout.errors.kind in FROM_THETA:
+            return None  # a variance of 0 then changes the correlations
+        data = self.data.data
+        kernel, warmup = (gibbs.kernel, 1000) if name == "gibbs" else (tuned.kernel, 100)
+        positive = frozenset(effect.variance for effect in data.form.effects)
+        shared = not varying and correlations.shared(self.layout.correlation, data.survey.observed)
+        return Sampler(Job(kernel, None, 2 * data.offset.size, warmup, positive), posterior, (shared,))
+
+    def parameters(self, given: Any, area_effects: Any = None) -> Parameters:
+        values, form = read_parameters(given, self.labels), self.layout.form
+        mean = self.regression.matrix @ values.pop("beta", np.zeros(0))
+        if form.area_effect == "fixed":
+            source = given if area_effects is None and isinstance(given, Fit) else area_effects
+            mean += on_host(fixed_levels, source, self.panel, self.survey, mean, form.link)[
+                self.panel.area_index
+            ]
+        elif area_effects is not None:
+            raise InputError("area_effects is for area_effect='fixed'. Random ones are drawn afresh.")
+        if not -1 < float(values.get("autocorrelation", 0)) < 1:
+            raise InputError("autocorrelation must be strictly between −1 and 1.")
+        return Parameters(mean, values, self.survey)
+
+    def simulated(self, given: Any, seed: int, area_effects: Any = None) -> pd.DataFrame:
+        """Every row gets its truth, whichever periods are kept."""
+        sample = self.draw(self.layout._replace(kept=None), self.parameters(given, area_effects), seed)
+        if (lost := self.panel.grid.counts(np.isnan(sample.truth)) > 0).any():
+            raise InputError(
+                f"These parameters keep putting the true values of area(s) {listing(self.panel.areas[lost])} "
+                "outside the range that their sampling variance needs. Check that they are on the scale "
+                "of the link."
+            )
+        return super().table_of(sample._replace(variance=None) if self.keeps_errors else sample)
+
+    def table_of(self, sample: Sample) -> pd.DataFrame:
+        if self.layout.kept is not None and sample.records is None:
+            raise InputError(
+                "With keep_periods the other periods are fitted too, so a sample needs `records`: an array "
+                f"(2, {len(self.table)}) of the direct estimates and variances of all rows. Or drop "
+                "keep_periods."
+            )
+        (direct, variance), truth = self.layout.all_rows(sample), np.full(len(self.table), np.nan)
+        truth[self.arrays["kept"]] = sample.truth
+        table = super().table_of(
+            Sample(truth, direct, np.where(self.layout.errors.by_cv & (direct == 0), np.nan, variance))
+        )
+        return table.assign(**{_DIAGONAL: variance}) if self.settings["covariance"] else table
+
+    def keywords(self, changes: Mapping[str, Any]) -> dict[str, Any]:
+        if self.settings["covariance"] and "covariance" not in changes:
+            raise InputError("A model with a `covariance` cannot be varied by options: give the other model.")
+        own = super().keywords(changes) | {"trend": self.settings["trend"] or "none"}
+        return {name: x for name, x in own.items() if "preset" not in changes or name not in presets.OPTIONS}
+
+    def rebuilt(self, table: pd.DataFrame) -> Any:
+        changes: dict[str, Any] = {"covariance": None}
+        if self.settings["covariance"]:
+            se = self.panel.grid.spread(
+                np.sqrt(table[_DIAGONAL].to_numpy()) if _DIAGONAL in table else self._direct_se
+            ).T
+            matrices = se[:, :, None] * self.layout.correlation * se[:, None]
+            changes["covariance"] = dict(zip(self.panel.areas, matrices, strict=True))
+        return self.kind(**self.keywords(changes) | changes, data=table)
+
+    def further_data(self) -> dict[str, Any]:
+        given = {"correlation": self.layout.correlation, "standard errors": self._direct_se}
+        return given if self.settings["covariance"] else {}

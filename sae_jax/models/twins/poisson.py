@@ -1,5 +1,0 @@
-"""The twin of ``Poisson``."""
-
-from sae_jax.models.twins.counts import twin
-
-__all__ = ["twin"]
