@@ -1,4 +1,7 @@
-"""Making one vector of values agree with totals. Map these functions over draws or replicates with vmap."""
+"""Making one vector of values agree with totals. Map these functions over draws or replicates with vmap.
+
+Ratio benchmarking (Ardilly, §4.2), raking and pro-rata splitting (Dick 1995, §4), of values (cells,).
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -5,6 +5,10 @@ from sae_jax.models.likelihood import Likelihood, likelihood_of
 from sae_jax.results.record import Record
 
 
+def kind_of(record: Record) -> type[Likelihood] | None:
+    definition = next((each for each in registry.MODELS if each.title == record.model), None)
+    return None if definition is None else definition.functions().likelihood
+
+
 def of(record: Record) -> Likelihood:
-    definition = registry.find(str(record.model))
-    return likelihood_of(definition.functions().likelihood if definition else None, record)
+    return likelihood_of(kind_of(record), record)

@@ -1,10 +1,13 @@
 """Fits over time that are built without a sampler."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
-from sae_jax.analysis import likelihoods
 from sae_jax.engine.convergence import Convergence
+from sae_jax.models.likelihood import pointwise
+from sae_jax.models.time_series.model import FUNCTIONS
 from sae_jax.results.fit import Fit
 from sae_jax.results.record import Record
 
@@ -21,6 +24,6 @@ def panel_fit(area, time, direct, draws, arrays=None, **settings):
         Convergence(),
         draws=draws,
         arrays=arrays or {},
-        log_likelihood=likelihoods.pointwise,
+        log_likelihood=partial(pointwise, FUNCTIONS.likelihood),
     )
     return Fit(record)

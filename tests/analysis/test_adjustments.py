@@ -12,6 +12,7 @@ from pandas.testing import assert_frame_equal
 import sae_jax as sae
 from sae_jax.analysis import adjusted
 from sae_jax.engine.convergence import Convergence
+from sae_jax.models.base import prepared
 from sae_jax.results.record import Record
 
 MILK = sae.datasets.milk()
@@ -167,9 +168,9 @@ def test_a_panel_by_period_and_by_group():
 
 def test_a_fit_carries_only_the_rows_behind_its_estimates(milk_model):
     model = milk_model()
-    model._frame = MILK[::-1]
+    prepared(model).frame = MILK[::-1]
     assert_frame_equal(model.fit()._record.data(), MILK)
-    model._frame = pd.concat([MILK, MILK])
+    prepared(model).frame = pd.concat([MILK, MILK])
     assert model.fit()._record.data().shape[1] == 0
 
 

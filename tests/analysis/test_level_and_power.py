@@ -12,6 +12,7 @@ from scipy import stats
 import sae_jax as sae
 from sae_jax import checks
 from sae_jax.analysis import likelihoods
+from sae_jax.models.base import prepared
 from tests.support.panels import panel_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::sae_jax.InputWarning", "ignore::sae_jax.ConvergenceWarning")
@@ -69,7 +70,7 @@ def sampled(build, *arguments, **options):
 
 def benchmarked(rng, factor):
     model = areas(rng)
-    return sae.benchmark(model.fit(), factor * model._frame["truth"].sum())
+    return sae.benchmark(model.fit(), factor * prepared(model).frame["truth"].sum())
 
 
 def repeated(make, check, count):
@@ -157,7 +158,7 @@ def test_the_bias_regression_of_an_estimator_without_a_model():
 
 def test_the_p_value_is_seeded_and_free_of_units():
     model = areas(np.random.default_rng(1))
-    other = sae.FayHerriot("y ~ x", model._frame.eval("y = 1e6 * y\nv = 1e12 * v"), variance="v")
+    other = sae.FayHerriot("y ~ x", prepared(model).frame.eval("y = 1e6 * y\nv = 1e12 * v"), variance="v")
     first, scaled = (checks.bias_regression(each.fit())["p_value"] for each in (model, other))
     assert first == scaled != checks.bias_regression(model.fit(), seed=1)["p_value"]
 

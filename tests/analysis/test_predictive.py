@@ -1,19 +1,21 @@
 """The checks that need the model's likelihood, against computations that share no code with them."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
-from sae_jax.models.likelihoods import _protocol
 from scipy import special, stats
 
 import sae_jax as sae
 from sae_jax import checks
 from sae_jax.analysis import likelihoods
+from sae_jax.models import likelihood
 from sae_jax.models.area_level.likelihood import AreaLikelihood
+from tests.support.models import pointwise_of
 
 MILK = sae.datasets.milk()
 Y, SE = MILK["direct"].to_numpy(), MILK["se"].to_numpy()
@@ -78,10 +80,10 @@ def test_residuals(sampled, classical):
 
 
 def test_chunks_change_nothing(sampled, monkeypatch):
-    table, pointwise = checks.cpo(sampled), likelihoods.pointwise(sampled._record)
-    monkeypatch.setattr(_protocol, "_CHUNK_CELLS", 43 * 700)
+    table, pointwise = checks.cpo(sampled), pointwise_of(sampled)
+    monkeypatch.setattr(likelihood, "_CHUNK_CELLS", 43 * 700)
     assert_frame_equal(checks.cpo(sampled), table)
-    assert_allclose(likelihoods.pointwise(sampled._record), pointwise)
+    assert_allclose(pointwise_of(sampled), pointwise)
 
 
 def test_drawn_variances_of_the_areas_in_the_fit_are_used_and_labelled(sampled, tmp_path):
@@ -92,7 +94,7 @@ def test_drawn_variances_of_the_areas_in_the_fit_are_used_and_labelled(sampled, 
     density = stats.norm.pdf(Y[1:], fit.draws["beta"] @ X[1:].T, sd)
     fit.save(tmp_path / "fit.nc")
     loaded = sae.load(tmp_path / "fit.nc")
-    assert_allclose(np.exp(likelihoods.pointwise(loaded._record)), density)
+    assert_allclose(np.exp(pointwise_of(loaded)), density)
     total = (sd**2).reshape(-1, 42)  # area 2 given the 41 others, by weighted least squares at each draw
     covariance = np.linalg.inv((X[2:].T / total[:, None, 1:]) @ X[2:])
     mean = (X[1] @ covariance * (Y[2:] / total[:, 1:] @ X[2:])).sum(1)
@@ -120,13 +122,13 @@ def test_areas_without_an_ordinate(sampled):
     with pytest.warns(sae.InputWarning) as said:
         table = checks.cpo(fit)
     assert "3, 5 have no CPO" in str(said[0].message) and table["cpo"].count() == 41
-    assert np.isfinite(likelihoods.pointwise(fit._record)).all()
+    assert np.isfinite(pointwise_of(fit)).all()
 
 
 def test_loo_works_from_a_fit_and_from_its_file(sampled, logged, tmp_path):
     az = pytest.importorskip("arviz")
     sampled.save(tmp_path / "fit.nc")
-    table, weights = checks.cpo(sampled), np.exp(-likelihoods.pointwise(sampled._record))
+    table, weights = checks.cpo(sampled), np.exp(-pointwise_of(sampled))
     error = np.sqrt((weights.var((0, 1)) / weights.mean((0, 1)) ** 2).sum() / 16000)
     for data in (sampled.to_arviz(), az.from_netcdf(str(tmp_path / "fit.nc"))):
         loo = az.loo(data)
@@ -161,7 +163,7 @@ def test_a_fit_without_a_likelihood_says_so(parts, sampled):
     for check in [*MODEL_CHECKS, checks.standardised_residuals]:
         with pytest.raises(sae.InputError, match=r"likelihood|adjusted"):
             check(fit)
-    assert likelihoods.pointwise(fit._record) is None
+    assert pointwise_of(fit) is None
     with pytest.warns(sae.InputWarning, match="no CPOs"):
         assert "cpo_mean" not in sae.compare({"a": fit})
 
@@ -180,8 +182,9 @@ def test_an_observation_can_be_a_whole_area(sampled, monkeypatch, tmp_path):
         def without_ordinate(self):
             return False
 
-    monkeypatch.setattr(likelihoods, "_class_for", lambda model: Grouped)
+    monkeypatch.setattr(likelihoods, "kind_of", lambda record: Grouped)
     fit = changed(sampled, rows=sampled._record.rows.assign(area=region, time=np.arange(43)))
+    fit = changed(fit, log_likelihood=partial(likelihood.pointwise, Grouped))
     assert checks.cpo(fit).index.equals(pd.Index([1, 2, 3, 4]))
     table = sae.compare({"a": fit}, subsets={"two": [1, 2], "part": [(1, 0)]})
     assert table.xs("a", level="estimator")["cpo_count"].tolist() == [4, 2, 0]

@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from sae_jax.models.likelihoods import _cells
 from scipy import integrate, linalg, special, stats
 
 import sae_jax as sae
 from sae_jax.analysis import likelihoods
+from sae_jax.models.time_series import ordinates
 from tests.analysis.panels import panel_fit
+from tests.support.models import pointwise_of
 
 LAGS = linalg.toeplitz([1, 0.48, 0.31, 0.21, 0.16, 0.11])
 A, STEP, NOISE, PHI, BETA = 0.5, 0.2, 0.3, 0.6, 0.7
@@ -85,7 +86,7 @@ def test_quadrature_holds_for_narrow_and_wide_priors(link, variance):
     inverse = {"identity": lambda eta: eta, "log": np.exp, "logit": special.expit}[link]
     for cv, width, value in itertools.product([0.02, 0.15, 0.5], [0.01, 0.1, 0.4], [0.085, 0.12]):
         linear, quadratic = {"constant-cv": (0, cv**2)}.get(variance, (cv**2 / 9, -(cv**2) / 9))
-        centre, sd = _cells.linked(link, np.array(0.1)), width * (0.05 if link == "identity" else 1)
+        centre, sd = ordinates.linked(link, np.array(0.1)), width * (0.05 if link == "identity" else 1)
         offset = np.linspace(-12, 12, 8001) * sd
         theta = inverse(centre + offset)
         square = (0.1 * cv) ** 2 if variance == "known" else linear * theta + quadratic * theta**2
@@ -94,9 +95,9 @@ def test_quadrature_holds_for_narrow_and_wide_priors(link, variance):
         start = offset[np.searchsorted(curve.cumsum() / curve.sum(), [0.01, 0.5, 0.99])]
         scales = (0.1 * cv, None) if variance == "known" else (linear, quadratic)
         parts = value, centre, sd**2, start, 0.4, 0.64, *scales
-        cells = _cells.Cells._make(p if p is None else np.broadcast_to(p, 3) for p in parts)
+        cells = ordinates.Cells._make(p if p is None else np.broadcast_to(p, 3) for p in parts)
         assert_allclose(
-            _cells.log_density(cells, link), np.log(integrate.trapezoid(curve, offset)), atol=0.01
+            ordinates.log_density(cells, link), np.log(integrate.trapezoid(curve, offset)), atol=0.01
         )
 
 
@@ -123,7 +124,7 @@ def test_a_loaded_fit_gives_the_same_checks(tmp_path):
     loaded = sae.load(tmp_path / "fit.nc")
     table = sae.compare({"new": fit, "loaded": loaded}, direct=False)
     assert table["cpo_count"].tolist() == [15, 15] and table["log_cpo_sum"].nunique() == 1
-    assert_allclose(loaded._record.log_likelihood(loaded._record), likelihoods.pointwise(fit._record))
+    assert_allclose(loaded._record.log_likelihood(loaded._record), pointwise_of(fit))
 
 
 def test_a_fit_of_some_periods_refuses_the_model_checks_and_still_saves(tmp_path):

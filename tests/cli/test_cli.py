@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import sae_jax as sae
 from sae_jax import cli
+from sae_jax.models.base import prepared
 
 FORMULA = "direct ~ C(major_area)"
 FIT = ["fit", "fay-herriot", "milk.csv", "--area", "area", "--se", "se", "--formula", FORMULA]
@@ -128,7 +129,7 @@ def unsampled(monkeypatch):
     """The models that the command builds."""
     models = []
     monkeypatch.setattr(sae.TimeSeries, "sample", lambda model, **_: models.append(model))
-    monkeypatch.setattr(cli.time_series, "deliver", lambda *_: None)
+    monkeypatch.setattr(cli.fit, "deliver", lambda *_: None)
     return models
 
 
@@ -148,10 +149,10 @@ def test_time_series_options_reach_the_model(run, unsampled):
     assert run(*OVER_TIME, *options.split())[0] == 0
     (model,) = unsampled
     expected = {"irregular": False, "trend": "ar1", "link": "logit", "prior": "flat", "area_effect": "random"}
-    assert expected.items() <= model._settings.items()
-    assert set(model._rows["time"]) == {"2005-02", "2005-06"}
-    assert_allclose(model._arrays["variance"], 1e-4 * PANEL["area"])
-    assert_allclose(model._arrays["correlation"][:, 0, 2], 0.25)
+    assert expected.items() <= prepared(model).settings.items()
+    assert set(prepared(model).rows["time"]) == {"2005-02", "2005-06"}
+    assert_allclose(prepared(model).arrays["variance"], 1e-4 * PANEL["area"])
+    assert_allclose(prepared(model).arrays["correlation"][:, 0, 2], 0.25)
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import sae_jax as sae
 from sae_jax import cli
+from sae_jax.models.base import prepared
 
 SURVEY = ("sample.csv", "--area", "zone", "--weights", "w", "--out", "out")
 
@@ -42,7 +43,7 @@ def test_the_file_holds_what_the_library_gives_and_feeds_fay_herriot(run, name, 
     )
     with pytest.warns(sae.InputWarning, match=r"no direct estimate for area\(s\) 05"):
         model = sae.FayHerriot("direct ~ x", "out/estimates.csv", area="area", se="se", n="n")
-    assert_allclose(model._rows[["direct", "direct_se"]], expected[["direct", "se"]], rtol=1e-14)
+    assert_allclose(prepared(model).rows[["direct", "direct_se"]], expected[["direct", "se"]], rtol=1e-14)
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import sae_jax as sae
 from sae_jax import cli
+from sae_jax.models.base import prepared
 from sae_jax.studies import study_file
 from sae_jax.studies.definition import study
 from tests.support.toy_work import assert_same, local_cluster
@@ -132,7 +133,7 @@ def test_shipped_studies_are_found_by_name(command, monkeypatch):
 def test_tables_take_reading_options(command):
     sae.datasets.milk().to_csv("plans/a.txt", index=False, sep=";", decimal=",")
     Path("plans/a.toml").write_text(FILE.replace('"tables/milk.csv"', '{ path = "a.txt", decimal = "," }'))
-    assert_allclose(study_file.read("plans/a.toml")["model"]._frame["se"], sae.datasets.milk()["se"])
+    assert_allclose(prepared(study_file.read("plans/a.toml")["model"]).frame["se"], sae.datasets.milk()["se"])
 
 
 @pytest.mark.slow

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 import sae_jax as sae
 from sae_jax import InputError, InputWarning
+from sae_jax.models.base import prepared
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -108,7 +109,7 @@ def test_formulas_from_r(area_level):
 
 def test_sas_months(shared):
     model = sae.TimeSeries("y ~ 1", shared / "inputs/sas_months.xpt", area="area", time="month", se="se")
-    assert (model._layout.periods.count, model._layout.periods.spacing) == (6, "1 month")
+    assert (prepared(model).panel.periods.count, prepared(model).panel.periods.spacing) == (6, "1 month")
 
 
 def test_agencies_layouts(shared):

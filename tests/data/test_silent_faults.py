@@ -14,6 +14,7 @@ import sae_jax as sae
 from sae_jax import InputError, InputWarning
 from sae_jax.cli import app
 from sae_jax.data.formulas import build_design
+from sae_jax.models.base import prepared
 from tests.support.panels import panel_model, small_panel
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -30,7 +31,7 @@ FROM_RECORDS = {
     "greg": lambda y, data, census=CENSUS: sae.greg(f"{y} ~ x", data, area="area", population=census),
     **{
         kind.__name__: lambda y, data, census=CENSUS, kind=kind: (
-            kind(f"{y} ~ x", data, area="area", population=census)._rows
+            prepared(kind(f"{y} ~ x", data, area="area", population=census)).rows
         )
         for kind in (sae.Logistic, sae.NestedError, sae.EblupB)
     },
@@ -68,15 +69,15 @@ def test_an_error_that_is_zero_but_for_rounding_is_zero_in_any_units(unit, noise
     ],
 )
 def test_small_errors_that_are_real_stay(data):
-    assert milk(data)._rows["in_sample"].all()
+    assert prepared(milk(data)).rows["in_sample"].all()
 
 
 def test_rounding_is_zero_when_most_errors_have_it_and_in_panels_and_smoothing():
     most = changed(changed(MILK, "se", range(30), 1e-17), "direct", range(15), 0)
     with pytest.warns(InputWarning, match="variance of 0"):
-        assert milk(most)._rows["in_sample"].sum() == 13
+        assert prepared(milk(most)).rows["in_sample"].sum() == 13
     with pytest.warns(InputWarning, match="variance is 0"):
-        assert not panel_model(changed(small_panel(), "variance", 7, 1e-34))._rows["in_sample"][7]
+        assert not prepared(panel_model(changed(small_panel(), "variance", 7, 1e-34))).rows["in_sample"][7]
     tiny, zero = (sae.smooth_variances(changed(MILK, "se", 3, x), se="se", n="n").data for x in (1e-16, 0))
     assert_allclose(tiny["smoothed_variance"], zero["smoothed_variance"])
 
@@ -200,7 +201,7 @@ def test_a_wild_covariate_of_an_unsampled_area_stays_with_the_fit():
         models = [milk(data, "direct ~ n"), sae.Poisson("direct ~ n", data, area="area")]
         models.append(panel_model(changed(changed(small_panel(), "x", 6, 250), "direct", 6, np.nan)))
     assert sum("far outside its range" in str(each.message) for each in caught) == 3
-    assert all(any("far outside its range" in said for said in model._warnings) for model in models)
+    assert all(any("far outside its range" in said for said in prepared(model).warnings) for model in models)
 
 
 @pytest.mark.parametrize("mark", ["*****", -555555555])
@@ -213,7 +214,7 @@ def test_a_controlled_figure_is_exact_or_refused(tmp_path, mark, form):
             path, index=False
         )
         data = sae.read_table(path)[::-1] if form == "read" else path
-    rows = milk(data, se="se", zero_variance="exact")._rows.set_index("area")
+    rows = prepared(milk(data, se="se", zero_variance="exact")).rows.set_index("area")
     assert rows["in_sample"].all() and sorted(rows.index[rows["direct_se"] == 0]) == [2, 3]
     for options in ({}, {"n": "n", "sampling_variance": "smoothed"}):
         with pytest.raises(InputError, match=r"without sampling error(?!.*blank).*write 0"):
@@ -242,7 +243,7 @@ def test_ids_that_differ_only_in_spelling_are_named(right, typed):
                 estimate("yes", SURVEY, census)
     with pytest.warns(InputWarning, match=pair):
         model = panel_model(changed(small_panel().replace({"area": {"a1": right}}), "area", 9, typed))
-    assert any(pair in said for said in model._warnings)
+    assert any(pair in said for said in prepared(model).warnings)
     with pytest.warns(InputWarning, match=f"`strata`.*{pair}"):
         sae.direct("y", survey.assign(s=survey["area"], area=1), area="area", strata="s")
 
@@ -293,7 +294,7 @@ def test_a_record_of_no_weight_is_out_of_scope_and_its_cluster_counts():
         sae.Logistic("yes ~ x", each, area="area", population=CENSUS, weights="w")
         for each in (changed(data, "w", out, 0), data[~out])
     )
-    np.testing.assert_equal(zeros._arrays, dropped._arrays)
+    np.testing.assert_equal(prepared(zeros).arrays, prepared(dropped).arrays)
     with pytest.warns(InputWarning, match=r"0 throughout area\(s\) Yew"):
         assert sae.direct("y", changed(data, "w", data["area"] == "Yew", 0), **design)["n"].min() == 0
 
@@ -342,7 +343,7 @@ def test_formats_of_months_and_quarters_are_dates(tmp_path, write, form, origin,
     counted = (starts.astype(f"M8[{unit}]") - np.datetime64(origin)).astype(float)
     write(data.assign(month=counted), str(tmp_path / "t"), variable_format={"month": form})
     model = panel_model(tmp_path / "t")
-    assert (model._layout.periods.count, str(model._rows["time"][1])) == (5, "2031-01-01")
+    assert (prepared(model).panel.periods.count, str(prepared(model).rows["time"][1])) == (5, "2031-01-01")
 
 
 TOO_WIDE = """

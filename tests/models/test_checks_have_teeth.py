@@ -37,7 +37,7 @@ def without_the_degrees_of_freedom(monkeypatch):
 
 def without_the_residuals(monkeypatch):
     deviance = means._deviance
-    monkeypatch.setattr(means, "_deviance", lambda a, variance, squares: deviance(a, variance, 0 * squares))
+    monkeypatch.setattr(means, "_deviance", lambda a, v, squares, mask: deviance(a, v, 0 * squares, mask))
     renewed(monkeypatch, conjugate)
 
 

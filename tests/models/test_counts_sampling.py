@@ -11,6 +11,7 @@ from scipy import special, stats
 
 import sae_jax as sae
 from sae_jax.analysis import likelihoods
+from sae_jax.models.base import prepared
 from tests.support.broken_counts import drop_the_jacobian
 from tests.support.twins import disagreements
 
@@ -95,7 +96,9 @@ def test_an_area_has_its_effect_integrated_out(name, variance):
     expected = special.logsumexp(terms + stats.norm.logpdf(z), axis=0) + np.log(18 / 4000)
     chunk = {"beta": np.array([[-2, 0.3]]), "area_variance": np.array([variance])}
     model = build(name)
-    record = SimpleNamespace(model=name.title(), settings={}, arrays=model._arrays, rows=model._rows)
+    record = SimpleNamespace(
+        model=name.title(), settings={}, arrays=prepared(model).arrays, rows=prepared(model).rows
+    )
     found = likelihoods.of(record).log_density(chunk)[0]
     np.testing.assert_allclose(found, expected, atol=1e-3)  # far below a CPO's Monte Carlo error
 

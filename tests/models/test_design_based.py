@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sae_jax as sae
+from sae_jax.models.base import prepared
 
 CLUSTERED = {"strata": "h", "clusters": "psu"}
 KEYS = {"area": "area", "weights": "w"}
@@ -131,7 +132,7 @@ def test_degenerate_areas_have_exactly_no_variance_and_feed_fay_herriot(sample):
     assert found["lower"].notna().tolist() == [False] * 5 + [True] * 3
     with pytest.warns(sae.InputWarning):
         model = sae.FayHerriot("direct ~ u", found, area="area", se="se", n="n")
-    assert model._rows["in_sample"].tolist() == [False] * 5 + [True] * 3
+    assert prepared(model).rows["in_sample"].tolist() == [False] * 5 + [True] * 3
 
 
 def test_a_missing_response_leaves_its_area_but_not_the_design(sample):

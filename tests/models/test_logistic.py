@@ -5,6 +5,8 @@ from scipy.special import expit
 
 import sae_jax as sae
 from sae_jax.data import census
+from sae_jax.models.base import prepared
+from tests.support.models import posterior_warnings
 
 FORMULA = "y ~ kind + x"
 TRUE = {"Intercept": -1.0, "kind[T.b]": 0.8, "x": 0.9, "area_variance": 0.4}
@@ -58,7 +60,7 @@ def test_a_population_too_large_to_hold_gives_the_same_answers(fit, monkeypatch)
     monkeypatch.setattr(census, "_BATCH", 3000)
     with pytest.warns(sae.InputWarning, match="too many distinct cells"):
         streamed = model(population_weights="count")
-    assert len(streamed._population.area) < len(POPULATION) / 5
+    assert len(prepared(streamed).layout.population.area) < len(POPULATION) / 5
     found = streamed.fit()
     np.testing.assert_allclose(found.estimates.estimate, fit.estimates.estimate, rtol=1e-9)
     # The condensed population may cost a hundredth of a standard error.
@@ -69,7 +71,7 @@ def test_a_population_too_large_to_hold_gives_the_same_answers(fit, monkeypatch)
 
 def test_weights_are_scaled_within_areas_overall_or_not_at_all():
     def sizes(**options):
-        arrays = model(weights="w", **options)._arrays
+        arrays = prepared(model(weights="w", **options)).arrays
         return np.bincount(arrays["area_index"], arrays["size"])[::-1]
 
     raw = SAMPLE.groupby("area").w.sum()
@@ -81,7 +83,7 @@ def test_weights_are_scaled_within_areas_overall_or_not_at_all():
 
 def test_the_sample_is_collapsed_to_cells():
     cells = SAMPLE.groupby(["area", "kind"]).y.agg(["sum", "size"])
-    arrays = model(formula="y ~ kind")._arrays
+    arrays = prepared(model(formula="y ~ kind")).arrays
     assert sorted(zip(arrays["total"], arrays["size"], strict=True)) == sorted(map(tuple, cells.to_numpy()))
 
 
@@ -116,21 +118,21 @@ def test_a_bad_sample_is_refused(changes, message):
 
 def test_one_record_is_enough_to_break_separation():
     y = (SAMPLE.x > 0.3) & (SAMPLE.x.rank() != 440)
-    assert model(SAMPLE.assign(y=y), "y ~ x")._arrays["total"].sum() == y.sum()
+    assert prepared(model(SAMPLE.assign(y=y), "y ~ x")).arrays["total"].sum() == y.sum()
 
 
 def test_doubtful_samples_are_warned_of():
     with pytest.warns(sae.InputWarning, match=r"more than sampling error explains, for x \("):
         model(SAMPLE.assign(x=SAMPLE.x + 0.4))
     with pytest.warns(sae.InputWarning, match=r"missing in 25 record\(s\), of area\(s\) 5\."):
-        assert model(SAMPLE.assign(y=SAMPLE.y.where(SAMPLE.area != 5)))._rows.in_sample.sum() == 18
+        assert prepared(model(SAMPLE.assign(y=SAMPLE.y.where(SAMPLE.area != 5)))).rows.in_sample.sum() == 18
 
 
 def test_an_improper_posterior_is_refused():
     few = SAMPLE.assign(y=SAMPLE.y * SAMPLE.area.isin([3, 4, 5]))
     with pytest.raises(sae.InputError, match=r"improper: 3 area.*takes 4"):
         model(few).sample()
-    assert model(few, prior="half-normal")._check_posterior() == []
+    assert posterior_warnings(model(few, prior="half-normal")) == []
     ordered = SAMPLE.assign(y=SAMPLE.x > SAMPLE.area / 10 - 1)
     with pytest.raises(sae.InputError, match="improper: 0 area"):
         model(ordered).sample()

@@ -14,6 +14,7 @@ from sae_kernels.core.priors import VariancePrior
 from sae_kernels.nested_error import collapsed, eblup, gibbs
 from tests.support.agreement import _mean_and_error
 from tests.support.calibration import beyond_chance, calibration_scores
+from tests.support.models import kernel_data
 from tests.support.twins import disagreements
 from tests.support.units import Dense, model, tables
 
@@ -57,7 +58,7 @@ def twin_faults(sampler, kind=sae.NestedError):
 
 def calibration_faults(sampler):
     """The flat prior of β is calibrated at any true β, since the model is equivariant in it."""
-    data = model()._data._replace(
+    data = kernel_data(model())._replace(
         area_prior=VariancePrior(-0.5, 0.0, 1.0), unit_prior=VariancePrior(3.0, 2.0)
     )
     data = jax.tree.map(np.asarray, data)

@@ -10,6 +10,8 @@ from scipy import stats
 
 import sae_jax as sae
 from sae_jax import cli
+from sae_jax.models.base import prepared
+from tests.support.models import posterior_warnings
 
 FORMULA = "direct ~ C(major_area)"
 MILK = sae.datasets.milk()
@@ -82,7 +84,7 @@ def test_simulate_accepts_a_fit(sampled):
     kind, fit = sampled
     data = build(kind).simulate(fit, seed=3)
     assert (data["se"] != MILK["se"]).all()
-    assert build(kind, data)._rows["in_sample"].all()
+    assert prepared(build(kind, data)).rows["in_sample"].all()
 
 
 @pytest.mark.parametrize("kind", MODELLED)
@@ -90,8 +92,8 @@ def test_areas_without_a_usable_variance(kind):
     fate = "predicted" if kind == "ycm" else "variances from the model"
     with pytest.warns(sae.InputWarning, match=rf"area\(s\) 1, 2, 3:.*{fate}"):
         model = build(kind, THIN)
-    assert list(model._arrays["degrees"][:4]) == [0, 0, 0, 1]
-    assert list(model._rows["in_sample"][:4]) == [kind != "ycm"] * 3 + [True]
+    assert list(prepared(model).arrays["degrees"][:4]) == [0, 0, 0, 1]
+    assert list(prepared(model).rows["in_sample"][:4]) == [kind != "ycm"] * 3 + [True]
 
 
 @pytest.mark.filterwarnings("ignore::sae_jax.InputWarning")
@@ -113,9 +115,9 @@ def test_samples_of_two_on_the_log_scale(kind):
 def test_an_informative_prior_warns():
     small = MILK.assign(direct=MILK["direct"] / 100, se=MILK["se"] / 100)
     with pytest.warns(sae.InputWarning, match="not small beside"):
-        build("ycm", small)._check_posterior()
-    assert not build("ycm", small, variance_prior="inverse-gamma(1e-4, 1e-9)")._check_posterior()
-    assert not build("ycm")._check_posterior()
+        posterior_warnings(build("ycm", small))
+    assert not posterior_warnings(build("ycm", small, variance_prior="inverse-gamma(1e-4, 1e-9)"))
+    assert not posterior_warnings(build("ycm"))
 
 
 def test_simulated_variances_follow_their_models():
@@ -126,7 +128,7 @@ def test_simulated_variances_follow_their_models():
     def simulate(kind, degrees=None, **parameters):
         model = build(kind, frame, "direct ~ 1", degrees=degrees)
         data = model.simulate({"beta": [0], "area_variance": 1} | parameters, seed=1)
-        return data["se"] ** 2, data["direct"] - data["truth"], model._arrays["variance"]
+        return data["se"] ** 2, data["direct"] - data["truth"], prepared(model).arrays["variance"]
 
     def follows(values, law):
         return stats.kstest(law.cdf(values), "uniform").pvalue > 1e-4

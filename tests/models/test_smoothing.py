@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sae_jax as sae
+from sae_jax.models.base import prepared
 
 FORMULA = "direct ~ C(major_area)"
 MILK = sae.datasets.milk()
@@ -64,7 +65,7 @@ def test_ardilly_falls_back_to_the_national_rate(tmp_path):
     )
     assert result.regression is None
     unaided = smoothed_model(RATES, se=None, smoothing=ARDILLY)
-    assert_allclose(unaided._arrays["variance"], result.data["smoothed_variance"])
+    assert_allclose(prepared(unaided).arrays["variance"], result.data["smoothed_variance"])
 
 
 def test_equal_sizes_need_no_slope():
@@ -79,12 +80,12 @@ def test_the_model_does_what_the_function_does(recipe):
     expected = sae.FayHerriot(FORMULA, alone, variance="smoothed_variance").fit().estimates
     model = smoothed_model(RATES, smoothing=recipe)
     assert_allclose(model.fit().estimates[["estimate", "se"]], expected[["estimate", "se"]])
-    assert json.loads(json.dumps(model._settings)) == model._settings
+    assert json.loads(json.dumps(prepared(model).settings)) == prepared(model).settings
 
 
 def test_smoothing_is_on_the_scale_of_the_model():
     def variance(data, **options):
-        return smoothed_model(data, **options)._arrays["variance"]
+        return prepared(smoothed_model(data, **options)).arrays["variance"]
 
     y, n = RATES["direct"], RATES["n"]
     assert_allclose(variance(RATES, transform="log"), you((RATES["se"] / y) ** 2, n))

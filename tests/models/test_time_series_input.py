@@ -8,6 +8,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import toeplitz
 
 import sae_jax as sae
+from sae_jax.models.base import prepared
+from sae_kernels.core import transforms
+from tests.support.models import kernel_data, posterior_warnings
 from tests.support.panels import LAGS, panel_model, small_panel
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -45,7 +48,7 @@ def covariances(data):
     ],
 )
 def test_presets_and_overrides(data, options, expected):
-    settings = panel_model(data, **options)._settings
+    settings = prepared(panel_model(data, **options)).settings
     names = ("link", "area_effect", "trend", "irregular", "sampling_variance", "prior")
     assert " ".join(str(settings[name]) for name in names).startswith(expected)
 
@@ -54,10 +57,10 @@ def test_the_order_of_rows_and_the_spelling_of_time_change_nothing(data):
     shuffled = data.sample(frac=1, random_state=1)
     shuffled["month"] = [pd.Period("2005-10") + month for month in shuffled["month"]]
     first, second = (panel_model(frame, preset="you-2008") for frame in (data, shuffled))
-    assert_same(first._data[:5], second._data[:5])
-    assert_array_equal(first._data.units.cells[shuffled.index], second._data.units.cells)
+    assert_same(kernel_data(first)[:5], kernel_data(second)[:5])
+    assert_array_equal(kernel_data(first).units.cells[shuffled.index], kernel_data(second).units.cells)
     pd.testing.assert_series_equal(
-        second._rows["time"], shuffled["month"], check_index=False, check_names=False
+        prepared(second).rows["time"], shuffled["month"], check_index=False, check_names=False
     )
 
 
@@ -67,19 +70,19 @@ def test_a_missing_row_is_a_gap_like_a_blank_one(data):
         dropped = panel_model(data[~absent])
     with pytest.warns(sae.InputWarning, match=r"no direct estimate for a0 \(3\), a1 \(1\)"):
         blank = panel_model(data.assign(direct=data["direct"].mask(absent)))
-    assert_same(dropped._data.survey, blank._data.survey)
-    assert_array_equal(blank._rows["in_sample"], ~absent)
-    assert len(dropped._warnings) == len(blank._warnings) == 1
+    assert_same(kernel_data(dropped).survey, kernel_data(blank).survey)
+    assert_array_equal(prepared(blank).rows["in_sample"], ~absent)
+    assert len(prepared(dropped).warnings) == len(prepared(blank).warnings) == 1
     for area, seen in enumerate([[0, 1, 3, 4], [1, 3, 4], [0, 1, 3, 4]]):
         expected = np.zeros((5, 5))
         expected[np.ix_(seen, seen)] = np.linalg.inv(CORRELATION[np.ix_(seen, seen)])
-        assert_allclose(dropped._data.survey.precision[:, :, area], expected)
+        assert_allclose(kernel_data(dropped).survey.precision[:, :, area], expected)
 
 
 def test_future_periods_and_unsampled_areas_share_one_precision(data):
     data.loc[(data["month"] == 5) | (data["area"] == "a0"), ["direct", "variance"]] = np.nan
     with pytest.warns(sae.InputWarning):
-        precision = panel_model(data)._data.survey.precision
+        precision = kernel_data(panel_model(data)).survey.precision
     assert_allclose(precision, np.pad(np.linalg.inv(CORRELATION[:4, :4]), (0, 1)))
     with pytest.warns(sae.InputWarning), pytest.raises(sae.InputError, match=r"a0 have no .*'random'"):
         panel_model(data, preset="bonnery")
@@ -92,13 +95,13 @@ def test_a_rate_of_zero(data, kind, given):
     rates, variances = data["direct"][1:5], data["variance"][1:5]
     cv, tau = np.mean(np.sqrt(variances) / rates), np.mean(variances / rates / (1 - rates))
     if kind.startswith("constant"):
-        arrays = panel_model(data, link="log", sampling_variance=kind)._arrays
+        arrays = prepared(panel_model(data, link="log", sampling_variance=kind)).arrays
         assert arrays["observed"].all()
         expected = (0, cv**2) if kind == "constant-cv" else (tau, -tau)
         assert_allclose((arrays["linear"][0], arrays["quadratic"][0]), expected)
         return
     with pytest.warns(sae.InputWarning, match=r"variance is 0 for a0 \(1\)"):
-        arrays = panel_model(data, link="log", sampling_variance=kind)._arrays
+        arrays = prepared(panel_model(data, link="log", sampling_variance=kind)).arrays
     assert np.flatnonzero(~arrays["observed"]).tolist() == [0]
     assert_allclose(arrays["variance"][1:5], variances if kind == "known" else (cv * rates) ** 2)
 
@@ -106,7 +109,10 @@ def test_a_rate_of_zero(data, kind, given):
 def test_an_area_of_zeros_has_no_design_effect(data):
     data.loc[:4, ["direct", "variance"]] = 0
     with pytest.warns(sae.InputWarning, match=r"area\(s\) a0. They are predicted"):
-        assert panel_model(data, preset="you-2008", area_effect="random")._arrays["observed"].sum() == 35
+        assert (
+            prepared(panel_model(data, preset="you-2008", area_effect="random")).arrays["observed"].sum()
+            == 35
+        )
     with pytest.warns(sae.InputWarning), pytest.raises(sae.InputError, match="a0 have no usable"):
         panel_model(data, preset="you-2008")
 
@@ -115,12 +121,15 @@ def test_fixed_effects_absorb_what_is_constant_within_areas(data):
     data["size"] = 1e6 / 7 * (1 + data.index // 5)
     with pytest.warns(sae.InputWarning, match="absorb the intercept and 'size'"):
         model = panel_model(data, "direct ~ size + x", preset="bonnery")
-    assert (model._labels["beta"], model._settings["absorbed"]) == (["x"], ["Intercept", "size"])
-    assert_same(model._data, panel_model(data, preset="bonnery")._data)
-    assert_allclose(model._data.design.sum(1), 0, atol=1e-12)
-    assert_allclose((model._data.design**2).sum(), 40)
+    assert (prepared(model).labels["beta"], prepared(model).settings["absorbed"]) == (
+        ["x"],
+        ["Intercept", "size"],
+    )
+    assert_same(kernel_data(model), kernel_data(panel_model(data, preset="bonnery")))
+    assert_allclose(kernel_data(model).design.sum(1), 0, atol=1e-12)
+    assert_allclose((kernel_data(model).design ** 2).sum(), 40)
     empty = panel_model(data, "direct ~ 1", preset="bonnery")
-    assert "beta" not in empty._labels and empty._data.design.shape == (0, 5, 8)
+    assert "beta" not in prepared(empty).labels and kernel_data(empty).design.shape == (0, 5, 8)
     with pytest.raises(sae.InputError, match=r"collinear.*changes within areas"):
         panel_model(data, "direct ~ x + I(x + size / 1e5)", preset="bonnery")
     data.loc[4, ["direct", "size"]] = np.nan, 1
@@ -130,11 +139,11 @@ def test_fixed_effects_absorb_what_is_constant_within_areas(data):
 
 @pytest.mark.parametrize("link", ["identity", "log", "logit"])
 def test_the_kernel_regression_is_the_users(data, link, x64):
-    built = panel_model(data, link=link)._data
+    built = kernel_data(panel_model(data, link=link))
     beta = np.array([[0.3, -0.2]])
     draws = built.restore(jax.numpy.asarray(built.offset + np.tensordot(beta, built.design, 1)), beta, {})
     expected = draws["beta"][0, 0] + draws["beta"][0, 1] * data["x"].to_numpy()
-    assert_allclose(built.form.to_eta(draws["theta"][0]), expected)
+    assert_allclose(transforms.link(link, draws["theta"][0]), expected)
 
 
 @pytest.mark.parametrize("kind", ["known", "smoothed-cv", "constant-cv"])
@@ -142,7 +151,7 @@ def test_the_kernel_regression_is_the_users(data, link, x64):
 def test_the_kernel_never_sees_the_units(data, link, kind):
     other = data.assign(direct=1e7 * data["direct"], variance=1e14 * data["variance"], x=data["x"] / 1e4)
     options = {"link": link, "sampling_variance": kind, "prior": "half-normal"}
-    first, second = (panel_model(frame, **options)._data for frame in (data, other))
+    first, second = (kernel_data(panel_model(frame, **options)) for frame in (data, other))
     assert_same(first[:5], second[:5])
     assert_allclose(second.units.scale, 1e7 * first.units.scale)
 
@@ -150,12 +159,12 @@ def test_the_kernel_never_sees_the_units(data, link, kind):
 def test_whole_matrices_in_each_form(data):
     matrices, months = covariances(data), np.arange(1, 6)
     frames = {area: pd.DataFrame(m, months, months).iloc[::-1, ::-1] for area, m in matrices.items()}
-    expected = panel_model(data.drop(6))._data.survey
+    expected = kernel_data(panel_model(data.drop(6))).survey
     own = matrices | {"a1": np.delete(np.delete(matrices["a1"], 1, 0), 1, 1)}
     for given in (matrices, frames, own, np.stack(list(matrices.values()))):
-        assert_same(panel_model(data.drop(6), covariance=given, **MATRICES)._data.survey, expected)
+        assert_same(kernel_data(panel_model(data.drop(6), covariance=given, **MATRICES)).survey, expected)
     independent = matrices | {"a2": np.diag(np.diag(matrices["a2"]))}
-    precision = panel_model(data[::-1], covariance=independent, **MATRICES)._data.survey.precision
+    precision = kernel_data(panel_model(data[::-1], covariance=independent, **MATRICES)).survey.precision
     assert_allclose(precision[:, :, 2], np.eye(5))
     assert_allclose(precision[:, :, 5], np.linalg.inv(CORRELATION))
 
@@ -187,17 +196,22 @@ def test_kept_periods(data):
     data["month"] = "2005-0" + data["month"].astype(str)
     model, whole = panel_model(data, keep_periods=["2005M5", pd.Period("2005-02")]), panel_model(data)
     rows = np.flatnonzero(data["month"].isin(["2005-02", "2005-05"]))
-    assert model._settings["keep_periods"] == ["2005-02", "2005-05"]
-    assert_same(model._data[:5], whole._data[:5])
-    assert_array_equal(model._arrays["kept"], rows)
-    assert_array_equal(model._data.units.cells, whole._data.units.cells[rows])
-    pd.testing.assert_frame_equal(model._rows, whole._rows.iloc[rows].reset_index(drop=True))
+    assert prepared(model).settings["keep_periods"] == ["2005-02", "2005-05"]
+    assert_same(kernel_data(model)[:5], kernel_data(whole)[:5])
+    assert_array_equal(prepared(model).arrays["kept"], rows)
+    assert_array_equal(kernel_data(model).units.cells, kernel_data(whole).units.cells[rows])
+    pd.testing.assert_frame_equal(
+        prepared(model).rows, prepared(whole).rows.iloc[rows].reset_index(drop=True)
+    )
 
 
 def test_one_period(data):
     model = panel_model(data[::5], time=None, lag_correlations=None, link="log")
-    assert model._data.form.parameters == ("area_variance",) and model._data.offset.shape == (1, 8)
-    assert "time" not in model._rows and model._check_posterior() == []
+    assert kernel_data(model).form.parameters == ("area_variance",) and kernel_data(model).offset.shape == (
+        1,
+        8,
+    )
+    assert "time" not in prepared(model).rows and posterior_warnings(model) == []
 
 
 @pytest.mark.parametrize(
@@ -241,7 +255,7 @@ def test_improper_posteriors_are_refused_and_a_proper_prior_cures_them(shape, op
     with pytest.raises(sae.InputError, match="improper"):
         panel_model(small_panel(*shape), "direct ~ 1", **options).sample()
     cured = panel_model(small_panel(shape[0], 5), "direct ~ 1", **options | {"prior": "half-normal"})
-    assert cured._check_posterior() == []
+    assert posterior_warnings(cured) == []
 
 
 @pytest.mark.parametrize(
@@ -255,14 +269,14 @@ def test_improper_posteriors_are_refused_and_a_proper_prior_cures_them(shape, op
 )
 def test_doubtful_posteriors_warn(shape, options, said):
     with pytest.warns(sae.InputWarning, match=said):
-        assert len(panel_model(small_panel(*shape), **options)._vet_posterior()) == 1
+        assert len(posterior_warnings(panel_model(small_panel(*shape), **options), tails=True)) == 1
 
 
 @pytest.mark.parametrize(("link", "rate"), [("log", 0.05), ("logit", 0.05), ("logit", 0.95)])
 def test_levels_that_are_not_determined(data, link, rate):
     def check(z, area_effect="fixed"):
         data.loc[:4, ["direct", "variance"]] = rate, (0.05 / z) ** 2 * np.linalg.inv(CORRELATION).sum()
-        return panel_model(data, link=link, area_effect=area_effect)._check_posterior()
+        return posterior_warnings(panel_model(data, link=link, area_effect=area_effect))
 
     with pytest.raises(sae.InputError, match=r"a0 are within 3 .*area_effect='random'"):
         check(2.9)
@@ -291,4 +305,4 @@ def test_many_zero_rates_get_a_warning(data):
     data.loc[::5, ["direct", "variance"]] = 0
     model = panel_model(data, preset="you-2008", area_effect="random")
     with pytest.warns(sae.InputWarning, match="20% of the direct estimates are 0"):
-        model._check_posterior()
+        posterior_warnings(model)

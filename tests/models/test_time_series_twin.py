@@ -11,6 +11,7 @@ from numpyro.infer.util import log_density
 from scipy import linalg, special, stats
 
 import sae_jax as sae
+from sae_jax.models.base import prepared
 from tests.support.twins import disagreements
 
 pytestmark = pytest.mark.filterwarnings("ignore:The inverse-gamma prior")
@@ -83,10 +84,10 @@ def sampling_covariance(kind, rows, theta):
 
 def dense_log_density(model, data, sites, nudged_theta):
     """The model as it is written down, and the Jacobian from `whitened_area_effect` to the area effects."""
-    settings, rows = model._settings, model._rows[["area", "time"]].astype(int)
+    settings, rows = prepared(model).settings, prepared(model).rows[["area", "time"]].astype(int)
     rows = rows.rename(columns={"time": "month"}).merge(data)
     area, month, link = rows["area"].to_numpy(), rows["month"].to_numpy(), LINKS[settings["link"]]
-    effect = link(sites["theta"]) - model._arrays["design"] @ sites.get("beta", np.zeros(0))
+    effect = link(sites["theta"]) - prepared(model).arrays["design"] @ sites.get("beta", np.zeros(0))
     total, times = 0.0, np.arange(1, PERIODS + 1)
     rho = sites.get("autocorrelation", 0)
     walk, ar1 = np.minimum.outer(times, times), linalg.toeplitz(rho ** (times - 1)) / (1 - rho**2)

@@ -7,7 +7,7 @@ from numpyro.infer.autoguide import AutoNormal
 
 import sae_jax as sae
 from sae_jax.engine.compiled import _compile
-from sae_jax.models.twins import twin_of
+from sae_jax.models.base import prepared
 from tests.support.twins import disagreements, small_model, small_survey, twin_faults, twin_fit
 
 slow = pytest.mark.slow
@@ -129,4 +129,4 @@ def test_a_subclass_finds_its_parents_twin():
         pass
 
     mine = Mine("direct ~ x", small_survey().dropna(), variance="v")
-    assert twin_of(mine).function is twin_of(small_model()).function
+    assert prepared(mine).twin().function is prepared(small_model()).twin().function

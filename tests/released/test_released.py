@@ -111,3 +111,11 @@ def test_a_study_keeps_its_parts_and_goes_on(folder, name):
     pd.testing.assert_frame_equal(sae.load_study(out).summary, found)
     whole = summary_of(folder / f"studies/{name}-whole.csv", found)
     assert (abs(found["rmse"] - whole["rmse"]) < 4.5 * whole["rmse_mcse"]).all()
+
+
+def test_a_model_written_as_the_first_manual_taught_still_samples(tmp_path):
+    namespace = {}
+    exec((Path(__file__).parent / "subclass.txt").read_text("utf-8"), namespace)
+    model = namespace["CommonMean"](namespace["milk"], area_variance=0.05)
+    model.sample(seed=1, checkpoint=tmp_path / "run").save(tmp_path / "fit.nc")
+    assert_array_equal(sae.load(tmp_path / "fit.nc").draws["theta"], namespace["fit"].draws["theta"])

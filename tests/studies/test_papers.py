@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import sae_jax as sae
+from sae_jax.models.base import prepared
 from sae_jax.studies import study_file
 
 pytestmark = pytest.mark.filterwarnings(
@@ -16,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings(
 )
 def test_a_file_reads_and_has_the_papers_size(name, areas, estimators):
     keywords = study_file.read(name)
-    assert (len(keywords["model"]._rows), len(keywords["estimators"])) == (areas, estimators)
+    assert (len(prepared(keywords["model"]).rows), len(keywords["estimators"])) == (areas, estimators)
 
 
 def test_the_cities_have_the_papers_bands_of_sample_size():

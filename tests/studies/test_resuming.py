@@ -1,5 +1,6 @@
 """A folder is resumed only by the study that wrote it, and a full device is never an estimator's failure."""
 
+import json
 import shutil
 import warnings
 from pathlib import Path
@@ -117,6 +118,9 @@ def test_a_refusal_names_the_change_of_pandas_that_may_be_its_cause(tmp_path, mo
     libraries = manifest.libraries()
     monkeypatch.setattr(manifest, "libraries", lambda: libraries | {"pandas": "2.3.3"})
     study(tmp_path)
+    present = json.loads((tmp_path / "manifest.json").read_text())
+    former = present | {"version": 1, "specification": present.pop("former_specification")}
+    (tmp_path / "manifest.json").write_text(json.dumps(former))  # only version 1's digests depend on pandas
     with pytest.raises(sae.InputError, match=r"restore those settings\.$"):
         study(tmp_path, seed=1)
     monkeypatch.setattr(manifest, "libraries", lambda: libraries | {"pandas": "3.0.0"})

@@ -44,7 +44,7 @@ def test_a_finished_study_is_read_back_and_not_run_again(tmp_path, whole):
     assert again.ran == []
     assert_same(sae.load_study(tmp_path), whole)
     written = json.loads((tmp_path / "manifest.json").read_text())
-    assert (written["version"], written["seed"]) == (1, 1)
+    assert (written["version"], written["seed"]) == (2, 1)
     assert written["libraries"]["sae-jax"] == sae.__version__
 
 

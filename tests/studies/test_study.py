@@ -11,7 +11,8 @@ import pandas as pd
 import pytest
 
 import sae_jax as sae
-from sae_jax.studies import chains, orderings
+from sae_jax.engine import batch
+from sae_jax.studies import orderings
 from sae_jax.studies.digests import digest
 from sae_jax.studies.plan import Plan
 from sae_kernels import ensembles
@@ -233,11 +234,20 @@ def test_diagnostics_and_limits_of_draws():
     draws[..., 2] = draws[..., 2].cumsum(1)  # slow
     draws[..., 3] = 7
     flat = draws.reshape(-1, 4)
-    with jax.enable_x64(True):
-        (rhat, ess), (mean, sd, gaps) = jax.device_get(
-            jax.jit(lambda x: (chains.diagnose(x), chains.moments(x.reshape(-1, 4))))(draws)
+
+    def summarise(x):
+        moments = batch.moments_of(x)
+        return (
+            moments.split_rhat(),
+            moments.batch_ess(0),
+            moments.constant(1),
+            *orderings.moments(x.reshape(-1, 4)),
         )
-    assert rhat[0] < 1.05 < min(rhat[1:3]) and max(ess[1:3]) < 100 < ess[0] and np.isnan(rhat[3])
+
+    with jax.enable_x64(True):
+        rhat, ess, constant, mean, sd, gaps = jax.device_get(jax.jit(summarise)(draws))
+    assert rhat[0] < 1.05 < min(rhat[1:3]) and max(ess[1:3]) < 100 < ess[0]
+    assert constant.tolist() == [False, False, False, True]
     np.testing.assert_allclose([mean, sd], [flat.mean(0), flat.std(0, ddof=1)], atol=1e-12)
     np.testing.assert_allclose(orderings.limits(mean, gaps), np.quantile(flat, [0.025, 0.975], 0), rtol=1e-6)
 

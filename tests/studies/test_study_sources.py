@@ -6,7 +6,8 @@ import pandas as pd
 import pytest
 
 import sae_jax as sae
-from sae_jax.models.batched.fay_herriot import BatchedFayHerriot
+from sae_jax.models.base import prepared
+from sae_jax.studies.estimators import Estimators
 
 RNG = np.random.default_rng(0)
 UNITS = pd.DataFrame({"county": np.repeat(np.arange(100, 143), 20), "x": RNG.normal(size=860)})
@@ -101,14 +102,13 @@ def test_what_cannot_be_vmapped_is_rebuilt_with_one_warning(monkeypatch):
     options = {"estimators": ["reml", "mcmc", "triple-goal"], **SMALL}
     truth = {"beta": [5, 1], "area_variance": 1}
     vmapped = sae.study(OF_AREAS, truth, **options).summary
-    for name in ("classical", "posterior"):
-        monkeypatch.setattr(BatchedFayHerriot, name, lambda *arguments: None)
+    monkeypatch.setattr(Estimators, "_vmappable", lambda *arguments: False)
     with pytest.warns(sae.InputWarning, match="rebuilt") as caught:
         rebuilt = sae.study(OF_AREAS, truth, **options).summary
     assert len(caught) == 1
     np.testing.assert_allclose(rebuilt.loc["reml"], vmapped.loc["reml"], rtol=1e-6, atol=1e-9)
     assert (abs(rebuilt["rmse"] - vmapped["rmse"]) < vmapped["rmse_mcse"]).all()
-    monkeypatch.setattr(BatchedFayHerriot, "simulator", lambda *arguments: None)
+    monkeypatch.setattr(prepared(OF_AREAS), "vmappable", False)
     row = sae.study(OF_AREAS, truth, estimators="direct", **SMALL).summary.loc["direct"]
     assert abs(row["rmse"] - 1) < 4 * row["rmse_mcse"]
 
@@ -118,7 +118,7 @@ def test_a_panel_has_losses_for_each_period():
     table = pd.concat([AREAS[:8].assign(year=year) for year in (2020, 2021, 2022)], ignore_index=True)
     table["y"] += np.random.default_rng(1).normal(size=24)
     model = sae.TimeSeries("y ~ 1", table, area="county", time="year", variance="variance")
-    truth = {name: 1.0 for names in model._labels.values() for name in names}
+    truth = {name: 1.0 for names in prepared(model).labels.values() for name in names}
     result = sae.study(model, truth, estimators="direct", **SMALL)
     assert result.by_period["time"].tolist() == [2020, 2021, 2022] and len(result.by_area) == 24
     assert result.by_period["rasd"].mean() == pytest.approx(result.summary["rasd"].item())

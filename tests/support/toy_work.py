@@ -29,6 +29,10 @@ class Toy:
             "warnings": [],
         }
 
+    @property
+    def former_specification(self):
+        return self.specification
+
     def part_size(self, scenario):
         return self.size
 

@@ -1,5 +1,7 @@
 """Restricted pseudo-likelihood (Ardilly, §5.1) and the Laplace approximation, for jit and vmap.
 
+They estimate β (p,), v (m,), A and φ for cells (c,) with link(mean) = x'β + v and v ~ N(0, A).
+
 At a given λ = A/φ both methods have a well-behaved maximum in the coefficients and effects. So each comes
 down to one equation in λ, whose root is bracketed: it cannot cycle, as alternating the two updates can.
 """

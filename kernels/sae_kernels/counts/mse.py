@@ -1,4 +1,7 @@
-"""Errors of the classical fits: Prasad and Rao's MSE in the working linear model, and bootstrap refits."""
+"""Errors of the classical fits: Prasad and Rao's MSE in the working linear model, and bootstrap refits.
+
+The MSE (m,) is that of Prasad and Rao (1990), for the linearised model of Ardilly (§5.1), who gives none.
+"""
 
 from typing import NamedTuple
 

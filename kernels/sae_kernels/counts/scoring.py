@@ -1,5 +1,7 @@
 """The coefficients and area effects at a given variance, by Newton's method in O(cells·p²).
 
+It finds the mode of β (p,) and v (m,) for cells (c,) with link(mean) = x'β + v (Ardilly, §5.1).
+
 Throughout, ``ratio`` is λ = A/φ, the area variance over the dispersion. With λ = 0 this is IRLS for a GLM.
 """
 

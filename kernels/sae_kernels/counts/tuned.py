@@ -1,5 +1,8 @@
 """The tuned sampler for Poisson and binomial counts, with or without an area effect.
 
+It draws θ (m,), β (p,) and A from the posterior of cells (c,) with link(mean) = x'β + v and v (m,) ~ N(0, A)
+(Ardilly, §5 and §6).
+
 In the variables of ``transport``, a step proposes A and β together, carrying every effect along; proposes
 each effect anew; and draws A given the effects. Most proposals are independent draws from the Gaussian
 approximation, and the rest are local. The exact density judges them all.

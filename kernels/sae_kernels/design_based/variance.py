@@ -1,4 +1,8 @@
-"""The variance of a total in each area, under stratified sampling of clusters."""
+"""The variance of a total in each area, under stratified sampling of clusters.
+
+It is the linearised variance (areas,) from scores (respondents,), with clusters taken as drawn with
+replacement.
+"""
 
 from typing import NamedTuple
 

@@ -1,4 +1,7 @@
-"""EBLUP-B at given variances (Ardilly, §7.1)."""
+"""EBLUP-B at given variances (Ardilly, §7.1).
+
+It is γȳ + (1 − γ)X̄'β for areas (m,), with γ = A/(A + σ²/n) and β (p,) by generalised least squares.
+"""
 
 from typing import NamedTuple
 

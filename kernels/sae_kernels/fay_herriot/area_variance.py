@@ -1,5 +1,8 @@
 """Point estimates of the Fay-Herriot area variance.
 
+For y (m,) ~ N(Xβ, diag(A + ψ)): REML and ML (You 2022, §2; Dick 1995, §2.3), the moment equation of Fay and
+Herriot (1979), and the adjusted likelihood of Li and Lahiri (2010).
+
 Each method solves an equation that is positive where A should grow. A scan in log(A + min ψ)
 brackets every downward crossing, each is refined, and the highest maximum wins.
 """

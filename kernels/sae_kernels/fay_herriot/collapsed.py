@@ -1,5 +1,7 @@
 """The collapsed sampler: log A from its marginal posterior, then β given A, then θ given both.
 
+It draws θ (m,), β (p,) and A from the posterior of y ~ N(θ, ψ) and θ ~ N(x'β, A) (You 2022, §3).
+
 A and β are proposed together, independently of the chain's state, so the proposals of a whole block are
 made and weighed at once. The Metropolis test removes the error of the grid; nearly all pass it, and the
 draws are as good as independent.

@@ -1,4 +1,4 @@
-"""Conditional distributions that the area-level samplers share."""
+"""The normal conditionals of θ (m,) and β (p,) in the area-level model (Bonnéry, Cheng and Lahiri, §1)."""
 
 import jax.numpy as jnp
 from jax import Array

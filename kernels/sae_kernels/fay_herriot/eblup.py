@@ -1,4 +1,8 @@
-"""The empirical best linear unbiased predictor of the Fay-Herriot model (You 2022, §2)."""
+"""The empirical best linear unbiased predictor of the Fay-Herriot model (You 2022, §2).
+
+For y (m,) ~ N(θ, ψ) and θ ~ N(x'β, A) it is γy + (1 − γ)x'β, with γ = A/(A + ψ), at the estimates of A and
+β (p,).
+"""
 
 from functools import partial
 from typing import NamedTuple

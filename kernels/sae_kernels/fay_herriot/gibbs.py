@@ -1,5 +1,7 @@
 """The papers' Gibbs cycle: θ, then β, then A ~ IG(m/2 − 1, ½Σ(θ − x'β)²) under the flat prior.
 
+It draws θ (m,), β (p,) and A from the posterior of y ~ N(θ, ψ) and θ ~ N(x'β, A).
+
 You (2022) §3, and Bonnéry, Cheng and Lahiri §1, who print the two arguments in the other order.
 """
 

@@ -1,4 +1,7 @@
-"""The Fay-Herriot model with θ and β integrated out. Every cost is O(m p²) for each value of A."""
+"""The Fay-Herriot model with θ and β integrated out. Every cost is O(m p²) for each value of A.
+
+What is left is y (m,) ~ N(Xβ, diag(A + ψ)) with X (m, p), as a density of A (You 2022, §2 and §3).
+"""
 
 from typing import NamedTuple
 

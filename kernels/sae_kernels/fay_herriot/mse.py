@@ -1,4 +1,8 @@
-"""Uncertainty of the Fay-Herriot EBLUP: analytic and bootstrap MSE, and coefficient tests."""
+"""Uncertainty of the Fay-Herriot EBLUP: analytic and bootstrap MSE, and coefficient tests.
+
+The MSE (m,) is g1 + g2 + 2·g3 (You 2022, §2; Dick 1995, §2.3), with the bias terms of Datta and Lahiri (2000)
+and of Datta, Rao and Smith (2005). The tests of β (p,) are those of Kenward and Roger (1997).
+"""
 
 from functools import partial
 from typing import TYPE_CHECKING

@@ -1,5 +1,7 @@
 """The hierarchical Bayes Fay-Herriot posterior, by integration over log A (You 2022, §3).
 
+It gives the moments and quantiles of θ (m,), β (p,) and A, for y ~ N(θ, ψ) and θ ~ N(x'β, A).
+
 Given A, every θ and β is normal, so each posterior is a mixture of normals. The weights come from the
 trapezoid rule, which converges geometrically for a smooth density that dies away at both ends.
 """

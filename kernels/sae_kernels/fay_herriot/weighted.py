@@ -1,4 +1,7 @@
-"""The Fay-Herriot fit at one area variance, with the per-area terms that scores and MSEs need."""
+"""The Fay-Herriot fit at one area variance, with the per-area terms that scores and MSEs need.
+
+It is generalised least squares for y (m,) ~ N(Xβ, diag(A + ψ)) with X (m, p) (Dick 1995, §2.3).
+"""
 
 from functools import reduce
 from typing import NamedTuple

@@ -1,5 +1,8 @@
 """The collapsed sampler: log λ = log A/σ² from its marginal posterior, then σ², then β, then θ.
 
+It draws θ (m,), β (p,), A and σ² from the posterior of y = x'β + v + e, with v (m,) ~ N(0, A) and e ~ N(0,
+σ²) (Battese, Harter and Fuller 1988; Ardilly, §7).
+
 All three are proposed together, independently of the chain's state, and a Metropolis test removes the
 error of the grid. Given λ, σ² is inverse gamma; a half-normal prior on √A adds a factor exp(−rate·λσ²),
 and then an inverse gamma of the same mode is proposed and the same test corrects it.

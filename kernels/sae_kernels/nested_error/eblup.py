@@ -1,4 +1,8 @@
-"""REML and ML estimates, the EBLUP of each area's mean, and its parametric bootstrap."""
+"""REML and ML estimates, the EBLUP of each area's mean, and its parametric bootstrap.
+
+For y = x'β + v + e with β (p,), v (m,) ~ N(0, A) and e ~ N(0, σ²) (Battese, Harter and Fuller 1988; Ardilly,
+§7).
+"""
 
 from functools import partial
 from typing import NamedTuple

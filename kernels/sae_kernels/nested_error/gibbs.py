@@ -1,4 +1,8 @@
-"""The plain Gibbs cycle: the area effects v, then β, then A, then σ², each given the rest."""
+"""The plain Gibbs cycle: the area effects v, then β, then A, then σ², each given the rest.
+
+It draws θ (m,), β (p,), A and σ² from the posterior of y = x'β + v + e, with v (m,) ~ N(0, A) and e ~ N(0,
+σ²) (Battese, Harter and Fuller 1988; Ardilly, §7).
+"""
 
 from typing import NamedTuple
 

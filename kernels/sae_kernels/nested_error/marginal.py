@@ -1,4 +1,7 @@
-"""The model with v integrated out, where Var(y) = σ²H and H depends only on the ratio λ = A/σ²."""
+"""The model with v integrated out, where Var(y) = σ²H and H depends only on the ratio λ = A/σ².
+
+So y ~ N(Xβ, σ²H), from the summaries of m areas and with β (p,) (Battese, Harter and Fuller 1988).
+"""
 
 from typing import NamedTuple
 

@@ -1,4 +1,7 @@
-"""Analytic errors of a nested-error fit: Prasad and Rao (1990), and Datta and Lahiri (2000) for ML."""
+"""Analytic errors of a nested-error fit: Prasad and Rao (1990), and Datta and Lahiri (2000) for ML.
+
+They are the MSE (m,) of the areas' means, and the errors of β (p,), A and σ².
+"""
 
 from functools import partial
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""One step of a search: make the last move, and score every next one. No shape changes along the way.
+"""One step of a search (Ardilly, §2.1): make the last move, and score every next one, in fixed shapes.
 
 The columns have length 1. The first weighting is all ones, and the last move is the empty one.
 """

@@ -1,5 +1,8 @@
 """A Gibbs cycle for any form: β, each area's effects r = a + u + w, their three parts, and the parameters.
 
+It draws θ (T, m), β (p,) and the effects' parameters from the posterior of link(θ) = x'β + a + u + w and y ~
+N(θ, Σ) (You 2008, §2 and §4; Bonnéry, Cheng and Lahiri, §2).
+
 Under the identity link with known variances β and r are drawn from their normal conditional. Otherwise that
 conditional, with the likelihood linearised once and for all, gives Metropolis-Hastings proposals.
 """

@@ -1,4 +1,7 @@
-"""The prior of an area's effects taken together, r = a + u + w, with the three parts integrated out."""
+"""The prior of an area's effects taken together, r = a + u + w, with the three parts integrated out.
+
+In each area r (T,) is normal about 0, with the sum of the parts' covariances (T, T) (You 2008, §2.2).
+"""
 
 import jax.numpy as jnp
 from jax import Array, lax

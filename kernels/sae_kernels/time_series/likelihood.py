@@ -1,4 +1,4 @@
-"""The density of the direct estimates."""
+"""The density of the direct estimates: y (T, m) ~ N(θ, Σ) in each area (You 2008, §4.1)."""
 
 import jax.numpy as jnp
 from jax import Array

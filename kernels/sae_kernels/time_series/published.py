@@ -1,4 +1,8 @@
-"""The sampler of You (2008), §4.2 and appendix. His u includes the area's level, and u₁ has a flat prior."""
+"""The sampler of You (2008), §4.2 and appendix. His u includes the area's level, and u₁ has a flat prior.
+
+It draws θ (T, m), β (p,) and two variances from the posterior of log θ = x'β + u + w and y ~ N(θ, Σ), where Σ
+has a constant design effect.
+"""
 
 from typing import NamedTuple
 

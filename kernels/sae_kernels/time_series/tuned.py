@@ -1,5 +1,8 @@
 """The tuned sampler for every form of the model.
 
+It draws θ (T, m), β (p,) and the effects' parameters from the posterior of link(θ) = x'β + a + u + w and y ~
+N(θ, Σ) (You 2008, §2 and §4; Bonnéry, Cheng and Lahiri, §2).
+
 In the variables of ``transport``, a step proposes new parameters and coefficients, and then new effects in
 every area. Most proposals are independent draws from the Gaussian approximation. The rest are local, and
 their share grows where the approximation is poor. The exact density judges them all.

@@ -1,5 +1,8 @@
 """The tuned sampler for ``ycm`` and ``stkm``.
 
+It draws θ (m,), β (p,), A and σ² (m,) from the posterior of y ~ N(θ, σ²), θ ~ N(x'β, A) and d·s² ~ σ²χ²_d,
+with σ² ~ IG(a, b) or IG(2, g/n) (You 2022, §3).
+
 A and β move with θ integrated out. Then θ is drawn only to make σ² conjugate, and that pair is repeated,
 since it costs little and an area with two respondents needs it.
 """

@@ -1,4 +1,4 @@
-"""The priors of the sampling variances, each with the update of You (2022).
+"""The priors of the sampling variances σ² (m,), each with its update in You (2022, §3 and appendix).
 
 Both are given S = (y − θ)² + d·s², and have the same methods. ``hyper`` holds a prior's unknown parameters.
 """

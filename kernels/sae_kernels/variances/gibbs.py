@@ -1,4 +1,8 @@
-"""The sampler of You (2022) §3: the Fay-Herriot cycle, then σ² given θ, then its prior's parameters."""
+"""The sampler of You (2022) §3: the Fay-Herriot cycle, then σ² given θ, then its prior's parameters.
+
+It draws θ (m,), β (p,), A and σ² (m,) from the posterior of y ~ N(θ, σ²), θ ~ N(x'β, A) and d·s² ~ σ²χ²_d,
+with σ² from one of the ``families``.
+"""
 
 from typing import Any, NamedTuple
 

@@ -1,5 +1,8 @@
 """The tuned sampler for ``yllm``, with θ integrated out.
 
+It draws θ (m,), β (p,), A and σ² (m,) from the posterior of y ~ N(θ, σ²), θ ~ N(x'β, A) and d·s² ~ σ²χ²_d,
+with log σ² ~ N(δ₁ + δ₂ log n, τ²) (You 2022, §3 and appendix).
+
 Each area's likelihood for l = log σ² is approximated once by a Gaussian site. Given δ and τ², that gives l an
 approximate conditional mean and spread, from which it is proposed. δ and τ² are drawn from their conjugate
 conditionals, and then proposed afresh from their approximate marginal while every l stays fixed in units of

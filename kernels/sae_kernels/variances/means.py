@@ -1,4 +1,7 @@
-"""What the tuned samplers share: A and β given the sampling variances, with θ integrated out."""
+"""What the tuned samplers share: A and β given the sampling variances, with θ integrated out.
+
+The target is y (m,) ~ N(x'β, A + σ²), with β (p,) and σ² (m,) (You 2022, §3).
+"""
 
 from typing import Any, NamedTuple
 

@@ -1,15 +1,22 @@
 """The classical fits for counts against dense textbook versions."""
 
 import warnings
+from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy import optimize, special
 
+from sae_jax.engine.compiled import call
 from sae_jax.errors import ConvergenceWarning, InputWarning
-from sae_jax.models.counts import classical
+from sae_jax.models.counts.results import results
+from sae_kernels.core.arrays import cast
+from sae_kernels.core.model import Method
 from sae_kernels.core.priors import Prior
+from sae_kernels.counts import model
 from sae_kernels.counts.data import Cells, Data, Form, Population
+from sae_kernels.counts.mse import Squares
 
 M, CELLS = 16, 45  # the last area has no sample
 LABELS = {"beta": ["one", "x"]}
@@ -29,6 +36,16 @@ def problem(family, seed=0, sd=0.7, size=20.0, area_effect=True):
     cells = Cells(total, size, design[:CELLS], area[:CELLS])
     population = Population(np.full(3 * M, 1 / 3), design, area)
     return Data(Form(family, area_effect), cells, population, np.arange(M) < M - 1, Prior(), np.eye(2))
+
+
+def fit(data, method, overdispersion=False, squares=None):
+    """The pure fit of bare cells, named as a model names it."""
+    data = data._replace(form=replace(data.form, overdispersion=overdispersion))
+    counts, method = cast(model.Standardised(data, squares and Squares(*squares)), "float64"), Method(method)
+    estimates, found = call(model.fit, (None,), counts, method)
+    prepared = SimpleNamespace(data=counts, layout=data, labels=LABELS)
+    columns, parts = results(prepared, method, {"mse": "analytic"}, estimates, found)
+    return SimpleNamespace(columns=columns, parts=parts, beta=found.fitted.beta, effects=found.fitted.effects)
 
 
 def moments(data, eta):
@@ -64,7 +81,7 @@ def dense_pql(data, overdispersion):
 )
 def test_pql_is_the_dense_textbook_iteration(family, overdispersion):
     data = problem(family)
-    result = classical.fit(data, "pql", LABELS, overdispersion=overdispersion)
+    result = fit(data, "pql", overdispersion=overdispersion)
     estimate, se, effects = dense_pql(data, overdispersion)
     np.testing.assert_allclose(result.parts["parameters"]["estimate"], estimate, rtol=1e-6)
     np.testing.assert_allclose(result.parts["parameters"]["se"], se, rtol=1e-6)
@@ -89,7 +106,7 @@ def test_laplace_maximises_its_approximation(size, sd):
         return effects @ effects / variance / 2 + np.log(curvature).sum() / 2 - fit
 
     best = optimize.minimize(loss, np.zeros(3), jac="3-point", options={"gtol": 1e-7})
-    parts = classical.fit(data, "laplace", LABELS).parts
+    parts = fit(data, "laplace").parts
     np.testing.assert_allclose(parts["parameters"]["estimate"], [*best.x[:2], np.exp(best.x[2])], rtol=1e-5)
     assert parts["statistics"]["log_likelihood"] == pytest.approx(-best.fun, abs=1e-7)
 
@@ -111,7 +128,7 @@ def test_hard_data_converge_unaided(family, method, overdispersion):
         data.cells.total[:3] = 0
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", InputWarning)
-            result = classical.fit(data, method, LABELS, overdispersion=overdispersion)
+            result = fit(data, method, overdispersion=overdispersion)
         estimate, se, lower, upper = result.columns.values()
         assert result.parts["convergence"].converged, seed
         assert (np.isfinite(se) & (se > 0) & (lower < estimate) & (estimate < upper)).all(), seed
@@ -123,13 +140,11 @@ def test_a_variance_of_zero_and_separation_are_reported(method):
     _, size, x, _ = cells = data.cells
     exact = data._replace(cells=cells._replace(total=size * special.expit(x @ [-1, 0.5])))
     with pytest.warns(InputWarning, match="estimated as 0"):
-        result = classical.fit(exact, method, LABELS)
+        result = fit(exact, method)
     np.testing.assert_allclose(result.parts["parameters"]["estimate"], [-1, 0.5, 0], rtol=1e-9)
     assert result.parts["convergence"].converged
     with pytest.warns(ConvergenceWarning, match="did not converge"):
-        result = classical.fit(
-            data._replace(cells=cells._replace(total=size * (x[:, 1] > 0))), method, LABELS
-        )
+        result = fit(data._replace(cells=cells._replace(total=size * (x[:, 1] > 0))), method)
     assert not result.parts["convergence"].converged
 
 
@@ -138,7 +153,7 @@ def test_weighted_errors_are_the_sandwich_whatever_the_scale_of_the_weights():
     y, _, x, _ = data.cells
     w = np.random.default_rng(1).uniform(100, 900, CELLS)
     data = data._replace(cells=data.cells._replace(total=w * y, size=w))
-    result = classical.fit(data, "pql", LABELS, squares=(w**2 * y, w**2))
+    result = fit(data, "pql", squares=(w**2 * y, w**2))
     p = special.expit(x @ result.beta)
     scores = x * (w * (y - p))[:, None]
     np.testing.assert_allclose(scores.sum(0), 0, atol=1e-6)
@@ -162,8 +177,6 @@ def test_analytic_intervals_cover(family, method):
         total = rng.poisson(size * mean) if family == "poisson" else rng.binomial(size.astype(int), mean)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", InputWarning)
-            found = classical.fit(
-                base._replace(cells=Cells(1.0 * total, size, x, area)), method, LABELS
-            ).columns
+            found = fit(base._replace(cells=Cells(1.0 * total, size, x, area)), method).columns
         covered.append((found["lower"] < truth) & (truth < found["upper"]))
     assert np.mean(covered) == pytest.approx(0.95, abs=0.025)

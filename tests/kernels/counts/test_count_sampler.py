@@ -10,11 +10,12 @@ from scipy.special import expit
 
 from sae_jax.engine import driver
 from sae_jax.engine.diagnostics import rhat_and_bulk_ess
-from sae_jax.engine.settings import Settings
-from sae_jax.models.counts.sampling import job
+from sae_jax.engine.settings import Job, Settings
+from sae_jax.models.counts.prepare import at_most_one_cell
 from sae_kernels.core.priors import Prior, VariancePrior
 from sae_kernels.counts import tuned
 from sae_kernels.counts.data import Cells, Data, Form, Population
+from sae_kernels.counts.model import sampler_data
 from tests.support.broken_counts import drop_the_jacobian
 from tests.support.calibration import beyond_chance, calibration_scores
 
@@ -57,7 +58,10 @@ def test_sampler_is_calibrated(family, area_effect):
 
 
 def sample(data, dtype="float64", draws=5000):
-    return driver.run(job(data, dtype), Settings(draws=draws)).draws
+    single, areas = at_most_one_cell(data.cells.area), len(data.sampled)
+    width, positive = 3 * areas + len(data.cells.area) // 2, frozenset({"area_variance"})
+    job = Job(tuned.kernel, sampler_data(data, dtype, (single, single)), width, 200, positive)
+    return driver.run(job, Settings(draws=draws)).draws
 
 
 def quadrature_faults(family, dtype):

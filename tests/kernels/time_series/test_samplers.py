@@ -10,6 +10,7 @@ import pytest
 from scipy.linalg import toeplitz
 
 from sae_kernels.core.priors import Prior, VariancePrior
+from sae_kernels.core.transforms import link
 from sae_kernels.time_series import blocked, gibbs, published, transport, tuned
 from sae_kernels.time_series.data import Data, Form, Survey, Units
 from tests.support.calibration import beyond_chance, calibration_scores
@@ -77,7 +78,7 @@ def draw_truth(case, design, key):
         trend.append(rho * trend[-1] + innovation)
     beta = case.spread * z[3, 0, : len(design)]
     eta = jnp.tensordot(beta, design, 1) + area * z[1, 0] + step * jnp.stack(trend) + noise * z[2]
-    truth["theta"] = form.to_theta(form.to_eta(case.level) + eta)
+    truth["theta"] = form.to_theta(link(form.link, case.level) + eta)
     return truth | ({"beta": beta} if len(design) else {})
 
 
@@ -109,7 +110,7 @@ def simulate(case, key):
     survey = Survey(jnp.where(seen, truth["theta"] + errors, 0), seen, precision, *terms)
     prior = Prior(VariancePrior(3.0, 2 * case.spread**2, 0.0), case.spread**-2)
     units = Units(np.arange(seen.size), 1.0, np.eye(len(design)), np.zeros(len(design)))
-    offset = jnp.full(seen.shape, case.form.to_eta(case.level))
+    offset = jnp.full(seen.shape, link(case.form.link, case.level))
     return jax.tree.map(jnp.asarray, Data(case.form, survey, design, offset, prior, units)), truth
 
 

@@ -1,6 +1,5 @@
-"""The study forms of the time-series, count and unit-level models against the models themselves."""
+"""A compiled replicate of a panel, of counts or of units is the model rebuilt on that replicate's table."""
 
-import functools
 import pickle
 
 import jax
@@ -10,13 +9,13 @@ import pytest
 from scipy import stats
 
 import sae_jax as sae
-from sae_jax.models import batched
+from sae_jax.models.base import prepared
 from sae_kernels.core.random import Source
 from sae_kernels.counts.variates import poisson
+from tests.support.replicates import Replicates
 
 pytestmark = pytest.mark.filterwarnings("ignore::sae_jax.errors.InputWarning")
 slow = pytest.mark.slow
-jitted = functools.cache(jax.jit)
 LAGS = [0.48, 0.31]
 
 
@@ -24,11 +23,6 @@ LAGS = [0.48, 0.31]
 def double_precision():
     with jax.enable_x64(True):
         yield
-
-
-def call(program, *arguments):
-    function = jitted(program.function)
-    return jax.device_get(function(*arguments, program.arrays))
 
 
 def panel(**options):
@@ -46,9 +40,11 @@ def panel(**options):
         }
         errors = {"covariance": matrices}
     model = sae.TimeSeries("direct ~ x", data, area="area", time="month", **errors, **options)
-    truth = dict.fromkeys(model._labels, 1e-05 if model._settings["link"] == "identity" else 0.01)
-    start = {"identity": 0.07, "log": -2.6, "logit": -2.6}[model._settings["link"]]
-    truth["beta"] = [start, 0.01][-len(model._labels["beta"]) :]
+    truth = dict.fromkeys(
+        prepared(model).labels, 1e-05 if prepared(model).settings["link"] == "identity" else 0.01
+    )
+    start = {"identity": 0.07, "log": -2.6, "logit": -2.6}[prepared(model).settings["link"]]
+    truth["beta"] = [start, 0.01][-len(prepared(model).labels["beta"]) :]
     return model, truth | ({"autocorrelation": 0.7} if "autocorrelation" in truth else {})
 
 
@@ -68,7 +64,7 @@ def binary(formula="y ~ x", **options):
         {"area": np.arange(24) // 2, "x": np.arange(24) % 2, "count": rng.integers(90, 110, 24)}
     )
     model = sae.Logistic(formula, data, area="area", population=cells, population_weights="count", **options)
-    truth = {"beta": [-0.5, 0.8][: len(model._labels["beta"])]}
+    truth = {"beta": [-0.5, 0.8][: len(prepared(model).labels["beta"])]}
     return model, truth | ({"area_variance": 0.4} if options.get("area_effect", True) else {})
 
 
@@ -86,9 +82,9 @@ def linear(kind, **options):
     return model, {"beta": [10, 0.4], "area_variance": 400, "unit_variance": 200}
 
 
-def drawn(model, truth, seed=3):
-    form = batched.of(model)
-    return form, call(form.simulator(truth), jax.random.key(seed))
+def drawn(model, truth):
+    form = Replicates(model)
+    return form, form.draw(truth, 1)[0]
 
 
 def case(build, *arguments, marks=slow, fit=(), **options):
@@ -114,43 +110,40 @@ def case(build, *arguments, marks=slow, fit=(), **options):
         case(binary, weights="w", area_effect=False, fit=("pql", {})),
         case(binary, fit=("laplace", {})),
         case(linear, sae.NestedError, fit=("ml", {})),
+        case(linear, sae.NestedError, fit=("reml", {"mse": "bootstrap", "replicates": 20})),
         case(linear, sae.EblupB, fit=("reml", {"coefficients": "unit"})),
         case(linear, sae.EblupB, fit=("ml", {"coefficients": "sample"})),
     ],
 )
 def test_a_classical_program_is_the_fit_of_the_rebuilt_model(build, method, options):
     form, sample = drawn(*build())
-    program = form.classical(method, options)
-    found = call(program, jax.random.key(0), sample)
-    expected = form.rebuilt(form.frame(sample)).fit(method, **options).estimates
+    found = form.fit(sample, method, **options)
+    expected = form.rebuilt(sample).fit(method, seed=3, **options).estimates
     assert found.converged
     for name in ("estimate", "se", "lower", "upper"):  # the searches stop at 1e-8
         np.testing.assert_allclose(getattr(found, name), expected[name], rtol=1e-6)
     np.testing.assert_allclose(sample.direct, expected["direct"])
-    if not isinstance(form.model, sae.Poisson):
+    if form.model.kind is not sae.Poisson:
         np.testing.assert_allclose(sample.variance, expected["direct_se"] ** 2, atol=1e-14)
-    assert pickle.loads(pickle.dumps(program.function)) == form.classical(method, options).function
+    assert pickle.loads(pickle.dumps(form.classical(method, **options))) == form.classical(method, **options)
 
 
 @slow
 def test_a_lost_dispersion_is_held_as_the_model_holds_it():
     form, sample = drawn(*counts(overdispersion=True))
-    program, rng, held = form.classical("pql", {}), np.random.default_rng(0), 0
+    rng, held = np.random.default_rng(0), 0
     for _ in range(8):
-        sample = sample._replace(direct=np.round(form.model._exposure * rng.lognormal(0, 0.7, 30)))
-        fit = form.rebuilt(form.frame(sample)).fit()
+        sample = sample._replace(direct=np.round(form.model.layout.exposure * rng.lognormal(0, 0.7, 30)))
+        fit = form.rebuilt(sample).fit()
         held += any("is held" in message for message in fit.warnings)
-        np.testing.assert_allclose(
-            call(program, jax.random.key(0), sample).se, fit.estimates["se"], rtol=1e-5
-        )
+        np.testing.assert_allclose(form.fit(sample, "pql").se, fit.estimates["se"], rtol=1e-5)
     assert held
 
 
 def assert_same_data(form, sample):
-    job, program = form.posterior("auto")
-    found, expected = call(program, sample), form.rebuilt(form.frame(sample))._job("auto", "float64").data
-    assert jax.tree.map(np.shape, found) == jax.tree.map(np.shape, job.data)
-    if isinstance(form.model, sae.TimeSeries):
+    (found, kept), expected = form.posterior(sample), form.rebuilt_data(sample)
+    assert kept
+    if form.model.kind is sae.TimeSeries:
         shared = np.atleast_3d(expected.survey.precision) * expected.survey.observed.any(0)
         expected = expected._replace(survey=expected.survey._replace(precision=shared))
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-6, atol=1e-9), found, expected)
@@ -162,6 +155,8 @@ def assert_same_data(form, sample):
         case(counts, marks=()),
         case(binary, weights="w", marks=()),
         case(linear, sae.NestedError, prior="inverse-gamma(2, 300)", marks=()),
+        case(linear, sae.NestedError, prior="half-normal"),
+        case(panel, prior="half-normal"),
         case(binary, "y ~ 1"),
         case(counts, overdispersion=True),
         case(panel, preset="bonnery", keep_periods="2005-04"),
@@ -200,27 +195,24 @@ def test_eblup_b_has_the_kernel_data_of_the_rebuilt_model_in_the_users_units():
         )
         return np.where(data.areas.observed, values, np.nan)
 
-    expected = form.rebuilt(form.frame(sample))._job("auto", "float64").data
-    np.testing.assert_allclose(restored(call(form.posterior("auto")[1], sample)), restored(expected))
+    np.testing.assert_allclose(restored(form.posterior(sample)[0]), restored(form.rebuilt_data(sample)))
 
 
 def test_a_sample_that_the_model_refuses_gives_no_estimate():
     form, sample = drawn(*counts(area_effect=False, overdispersion=True))
     sample = sample._replace(direct=-sample.direct)
-    found = call(form.classical("pql", {}), jax.random.key(0), sample)
+    found = form.fit(sample, "pql")
     assert not found.converged
     assert np.isnan(found.estimate).all()
     form, sample = drawn(*panel(preset="you-rao-gambino", area_effect="fixed"))
-    assert np.isnan(call(form.posterior("auto")[1], sample._replace(direct=-sample.direct)).units.scale)
+    assert form.posterior(sample)[1] and not form.posterior(sample._replace(direct=-sample.direct))[1]
 
 
 def test_what_the_device_cannot_do_exactly_is_left_to_the_model():
-    assert batched.of(counts()[0]).classical("pql", {"mse": "bootstrap"}) is None
-    assert batched.of(linear(sae.NestedError, prior="half-normal")[0]).posterior("auto") is None
-    assert batched.of(panel(prior="half-normal")[0]).posterior("auto") is None
-    form, sample = drawn(*binary(weights="w"))
+    assert not prepared(counts()[0]).completes({"mse": "bootstrap"})
+    form, sample = drawn(*panel(preset="bonnery", keep_periods="2005-04"))
     with pytest.raises(sae.InputError, match="needs `records`"):
-        form.frame(sample._replace(records=None))
+        form.rebuilt(sample._replace(records=None))
 
 
 @slow
@@ -237,12 +229,8 @@ def test_what_the_device_cannot_do_exactly_is_left_to_the_model():
 )
 def test_a_simulator_has_the_distribution_of_simulate(build):
     model, truth = build()
-    form, name = batched.of(model), model._settings["formula"].split()[0]
-    function, arrays = form.simulator(truth)
-    samples = jax.device_get(
-        jax.jit(jax.vmap(function, (0, None)))(jax.random.split(jax.random.key(0), 400), arrays)
-    )
-    ours = [form.frame(jax.tree.map(lambda x, i=i: x[i], samples)) for i in range(400)]
+    form, name = Replicates(model), prepared(model).response
+    ours = list(map(form.model.table_of, form.draw(truth, 400)))
     theirs = [model.simulate(truth, seed) for seed in range(400)]
 
     def features(frame):

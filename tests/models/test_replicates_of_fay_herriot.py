@@ -9,13 +9,13 @@ import pytest
 from scipy import stats
 
 import sae_jax as sae
-from sae_jax.models import batched
-from sae_jax.models.batched.protocol import Sample
+from sae_kernels.core.model import Sample
+from tests.support.replicates import Replicates
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 slow = pytest.mark.slow
 AREAS = 24
-KEY = jax.random.key(3)
+TRUTH = {"beta": [0.3, 0.03], "area_variance": 0.001}
 ARDILLY = {"method": "ardilly", "rate": "rate", "deff": 1.5}
 
 
@@ -35,7 +35,7 @@ def build(**options):
     return sae.FayHerriot("y ~ x", table, **{"variance": "v", "n": "n"} | options)
 
 
-def foreign(level=0.0, scale=1.0, zero=False):
+def unrelated(level=0.0, scale=1.0, zero=False):
     """A sample that owes nothing to the model's own."""
     rng = np.random.default_rng(1)
     direct, variance = rng.uniform(0.1, 0.6, AREAS), rng.uniform(0.001, 0.02, AREAS)
@@ -45,9 +45,8 @@ def foreign(level=0.0, scale=1.0, zero=False):
 
 
 def assert_same_fit(form, sample, method="reml", **options):
-    function, arrays = form.classical(method, options)
-    ours = jax.jit(function)(KEY, sample, arrays)
-    theirs = form.rebuilt(form.frame(sample)).fit(method, seed=3, **options).estimates
+    ours = form.fit(sample, method, **options)
+    theirs = form.rebuilt(sample).fit(method, seed=3, **options).estimates
     assert ours.converged
     for column, values in zip(("estimate", "se", "lower", "upper"), ours, strict=False):
         np.testing.assert_allclose(values, theirs[column], rtol=0, atol=1e-6 * theirs["se"].median())
@@ -66,11 +65,11 @@ def assert_same_fit(form, sample, method="reml", **options):
     ],
 )
 def test_a_classical_fit_is_the_models_own(options, method, fit):
-    form = batched.of(build(**options))
-    assert_same_fit(form, foreign(zero=True), method, **fit)
+    form = Replicates(build(**options))
+    assert_same_fit(form, unrelated(zero=True), method, **fit)
     if "transform" not in options:
-        assert_same_fit(form, foreign(1e9, 1e4), method, **fit)
-        assert_same_fit(form, foreign(0, 1e-9), method, **fit)
+        assert_same_fit(form, unrelated(1e9, 1e4), method, **fit)
+        assert_same_fit(form, unrelated(0, 1e-9), method, **fit)
 
 
 def in_users_units(data):
@@ -109,29 +108,22 @@ def in_users_units(data):
     ],
 )
 def test_the_kernels_data_are_the_rebuilt_models(options):
-    form = batched.of(build(**options))
-    job, (function, arrays) = form.posterior("auto")
-    sample = foreign(zero=options.get("sampling_variance") != "ycm")
-    ours = jax.device_get(jax.jit(function)(sample, arrays))
-    theirs = form.rebuilt(form.frame(sample))._job("auto", "float64").data
-    assert jax.tree.map(np.shape, ours) == jax.tree.map(np.shape, job.data)
+    form = Replicates(build(**options))
+    sample = unrelated(zero=True)
+    (ours, kept), theirs = form.posterior(sample), form.rebuilt_data(sample)
+    assert kept
     for first, second in zip(in_users_units(ours), in_users_units(theirs), strict=True):
         np.testing.assert_allclose(first, second, rtol=1e-9, atol=1e-14)
 
 
 def test_a_sample_that_the_model_refuses_is_a_failure():
-    function, arrays = batched.of(build(sampling_variance="direct")).classical("reml", {})
+    form = Replicates(build(sampling_variance="direct"))
     for fault in (np.nan, -1.0, np.inf):
-        sample = foreign()
+        sample = unrelated()
         sample.variance[7] = fault
-        result = jax.jit(function)(KEY, sample, arrays)
+        result = form.fit(sample, "reml")
         assert not result.converged
         assert np.isnan(result.estimate).all()
-
-
-def test_a_sampler_that_needs_the_models_own_areas_gives_nan_for_others():
-    _, (function, arrays) = batched.of(build(sampling_variance="ycm")).posterior("auto")
-    assert np.isnan(jax.jit(function)(foreign(zero=True), arrays).base.units.scale)
 
 
 @pytest.mark.parametrize(
@@ -146,21 +138,20 @@ def test_a_sampler_that_needs_the_models_own_areas_gives_nan_for_others():
 def test_the_simulator_has_the_models_distribution(kind, extra):
     model = build(sampling_variance=kind, transform="log")
     parameters = {"beta": [-1, 0.1], "area_variance": 0.01} | extra
-    function, arrays = batched.of(model).simulator(parameters)
-    ours = jax.jit(jax.vmap(function, (0, None)))(jax.random.split(KEY, 300), arrays)
+    ours = jax.tree.map(lambda *x: np.stack(x), *Replicates(model).draw(parameters, 300))
     tables = [model.simulate(parameters, seed) for seed in range(300)]
-    for column, values in zip(("truth", "y", "v"), jax.device_get(ours), strict=False):
+    for column, values in zip(("truth", "y", "v"), ours, strict=False):
         theirs = np.stack([table[column] for table in tables])
         np.testing.assert_array_equal(np.isnan(values), np.isnan(theirs))
         assert stats.ks_2samp(values[:, 2:], theirs[:, 2:]).pvalue.min() > 1e-3 / (3 * AREAS)
 
 
 def test_equal_options_give_equal_functions_and_bad_ones_are_refused():
-    first, second = (batched.of(build()).classical("reml", {}).function for _ in range(2))
+    first, second = (Replicates(build()).classical("reml") for _ in range(2))
     assert {first} == {pickle.loads(pickle.dumps(second))}
     with pytest.raises(sae.InputError, match="no option"):
-        batched.of(build()).classical("reml", {"msee": "bootstrap"})
+        sae.study(build(), TRUTH, estimators=[{"method": "reml", "msee": "bootstrap"}])
     with pytest.raises(sae.InputError, match="needs sample"):
-        batched.of(build(sampling_variance="ycm")).classical("reml", {})
-    with pytest.raises(sae.InputError, match="needs a model"):
-        batched.of("milk")
+        sae.study(build(sampling_variance="ycm"), TRUTH, estimators=["reml"])
+    with pytest.raises(sae.InputError, match="must be a model"):
+        sae.study("milk", TRUTH)

@@ -1,0 +1,107 @@
+"""What the contract is checked on: a case for each model in the registry, and variants with other kernels."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from sae_jax.models import registry
+
+COVARIATES = list("abcde")
+RIGHT = " + ".join(COVARIATES)  # with four coefficients or fewer, the kernels do without LAPACK
+SLOPES = [0.3, 0, 0, 0, 0]
+
+
+@dataclass(frozen=True)
+class Case:
+    model: str
+    table: pd.DataFrame
+    options: dict
+    #: Parameters to simulate from.
+    truth: dict = field(default_factory=dict)
+    #: When the estimates' unit changes by a factor, the power of it by which each column or option does.
+    powers: dict = field(default_factory=dict)
+
+    @property
+    def definition(self):
+        return registry.named(self.model)
+
+    def build(self):
+        return self.definition.functions().model(**{self.definition.table: self.table}, **self.options)
+
+    def varied(self, **options):
+        return replace(self, options=self.options | options)
+
+    def with_tables(self, change):
+        tables = {name: change(x) for name, x in self.options.items() if isinstance(x, pd.DataFrame)}
+        return replace(self.varied(**tables), table=change(self.table))
+
+
+def table(areas, each=1):
+    rng, rows = np.random.default_rng(0), areas * each
+    data = pd.DataFrame(rng.normal(size=(rows, 5)), columns=COVARIATES)
+    area, n = np.repeat(range(areas), each), rng.integers(8, 30, rows)
+    signal = 0.3 * data["a"] + rng.normal(0, 0.7, areas)[area]
+    return data.assign(
+        area=[f"{number:03}" for number in area],
+        month=np.tile(range(each), areas),
+        n=n,
+        v=0.3 * rng.chisquare(n - 1) / (n - 1),
+        y=10 + signal + rng.normal(0, 0.55, rows),
+        rate=0.1 * np.exp(0.2 * signal + rng.normal(0, 0.1, rows)),
+        rate_v=1e-4 * rng.uniform(0.5, 1, rows),
+        events=rng.poisson(n * np.exp(signal)),
+        yes=(rng.logistic(size=rows) < signal).astype(int),
+    )
+
+
+AREAS = Case(
+    "fay-herriot",
+    table(30),
+    {"formula": f"y ~ {RIGHT}", "area": "area", "variance": "v"},
+    {"beta": [10, *SLOPES], "area_variance": 0.5},
+    {"y": 1, "v": 2},
+)
+PANEL = Case(
+    "time-series",
+    table(10, 7),
+    {"formula": f"rate ~ {RIGHT}", "area": "area", "time": "month", "variance": "rate_v"}
+    | {"lag_correlations": [0.4, 0.2]},
+    {"beta": [0.1, 0.01, 0, 0, 0, 0], "area_variance": 4e-4, "trend_variance": 5e-5},
+    {"rate": 1, "rate_v": 2},
+)
+_MEANS = (table(16, 8).groupby("area")[COVARIATES].mean() + 0.1).reset_index()
+UNITS = Case(
+    "nested-error",
+    table(16, 8),
+    {"formula": f"y ~ {RIGHT}", "area": "area", "population": _MEANS},
+    {"beta": [10, *SLOPES], "area_variance": 0.5, "unit_variance": 0.3},
+    {"y": 1},
+)
+_COUNTS = {"beta": [0, *SLOPES], "area_variance": 0.5}
+
+CASES = {
+    "fay-herriot": AREAS,
+    "time-series": PANEL,
+    "poisson": Case(
+        "poisson", table(30), {"formula": f"events ~ {RIGHT}", "area": "area", "exposure": "n"}, _COUNTS
+    ),
+    "logistic": Case(
+        "logistic",
+        table(20, 20),
+        {"formula": f"yes ~ {RIGHT}", "area": "area", "population": table(20, 30)},
+        _COUNTS,
+    ),
+    "nested-error": UNITS,
+    "eblup-b": replace(UNITS, model="eblup-b"),
+}
+
+VARIANTS = {
+    "many-areas": replace(AREAS, table=table(400)),
+    **{name: AREAS.varied(n="n", sampling_variance=name) for name in ("ycm", "yllm", "stkm")},
+    **{
+        name: PANEL.varied(preset=name)
+        for name in ("you-rao-gambino", "you-chen-gambino", "you-2008", "bonnery")
+    },
+    "ar1": PANEL.varied(trend="ar1"),
+}

@@ -1,0 +1,380 @@
+"""What every model in the registry must do. A new one joins by a case in `cases.py`."""
+
+import functools
+import inspect
+import json
+import sys
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from pandas.testing import assert_frame_equal
+
+import sae_jax as sae
+from sae_jax import cli
+from sae_jax.engine import blocks, driver, pieces
+from sae_jax.engine.settings import Settings
+from sae_jax.models import registry
+from sae_jax.models.base import prepared
+from sae_jax.models.prepared import on_host
+from sae_jax.studies import study_file
+from sae_jax.studies.digests import digest
+from sae_kernels.core.arrays import cast
+from sae_kernels.core.random import Source
+from tests.contract.cases import CASES, VARIANTS
+from tests.support.agreement import agreement_scores
+from tests.support.calibration import beyond_chance
+from tests.support.lowering import faults
+from tests.support.padding import GARBAGE, padded
+from tests.support.replicates import KEY, Replicates
+from tests.support.twins import disagreements
+
+pytestmark = pytest.mark.filterwarnings("ignore::sae_jax.InputWarning", "ignore::sae_jax.ConvergenceWarning")
+EVERY = CASES | VARIANTS
+RUN = {"draws": 2000, "seed": 1}
+SUMMARY = ["estimate", "se", "lower", "upper"]
+FITTED = [name for name, case in CASES.items() if case.definition.methods]
+
+
+def over(names, statistical=False):
+    """Compiling makes all but Fay-Herriot's slow."""
+    marks = [pytest.mark.statistical] * statistical
+    cases = [pytest.param(name, marks=marks + [pytest.mark.slow] * (name != "fay-herriot")) for name in names]
+    return pytest.mark.parametrize("name", cases)
+
+
+def offering(sampler, cases):
+    return [name for name, case in cases.items() if sampler in case.definition.samplers]
+
+
+@functools.cache
+def built(name):
+    return EVERY[name].build()
+
+
+@functools.cache
+def sampled(name):
+    return built(name).sample(**RUN)
+
+
+def fits(name):
+    return {"mcmc": sampled(name)} | (
+        {CASES[name].definition.methods[0]: built(name).fit()} if name in FITTED else {}
+    )
+
+
+def differences(first, second):
+    return beyond_chance(agreement_scores(first, second))
+
+
+def test_every_model_has_a_case():
+    assert sorted(CASES) == sorted(each.name for each in registry.MODELS)
+    assert all(name == case.model for name, case in CASES.items())
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_definition_describes_the_class(name):
+    definition = CASES[name].definition
+    kind, empty = definition.functions().model, inspect.Parameter.empty
+    defaults = {key: each.default for key, each in inspect.signature(kind).parameters.items()}
+    assert (kind.__name__, list(defaults)) == (definition.title, definition.keywords)
+    assert [defaults[x.name] for x in definition.options] == [
+        empty if x.required else x.default for x in definition.options
+    ]
+    if definition.methods:
+        stated = {"method": definition.methods[0], "seed": 0} | {
+            x.name: x.default for x in definition.fit_options
+        }
+        parameters = inspect.signature(built(name).fit).parameters
+        assert {key: each.default for key, each in parameters.items()} == stated
+
+
+def assert_sound(fit, name):
+    rows, keys = fit.estimates, list(CASES[name].definition.keys)
+    assert fit.convergence.converged and np.isfinite(rows[SUMMARY]).all(axis=None)
+    assert list(rows)[: len(keys)] == keys and not rows.duplicated(keys).any()
+    assert ((rows["lower"] < rows["estimate"]) & (rows["estimate"] < rows["upper"]) & (rows["se"] > 0)).all()
+    assert rows["estimate"].corr(rows["direct"]) > 0.8
+
+
+@over(CASES)
+def test_sample(name):
+    fit = sampled(name)
+    assert_sound(fit, name)
+    assert fit.draws["theta"].shape == (4, RUN["draws"], len(fit.estimates))
+    assert_allclose(fit.estimates["estimate"], fit.draws["theta"].mean((0, 1)))
+    np.testing.assert_equal(built(name).sample(**RUN).draws, fit.draws)
+    assert (built(name).sample(**RUN | {"seed": 2}).draws["theta"] != fit.draws["theta"]).mean() > 0.9
+
+
+@over(FITTED)
+def test_fit(name):
+    """The posterior differs from the classical fit only by what the variances leave uncertain."""
+    fit, posterior = built(name).fit(), sampled(name).estimates
+    assert_sound(fit, name)
+    assert (abs(fit.estimates["estimate"] - posterior["estimate"]) < posterior["se"]).all()
+    assert (fit.estimates["se"] / posterior["se"]).median() == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_simulate(name):
+    case, response = CASES[name], prepared(built(name)).response
+    first, again, other = (built(name).simulate(case.truth, seed) for seed in (1, 1, 2))
+    assert_frame_equal(first, again)
+    assert list(first) == [*case.table, "truth"]
+    assert_frame_equal(first.drop(columns=[response, "truth"]), case.table.drop(columns=response))
+    assert (first["truth"] != other["truth"]).all() and first[response].corr(first["truth"]) > 0.2
+    assert len(prepared(replace(case, table=first).build()).rows) == len(prepared(built(name)).rows)
+    with pytest.raises(sae.InputError, match="no parameter 'other'"):
+        built(name).simulate(case.truth | {"other": 1})
+
+
+@over(offering("nuts", CASES))
+def test_the_sampler_agrees_with_the_twin(name):
+    assert disagreements(sampled(name).draws, built(name).sample(sampler="nuts", draws=2000).draws) == {}
+
+
+@over(CASES)
+def test_save_and_load(name, tmp_path):
+    for fit in fits(name).values():
+        fit.save(tmp_path / "fit.nc")
+        loaded = sae.load(tmp_path / "fit.nc")
+        assert_frame_equal(loaded.estimates, fit.estimates)
+        assert_frame_equal(loaded.parameters, fit.parameters)
+        np.testing.assert_equal(loaded.draws, fit.draws)
+        assert (loaded.settings, loaded.warnings) == (fit.settings, fit.warnings)
+        assert_frame_equal(built(name).simulate(loaded), built(name).simulate(fit))
+        if CASES[name].definition.functions().likelihood is not None:
+            assert_allclose(*map(sae.checks.standardised_residuals, (loaded, fit)))
+
+
+class Killed(BaseException):
+    """Nothing handles it, so the folder is left as a kill leaves it."""
+
+
+@over(CASES)
+def test_kill_and_resume(name, tmp_path, monkeypatch):
+    write = pieces.write
+
+    def write_and_die(path, header, arrays):
+        write(path, header, arrays)
+        if header["end"] > 0:
+            assert header["end"] < RUN["draws"]
+            raise Killed
+
+    with monkeypatch.context() as patch, pytest.raises(Killed):
+        patch.setattr(pieces, "write", write_and_die)
+        built(name).sample(**RUN, checkpoint=tmp_path, checkpoint_every=0)
+    kept = (first := pieces.path_of(tmp_path, 0)).read_bytes()
+    case = CASES[name]
+    with pytest.raises(sae.InputError, match="data differ"):
+        replace(case, table=case.table.assign(a=case.table["a"] + 1e-6)).build().sample(
+            **RUN, checkpoint=tmp_path
+        )
+    resumed = case.build().sample(**RUN, checkpoint=tmp_path)
+    np.testing.assert_equal(resumed.draws, sampled(name).draws)
+    assert resumed.warnings == sampled(name).warnings and first.read_bytes() == kept
+
+
+@over(CASES)
+@pytest.mark.filterwarnings("error:.*rebuilt")
+def test_a_vmapped_study_is_a_loop_over_the_model(name):
+    case = CASES[name]
+    estimators = {"direct": "direct", "mcmc": "mcmc"}
+    estimators["looped mcmc"] = lambda table: replace(case, table=table).build().sample(**RUN)
+    if name in FITTED:
+        estimators["fit"] = case.definition.methods[0]
+        estimators["looped fit"] = lambda table: replace(case, table=table).build().fit()
+    summary = sae.study(built(name), case.truth, estimators=estimators, replicates=8, batch_size=8).summary
+    assert (summary["replicates"] == 8).all() and not summary["failed"].any()
+    mcmc, looped = summary.loc["mcmc"], summary.loc["looped mcmc"]
+    assert abs(mcmc["rmse"] - looped["rmse"]) < looped["rmse_mcse"]
+    assert abs(mcmc["coverage"] - looped["coverage"]) < 0.04 and mcmc["coverage"] > 0.85
+    if name in FITTED:
+        assert_allclose(summary.loc["fit"], summary.loc["looped fit"], rtol=1e-5, atol=1e-9)
+
+
+def in_files(case):
+    """Its keywords, with each table written to the working folder."""
+    keywords = {case.definition.table: case.table} | case.options
+    for key, value in keywords.items():
+        if isinstance(value, pd.DataFrame):
+            value.to_csv(f"{key}.csv", index=False)
+            keywords[key] = f"{key}.csv"
+    return keywords
+
+
+@over(CASES)
+def test_the_command_line(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(cli.fit, "start", lambda: None)  # it changes settings of the whole process
+    keywords = in_files(CASES[name])
+    command = ["sae-jax", "fit", name, keywords.pop(CASES[name].definition.table), "--no-report"]
+    for method, expected in fits(name).items():
+        options = keywords | {"method": method, "out": method} | (RUN if method == "mcmc" else {})
+        flags = [f"--{key.replace('_', '-')}={','.join(map(str, np.ravel(x)))}" for key, x in options.items()]
+        monkeypatch.setattr(sys, "argv", command + flags)
+        with pytest.raises(SystemExit) as stopped:
+            cli.main()
+        assert stopped.value.code == 0
+        for found in (
+            pd.read_csv(f"{method}/estimates.csv", dtype={"area": str}),
+            sae.load(f"{method}/fit.nc").estimates,
+        ):
+            assert_frame_equal(found, expected.estimates, check_dtype=False, rtol=1e-10)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_study_file(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    lines = [
+        f"{key} = {json.dumps(value)}" for key, value in ({"name": name} | in_files(CASES[name])).items()
+    ]
+    (tmp_path / "study.toml").write_text("\n".join(["[model]", *lines]))
+    found, expected = prepared(study_file.read("study.toml")["model"]), prepared(built(name))
+    assert (found.kind, found.settings) == (expected.kind, expected.settings)
+    assert_frame_equal(found.rows, expected.rows)
+    assert digest(found.data) == digest(expected.data)
+
+
+@over(CASES)
+def test_the_report(name, tmp_path):
+    sae.write_report(sampled(name), tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "It failed with" not in page and page.count("data:image/png") >= 5
+    assert CASES[name].definition.title in page and all(
+        area in page for area in sampled(name).estimates["area"]
+    )
+
+
+def in_both_precisions(name, sampler, draws):
+    options = enumerate(("float32", "float64"))
+    return [built(name).sample(draws=draws, sampler=sampler, dtype=x, seed=seed).draws for seed, x in options]
+
+
+@over(EVERY, statistical=True)
+def test_float32(name):
+    assert differences(*in_both_precisions(name, "auto", 2000)) == {}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in offering("gibbs", EVERY) if name != "many-areas"])
+def test_float32_in_the_published_sampler(name):
+    assert differences(*in_both_precisions(name, "gibbs", 8000)) == {}
+
+
+@over(EVERY)
+def test_the_samplers_lower_for_cuda(name, x64):
+    model = prepared(built(name))
+    jobs = {each: model.job(each, "float64") for each in model.definition.samplers if each != "nuts"}
+    if name in offering("nuts", CASES) or name in ("yllm", "you-2008"):
+        jobs["nuts"] = model.twin().job(jobs["auto"], None)
+
+    def start_and_block(job, seed, paths, data):
+        data, (states,) = blocks.start(job.kernel, seed, paths, data)
+        return blocks.run_block(job.kernel, job.positive, 8, 1, seed, paths[0], states, data)
+
+    for sampler, job in jobs.items():
+        arguments = np.int64(0), np.zeros((1, 2, 3), np.uint32), jax.device_put(job.data)
+        assert not faults(functools.partial(start_and_block, job), *arguments), sampler
+
+
+@over(CASES)
+def test_a_replicate_lowers_for_cuda(name, x64):
+    replicates = Replicates(built(name))
+    model, functions = replicates.model, replicates.functions
+    _, posterior, arguments = model.sampler("auto", "float64", varying=True)
+
+    def replicate(key, layout, parameters):
+        sample = functions.simulate(Source(key, "float64"), layout, parameters)
+        fitted = [replicates.classical(method)(key, sample, layout) for method in model.methods]
+        return fitted, posterior(functions.standardise(sample, layout)[0], "float64", *arguments)
+
+    assert not faults(replicate, KEY, model.layout, cast(model.parameters(CASES[name].truth), "float64"))
+
+
+def assert_same_results(name, other, factor=1):
+    """``other`` has the same rows in any order, and its estimates are ``factor`` times as large."""
+    keys, fit = list(CASES[name].definition.keys), other.sample(**RUN | {"seed": 2})
+    order = sampled(name).estimates[keys].merge(fit.estimates.reset_index(), how="left")["index"].to_numpy()
+    assert differences({"theta": fit.draws["theta"][..., order] / factor}, sampled(name).draws) == {}
+    if name in FITTED:
+        found = other.fit().estimates[SUMMARY].iloc[order] / factor
+        assert_allclose(found, built(name).fit().estimates[SUMMARY], rtol=1e-6)
+
+
+@over(CASES)
+@pytest.mark.parametrize("factor", [1e-6, 1e9])
+def test_other_units(name, factor):
+    case = CASES[name]
+    powers = case.powers | {"a": -1}
+    other = case.with_tables(lambda x: x.assign(**{k: x[k] * factor**p for k, p in powers.items() if k in x}))
+    other = other.varied(**{k: case.options[k] * factor**p for k, p in powers.items() if k in case.options})
+    assert_same_results(name, other.build(), factor if case.powers else 1)
+
+
+@over(CASES)
+def test_other_row_orders(name):
+    other = CASES[name].with_tables(lambda x: x.sample(frac=1, random_state=0, ignore_index=True)).build()
+    assert not prepared(other).rows["area"].equals(prepared(built(name)).rows["area"])
+    assert_same_results(name, other)
+
+
+def with_padding(name, garbage):
+    model = prepared(built(name))
+    return padded((model.sample, model.layout), len(model.labels["beta"]), garbage)
+
+
+def padded_data(name, garbage):
+    data, valid = on_host(EVERY[name].definition.functions().standardise, *with_padding(name, garbage))
+    assert valid
+    return cast(data, "float64")
+
+
+def padded_job(name, sampler, garbage):
+    job, posterior, arguments = prepared(built(name)).sampler(sampler, "float64", varying=False)
+    data, proper = on_host(posterior, padded_data(name, garbage), "float64", *arguments)
+    assert proper
+    return replace(job, data=data)
+
+
+@pytest.mark.parametrize("name", EVERY)
+def test_no_garbage_in_masked_rows_reaches_a_kernel(name):
+    for sampler in set(EVERY[name].definition.samplers) - {"nuts"}:
+        first, *others = (padded_job(name, sampler, garbage).data for garbage in GARBAGE)
+        for other in others:
+            jax.tree.map(assert_array_equal, first, other)
+
+
+@over(FITTED)
+def test_masked_rows_change_no_fit(name, x64):
+    expected, fit = (
+        built(name).fit().estimates,
+        jax.jit(Replicates(built(name)).classical(CASES[name].definition.methods[0])),
+    )
+    for garbage in GARBAGE:
+        found = fit(KEY, *with_padding(name, garbage))
+        assert found.converged
+        assert_allclose(np.transpose(found[:4])[: len(expected)], expected[SUMMARY], rtol=1e-6)
+
+
+def assert_padding_changes_no_posterior(name, sampler, draws):
+    expected = built(name).sample(sampler=sampler, draws=draws, seed=1).draws
+    found = driver.run(padded_job(name, sampler, GARBAGE[0]), Settings(draws=draws)).draws
+    real = {key: found[key][tuple(map(slice, values.shape))] for key, values in expected.items()}
+    assert all(np.isfinite(values).all() for values in real.values())
+    assert differences(real, expected) == {}
+
+
+@over([name for name in EVERY if name not in ("stkm", "you-rao-gambino", "you-chen-gambino", "bonnery")])
+def test_masked_rows_change_no_posterior(name):
+    assert_padding_changes_no_posterior(name, "auto", 2000)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [*offering("gibbs", CASES), "yllm", "stkm", "you-2008"])
+def test_masked_rows_change_no_posterior_of_the_published_sampler(name):
+    assert_padding_changes_no_posterior(name, "gibbs", 8000)
