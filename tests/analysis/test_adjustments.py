@@ -146,9 +146,9 @@ def test_impossible_margins_are_named(values, margins, message):
 
 def test_rates_above_one_warn_and_totals_follow():
     rates, people = np.array([0.9, 0.5, 0.2, 0.4]), np.array([10, 20, 30, 40])
-    with pytest.warns(sae.InputWarning, match=r"above 1 for area\(s\) 1\.") as said:
+    with pytest.warns(sae.InputWarning, match=r"above 1 for area\(s\) 1\.") as caught:
         fit = sae.benchmark(made(rates, total=rates * people), 50, weights=people)
-    assert fit.warnings == (str(said[0].message),)
+    assert fit.warnings == (str(caught[0].message),)
     assert_allclose(fit.estimates["total"], rates * people * 50 / 41)
 
 

@@ -119,9 +119,9 @@ def test_areas_without_an_ordinate(sampled):
         settings={**record.settings, "transform": "arcsine"},
         arrays={**record.arrays, "design": design},
     )
-    with pytest.warns(sae.InputWarning) as said:
+    with pytest.warns(sae.InputWarning) as caught:
         table = checks.cpo(fit)
-    assert "3, 5 have no CPO" in str(said[0].message) and table["cpo"].count() == 41
+    assert "3, 5 have no CPO" in str(caught[0].message) and table["cpo"].count() == 41
     assert np.isfinite(pointwise_of(fit)).all()
 
 

@@ -1,5 +1,6 @@
 """``sae-jax study``, ``sae-jax merge`` and the study file."""
 
+import inspect
 import re
 import subprocess
 import sys
@@ -68,16 +69,16 @@ def assert_written(folder, expected):
 def test_it_writes_what_the_library_gives(command, expected):
     assert command("study plans/study.toml --no-report --out new")[0] == 0
     assert_written("new", expected)
-    code, said = command("study plans/study.toml --no-report --out new --seed 4")
-    assert code == 2 and "seed (3 there, 4 here)" in said
+    code, output = command("study plans/study.toml --no-report --out new --seed 4")
+    assert code == 2 and "seed (3 there, 4 here)" in output
 
 
 def test_shards_merge_to_the_whole(command, expected):
     for number, folder in ((1, "a"), (3, "b")):
-        code, said = command(f"study plans/study.toml --no-report --out {folder} --shard {number}/3")
-        assert code == 0 and f"partial: shard {number}/3" in said
-    code, said = command("merge a b")
-    assert code == 2 and "shards: 2/3." in said
+        code, output = command(f"study plans/study.toml --no-report --out {folder} --shard {number}/3")
+        assert code == 0 and f"partial: shard {number}/3" in output
+    code, output = command("merge a b")
+    assert code == 2 and "shards: 2/3." in output
     assert not Path("a/summary.csv").exists()
     with pytest.warns(sae.InputWarning, match="2/3"):
         assert command("merge a b --partial --no-report --out some")[0] == 0
@@ -118,9 +119,9 @@ def test_it_keeps_a_table_that_is_not_its_own(command):
 )
 def test_bad_files(command, old, new, message):
     Path("plans/study.toml").write_text(FILE.replace(old, new))
-    code, said = command("study plans/study.toml")
-    assert code == 2 and message in said
-    assert "42042" not in said
+    code, output = command("study plans/study.toml")
+    assert code == 2 and message in output
+    assert "42042" not in output
 
 
 def test_shipped_studies_are_found_by_name(command, monkeypatch):
@@ -194,3 +195,8 @@ def test_a_killed_command_resumes(command):
         sae.load_study("killed")
     assert command(f"{line} killed")[0] == command(f"{line} whole")[0] == 0
     assert_same(sae.load_study("killed"), sae.load_study("whole"))
+
+
+def test_a_file_takes_the_keywords_of_study_that_are_neither_code_nor_places():
+    others = {"simulate", "out", "shard", "client", "progress"}
+    assert set(study_file._KEYS) == set(inspect.signature(sae.study).parameters) - others

@@ -74,7 +74,12 @@ _MEANS = (table(16, 8).groupby("area")[COVARIATES].mean() + 0.1).reset_index()
 UNITS = Case(
     "nested-error",
     table(16, 8),
-    {"formula": f"y ~ {RIGHT}", "area": "area", "population": _MEANS},
+    {
+        "formula": f"y ~ {RIGHT}",
+        "area": "area",
+        "population": _MEANS.assign(size=50),
+        "population_size": "size",
+    },
     {"beta": [10, *SLOPES], "area_variance": 0.5, "unit_variance": 0.3},
     {"y": 1},
 )

@@ -16,15 +16,16 @@ from pandas.testing import assert_frame_equal
 import sae_jax as sae
 from sae_jax import cli
 from sae_jax.engine import blocks, driver, pieces
+from sae_jax.engine.identity import changed_data
 from sae_jax.engine.settings import Settings
 from sae_jax.models import registry
 from sae_jax.models.base import prepared
 from sae_jax.models.prepared import on_host
 from sae_jax.studies import study_file
-from sae_jax.studies.digests import digest
 from sae_kernels.core.arrays import cast
 from sae_kernels.core.random import Source
 from tests.contract.cases import CASES, VARIANTS
+from tests.engine.test_checkpoint import killed
 from tests.support.agreement import agreement_scores
 from tests.support.calibration import beyond_chance
 from tests.support.lowering import faults
@@ -70,6 +71,10 @@ def differences(first, second):
     return beyond_chance(agreement_scores(first, second))
 
 
+def assert_same_draws(first, second):
+    np.testing.assert_equal(dict(first.draws or {}), dict(second.draws or {}))
+
+
 def test_every_model_has_a_case():
     assert sorted(CASES) == sorted(each.name for each in registry.MODELS)
     assert all(name == case.model for name, case in CASES.items())
@@ -106,7 +111,7 @@ def test_sample(name):
     assert_sound(fit, name)
     assert fit.draws["theta"].shape == (4, RUN["draws"], len(fit.estimates))
     assert_allclose(fit.estimates["estimate"], fit.draws["theta"].mean((0, 1)))
-    np.testing.assert_equal(built(name).sample(**RUN).draws, fit.draws)
+    assert_same_draws(built(name).sample(**RUN), fit)
     assert (built(name).sample(**RUN | {"seed": 2}).draws["theta"] != fit.draws["theta"]).mean() > 0.9
 
 
@@ -126,9 +131,11 @@ def test_simulate(name):
     assert_frame_equal(first, again)
     assert list(first) == [*case.table, "truth"]
     assert_frame_equal(first.drop(columns=[response, "truth"]), case.table.drop(columns=response))
-    assert (first["truth"] != other["truth"]).all() and first[response].corr(first["truth"]) > 0.2
+    assert (first["truth"] != other["truth"]).all()
+    many = pd.concat(built(name).simulate(case.truth, seed) for seed in range(100))
+    assert np.polyfit(many["truth"], many[response], 1)[0] == pytest.approx(1, abs=0.1)
     assert len(prepared(replace(case, table=first).build()).rows) == len(prepared(built(name)).rows)
-    with pytest.raises(sae.InputError, match="no parameter 'other'"):
+    with pytest.raises(sae.InputError, match="no parameter other"):
         built(name).simulate(case.truth | {"other": 1})
 
 
@@ -144,39 +151,27 @@ def test_save_and_load(name, tmp_path):
         loaded = sae.load(tmp_path / "fit.nc")
         assert_frame_equal(loaded.estimates, fit.estimates)
         assert_frame_equal(loaded.parameters, fit.parameters)
-        np.testing.assert_equal(loaded.draws, fit.draws)
+        assert_same_draws(loaded, fit)
         assert (loaded.settings, loaded.warnings) == (fit.settings, fit.warnings)
         assert_frame_equal(built(name).simulate(loaded), built(name).simulate(fit))
         if CASES[name].definition.functions().likelihood is not None:
             assert_allclose(*map(sae.checks.standardised_residuals, (loaded, fit)))
 
 
-class Killed(BaseException):
-    """Nothing handles it, so the folder is left as a kill leaves it."""
-
-
 @over(CASES)
-def test_kill_and_resume(name, tmp_path, monkeypatch):
-    write = pieces.write
-
-    def write_and_die(path, header, arrays):
-        write(path, header, arrays)
-        if header["end"] > 0:
-            assert header["end"] < RUN["draws"]
-            raise Killed
-
-    with monkeypatch.context() as patch, pytest.raises(Killed):
-        patch.setattr(pieces, "write", write_and_die)
-        built(name).sample(**RUN, checkpoint=tmp_path, checkpoint_every=0)
-    kept = (first := pieces.path_of(tmp_path, 0)).read_bytes()
+def test_kill_and_resume(name, tmp_path):
+    killed(3, tmp_path, built(name).sample, **RUN)
+    assert 0 < pieces.read_header(pieces.found_in(tmp_path)[-1])["end"] < RUN["draws"]
+    kept = {path: path.read_bytes() for path in tmp_path.glob("checkpoint-0*")}
     case = CASES[name]
     with pytest.raises(sae.InputError, match="data differ"):
         replace(case, table=case.table.assign(a=case.table["a"] + 1e-6)).build().sample(
             **RUN, checkpoint=tmp_path
         )
     resumed = case.build().sample(**RUN, checkpoint=tmp_path)
-    np.testing.assert_equal(resumed.draws, sampled(name).draws)
-    assert resumed.warnings == sampled(name).warnings and first.read_bytes() == kept
+    assert_same_draws(resumed, sampled(name))
+    assert resumed.warnings == sampled(name).warnings
+    assert all(path.read_bytes() == content for path, content in kept.items())
 
 
 @over(CASES)
@@ -237,7 +232,7 @@ def test_a_study_file(name, tmp_path, monkeypatch):
     found, expected = prepared(study_file.read("study.toml")["model"]), prepared(built(name))
     assert (found.kind, found.settings) == (expected.kind, expected.settings)
     assert_frame_equal(found.rows, expected.rows)
-    assert digest(found.data) == digest(expected.data)
+    assert not changed_data(found.identity().data, expected.identity().data)
 
 
 @over(CASES)

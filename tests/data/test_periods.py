@@ -51,7 +51,7 @@ def test_consecutive_periods_in_any_order(values, spacing):
 
 
 @pytest.mark.parametrize(
-    ("values", "index", "said", "step"),
+    ("values", "index", "words", "step"),
     [
         ([1, 2, 5], [0, 1, 4], "no rows for 2 period", 1),
         ([2000, 2005, 2010], [0, 5, 10], "time_step='5' if these are consecutive", 1),
@@ -63,8 +63,8 @@ def test_consecutive_periods_in_any_order(values, spacing):
         (["2005-06", "2006-07", "2007-08"], [0, 1, 2], "years that span two", "year"),
     ],
 )
-def test_a_doubtful_reading_warns_until_it_is_confirmed(values, index, said, step):
-    with pytest.warns(InputWarning, match=said):
+def test_a_doubtful_reading_warns_until_it_is_confirmed(values, index, words, step):
+    with pytest.warns(InputWarning, match=words):
         periods = read(values)
     assert len(periods.warnings) == 1
     assert periods.index.tolist() == read(values, step).index.tolist() == index
@@ -87,7 +87,7 @@ def test_a_stated_step(values, step, index):
 
 
 @pytest.mark.parametrize(
-    ("values", "step", "said"),
+    ("values", "step", "words"),
     [
         (["spring", "summer"], None, "'spring', 'summer', which cannot be read"),
         (["2005-12", "2005-13"], None, "'2005-13'"),
@@ -107,8 +107,8 @@ def test_a_stated_step(values, step, index):
         *[([1, 2], step, "time_step must be") for step in (0, -1, True, "", "fortnight", "1.5 months")],
     ],
 )
-def test_refusals(values, step, said):
-    with pytest.raises(InputError, match=said):
+def test_refusals(values, step, words):
+    with pytest.raises(InputError, match=words):
         read(values, step)
 
 

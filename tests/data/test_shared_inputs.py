@@ -87,7 +87,7 @@ def test_areas_without_a_usable_estimate_are_predicted(shared, name, predicted):
     left_out = fit.estimates[~fit.estimates["in_sample"]]
     assert len(left_out) == predicted
     assert left_out["estimate"].notna().all()
-    assert any(", ".join(map(str, left_out["area"])) in said for said in fit.warnings)
+    assert any(", ".join(map(str, left_out["area"])) in message for message in fit.warnings)
 
 
 @pytest.mark.filterwarnings("ignore::sae_jax.errors.InputWarning")

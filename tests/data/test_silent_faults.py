@@ -201,7 +201,9 @@ def test_a_wild_covariate_of_an_unsampled_area_stays_with_the_fit():
         models = [milk(data, "direct ~ n"), sae.Poisson("direct ~ n", data, area="area")]
         models.append(panel_model(changed(changed(small_panel(), "x", 6, 250), "direct", 6, np.nan)))
     assert sum("far outside its range" in str(each.message) for each in caught) == 3
-    assert all(any("far outside its range" in said for said in prepared(model).warnings) for model in models)
+    assert all(
+        any("far outside its range" in message for message in prepared(model).warnings) for model in models
+    )
 
 
 @pytest.mark.parametrize("mark", ["*****", -555555555])
@@ -243,7 +245,7 @@ def test_ids_that_differ_only_in_spelling_are_named(right, typed):
                 estimate("yes", SURVEY, census)
     with pytest.warns(InputWarning, match=pair):
         model = panel_model(changed(small_panel().replace({"area": {"a1": right}}), "area", 9, typed))
-    assert any(pair in said for said in prepared(model).warnings)
+    assert any(pair in message for message in prepared(model).warnings)
     with pytest.warns(InputWarning, match=f"`strata`.*{pair}"):
         sae.direct("y", survey.assign(s=survey["area"], area=1), area="area", strata="s")
 

@@ -8,7 +8,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 
 @jax.jit
-def everything(matrices, vectors, design):
+def factorised(matrices, vectors, design):
     factor = linalg.cholesky(matrices)
     return (
         factor,
@@ -30,7 +30,7 @@ def test_against_numpy(size):
         np.linalg.solve(a, vectors[..., None])[..., 0] for a in (factor, factor.swapaxes(1, 2), factor[:1])
     ]
     expected = factor, *solved, np.linalg.slogdet(matrices)[1], vectors @ design.T
-    for found, wanted in zip(everything(matrices, vectors, design), expected, strict=True):
+    for found, wanted in zip(factorised(matrices, vectors, design), expected, strict=True):
         np.testing.assert_allclose(found, wanted, atol=1e-12, strict=True)
 
 
@@ -38,5 +38,5 @@ def test_against_numpy(size):
 def test_singular_and_indefinite_matrices_give_nan_and_spare_the_rest(size):
     matrices = np.tile(np.eye(size), (3, 1, 1))
     matrices[:, -1, -1] = 1, 0, -1
-    determinants = everything(matrices, np.ones((3, size)), np.ones((7, size)))[4]
+    determinants = factorised(matrices, np.ones((3, size)), np.ones((7, size)))[4]
     np.testing.assert_array_equal(determinants, [0, np.nan, np.nan])

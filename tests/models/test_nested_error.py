@@ -1,12 +1,9 @@
-import sys
-
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import sae_jax as sae
-from sae_jax import cli
 from tests.support.units import COUNTS, Dense, model, tables
 
 SAMPLE, POPULATION = tables()
@@ -162,18 +159,3 @@ def test_doubtful_input_warns():
     with pytest.warns(sae.InputWarning, match=r"2 record\(s\), in area\(s\) '1', '2'"):
         gaps = model(sample=SAMPLE.assign(y=SAMPLE["y"][2:]))
     assert_allclose(gaps.fit().estimates["estimate"], model(sample=SAMPLE[2:]).fit().estimates["estimate"])
-
-
-@pytest.mark.parametrize(("command", "kind"), [("nested-error", sae.NestedError), ("eblup-b", sae.EblupB)])
-def test_the_command_line(command, kind, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("sae_jax.cli.fit.start", lambda: None)  # it changes settings of the whole process
-    SAMPLE.to_csv("s.csv", index=False)
-    POPULATION.to_csv("p.csv", index=False)
-    method = "reml" if kind is sae.NestedError else "ml"
-    line = f"sae-jax fit {command} s.csv --formula y~x+z --area a --population p.csv --population-size N"
-    monkeypatch.setattr(sys, "argv", [*line.split(), "--method", method, "--no-report", "--out", "out"])
-    with pytest.raises(SystemExit) as stopped:
-        cli.main()
-    assert stopped.value.code == 0
-    assert_allclose(pd.read_csv("out/estimates.csv")["se"], model(kind).fit().estimates["se"])

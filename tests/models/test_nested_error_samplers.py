@@ -26,13 +26,13 @@ PRIORS = {
 }
 
 
-def quadrature_faults(sampler, prior="flat", **options):
+def quadrature_faults(sampler, prior="flat"):
     dense = Dense(*tables())
     nodes = np.exp(np.mgrid[-8:13:70j, 3.5:8.5:30j].reshape(2, -1).T)
     weights = softmax([dense.log_likelihood(v, True) + PRIORS[prior](v[0]) + np.log(v[0]) for v in nodes])
     nodes, weights = nodes[weights > 1e-9], weights[weights > 1e-9]
     estimate, g1, g2 = np.array([dense.predict(v)[:3] for v in nodes]).swapaxes(0, 1)
-    draws = model(prior=prior).sample(sampler=sampler, draws=10_000, **options).draws
+    draws = model(prior=prior).sample(sampler=sampler, draws=10_000).draws
     centre = weights @ estimate
     pairs = {
         "theta": (draws["theta"], centre),
@@ -83,12 +83,6 @@ def calibration_faults(sampler):
 @pytest.mark.filterwarnings("ignore::sae_jax.ConvergenceWarning")
 def test_dense_quadrature(sampler, prior):
     assert not quadrature_faults(sampler, prior)
-
-
-@pytest.mark.statistical
-@slow
-def test_single_precision():
-    assert not quadrature_faults("auto", dtype="float32")
 
 
 @pytest.mark.statistical

@@ -1,10 +1,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from typer.testing import CliRunner
 
 import sae_jax as sae
-from sae_jax.cli import app
 
 M = 57  # as many as the reference cases have, so that they share compiled programs
 
@@ -148,19 +146,3 @@ def test_benchmarking_finds_the_columns(frame, fit):
 def test_bad_input_is_named(frame, change, formula, message):
     with pytest.raises(sae.InputError, match=message):
         poisson(frame.assign(**change(frame)), formula).sample()
-
-
-def test_the_command_gives_the_same_fit(frame, fit, tmp_path):
-    frame.to_csv(tmp_path / "counts.csv", index=False)
-    options = ["--formula", "y ~ x", "--area", "id", "--exposure", "people", "--method", "laplace"]
-    command = [
-        "fit",
-        "poisson",
-        str(tmp_path / "counts.csv"),
-        *options,
-        "--no-report",
-        "--out",
-        str(tmp_path / "out"),
-    ]
-    assert CliRunner().invoke(app, command, catch_exceptions=False).exit_code == 0
-    pd.testing.assert_frame_equal(sae.load(tmp_path / "out/fit.nc").estimates, fit.estimates)

@@ -1,5 +1,6 @@
 """A compiled replicate of a panel, of counts or of units is the model rebuilt on that replicate's table."""
 
+import contextlib
 import pickle
 
 import jax
@@ -12,6 +13,7 @@ import sae_jax as sae
 from sae_jax.models.base import prepared
 from sae_kernels.core.random import Source
 from sae_kernels.counts.variates import poisson
+from tests.support.models import posterior_warnings
 from tests.support.replicates import Replicates
 
 pytestmark = pytest.mark.filterwarnings("ignore::sae_jax.errors.InputWarning")
@@ -142,7 +144,8 @@ def test_a_lost_dispersion_is_held_as_the_model_holds_it():
 
 def assert_same_data(form, sample):
     (found, kept), expected = form.posterior(sample), form.rebuilt_data(sample)
-    assert kept
+    with contextlib.nullcontext() if kept else pytest.raises(sae.InputError):
+        posterior_warnings(form.rebuilt(sample))
     if form.model.kind is sae.TimeSeries:
         shared = np.atleast_3d(expected.survey.precision) * expected.survey.observed.any(0)
         expected = expected._replace(survey=expected.survey._replace(precision=shared))

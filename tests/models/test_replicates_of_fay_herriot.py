@@ -152,6 +152,6 @@ def test_equal_options_give_equal_functions_and_bad_ones_are_refused():
     with pytest.raises(sae.InputError, match="no option"):
         sae.study(build(), TRUTH, estimators=[{"method": "reml", "msee": "bootstrap"}])
     with pytest.raises(sae.InputError, match="needs sample"):
-        sae.study(build(sampling_variance="ycm"), TRUTH, estimators=["reml"])
+        Replicates(build(sampling_variance="ycm")).classical("reml")
     with pytest.raises(sae.InputError, match="must be a model"):
         sae.study("milk", TRUTH)

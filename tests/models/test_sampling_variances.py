@@ -12,6 +12,7 @@ import sae_jax as sae
 from sae_jax import cli
 from sae_jax.models.base import prepared
 from tests.support.models import posterior_warnings
+from tests.support.twins import disagreements, small_model, small_survey
 
 FORMULA = "direct ~ C(major_area)"
 MILK = sae.datasets.milk()
@@ -224,3 +225,16 @@ def test_command_line(flags, options, tmp_path, monkeypatch):
     assert stopped.value.code == 0
     expected = build(flags.split()[0], data, **options).fit().estimates["se"]
     assert_allclose(pd.read_csv("out/estimates.csv")["se"], expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["ycm", "yllm"])
+def test_many_areas_outside_the_fit_change_nothing_for_the_others(kind):
+    """The sampler then gathers the areas in the fit into fewer rows."""
+    data = small_survey()
+    outside = data.sample(90, replace=True, random_state=0).assign(direct=np.nan)
+    mixed = pd.concat([data, outside], ignore_index=True).sample(frac=1, random_state=1)
+    found = dict(small_model(kind, mixed.reset_index(drop=True)).sample(draws=4000).draws)
+    found["theta"] = found["theta"][..., np.argsort(mixed.index)[: len(data)]]
+    found["sampling_variance"] = found["sampling_variance"][..., np.argsort(mixed.dropna().index)]
+    assert disagreements(found, small_model(kind).sample(draws=4000, seed=1).draws) == {}

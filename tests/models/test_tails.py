@@ -23,7 +23,7 @@ def areas(sampled):
     return table
 
 
-def said(fit, words):
+def warns_of(fit, words):
     return any(words in message for message in fit.warnings)
 
 
@@ -43,9 +43,9 @@ def test_the_area_variance_shows_the_moments_that_quadrature_finds(sampled, prio
     fit = model.sample(seed=1)
     found, draws = fit.parameters.loc["area_variance"], fit.draws["area_variance"]
     assert found["estimate"] == pytest.approx(draws.mean() if mean else np.median(draws))
-    assert np.isfinite(found["se"]) == se != said(fit, "prior='half-normal(scale)'")
+    assert np.isfinite(found["se"]) == se != warns_of(fit, "prior='half-normal(scale)'")
     exact = model.fit("quadrature")
-    assert said(exact, "With so few areas") != se
+    assert warns_of(exact, "With so few areas") != se
     if prior == "flat":
         assert np.isfinite(exact.parameters.loc["area_variance", ["estimate", "se"]]).tolist() == [mean, se]
         assert np.isfinite(fit.parameters["se"]).tolist() == np.isfinite(exact.parameters["se"]).tolist()
@@ -54,7 +54,7 @@ def test_the_area_variance_shows_the_moments_that_quadrature_finds(sampled, prio
 def assert_steady(model, row=-1):
     fits = [model.sample(seed=seed) for seed in range(4)]
     rows = pd.DataFrame([fit.estimates.iloc[row] for fit in fits]).infer_objects()
-    assert all(said(fit, "more draws would not help") and fit.convergence.converged for fit in fits)
+    assert all(warns_of(fit, "more draws would not help") and fit.convergence.converged for fit in fits)
     assert rows["heavy_tailed"].all() and rows["estimate"].between(rows["lower"], rows["upper"]).all()
     # A 97.5% quantile of so long a tail has a Monte Carlo error of 10 to 15%, and a median far less.
     assert np.ptp(rows["estimate"]) < 0.2 * rows["se"].min() and rows["se"].max() < 2 * rows["se"].min()
@@ -65,7 +65,7 @@ def assert_steady(model, row=-1):
 def test_unsampled_areas_on_the_log_scale(tmp_path):
     model = sae.FayHerriot("y ~ 1", areas(9), se="se", transform="log")
     fit, exact = assert_steady(model), model.fit("quadrature")
-    assert said(exact, "log scale")
+    assert warns_of(exact, "log scale")
     assert_allclose(*(each.estimates[["estimate", "se"]][9:].mean() for each in (fit, exact)), rtol=0.15)
     fit.save(tmp_path / "fit.nc")
     loaded = sae.load(tmp_path / "fit.nc")
@@ -77,7 +77,7 @@ def test_unsampled_areas_on_the_log_scale(tmp_path):
 
 def test_many_areas_keep_their_means():
     fit = sae.FayHerriot("y ~ 1", areas(40), se="se", transform="log").sample(seed=1)
-    assert "heavy_tailed" not in fit.estimates and not said(fit, "half-normal")
+    assert "heavy_tailed" not in fit.estimates and not warns_of(fit, "half-normal")
     assert_allclose(fit.estimates["estimate"], fit.draws["theta"].mean((0, 1)))
 
 
@@ -125,7 +125,7 @@ def test_other_variances_are_judged_by_their_own_data():
 def test_a_study_is_warned():
     model = sae.FayHerriot("y ~ 1", areas(9), se="se", transform="log")
     result = sae.study(model, {"beta": [0], "area_variance": 0.3}, estimators=["mcmc"], replicates=2)
-    assert said(result, "very long tails")
+    assert warns_of(result, "very long tails")
 
 
 def test_a_model_of_unknown_structure_is_judged_by_its_draws():

@@ -32,7 +32,7 @@ def test_estimates_come_back_by_row_and_closer_to_the_truth(data, fit):
     assert covered > 0.95 - 3 * np.sqrt(0.95 * 0.05 / 71)
 
 
-def test_a_fit_survives_saving(fit, tmp_path):
+def test_periods_survive_saving(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     loaded = sae.load(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(loaded.estimates, fit.estimates)

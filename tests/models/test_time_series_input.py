@@ -170,7 +170,7 @@ def test_whole_matrices_in_each_form(data):
 
 
 @pytest.mark.parametrize(
-    ("matrix", "said"),
+    ("matrix", "words"),
     [
         (np.eye(4), r"a0 has shape \(4, 4\)"),
         (np.ones((5, 5)), "a0 is not positive definite"),
@@ -180,8 +180,8 @@ def test_whole_matrices_in_each_form(data):
         (pd.DataFrame(np.eye(6)), "Label it by period"),
     ],
 )
-def test_bad_matrices(data, matrix, said):
-    with pytest.raises(sae.InputError, match=said):
+def test_bad_matrices(data, matrix, words):
+    with pytest.raises(sae.InputError, match=words):
         panel_model(data, covariance=covariances(data) | {"a0": matrix}, **MATRICES)
 
 
@@ -215,7 +215,7 @@ def test_one_period(data):
 
 
 @pytest.mark.parametrize(
-    ("change", "options", "said"),
+    ("change", "options", "words"),
     [
         ({"month": 1}, {}, r"same area and period: a0 \(1\)"),
         ({"month": None}, {}, "'month'.*no id"),
@@ -236,8 +236,8 @@ def test_one_period(data):
         ({}, {"time": None, "lag_correlations": None}, "give `time`"),
     ],
 )
-def test_refusals(data, change, options, said):
-    with pytest.raises(sae.InputError, match=said):
+def test_refusals(data, change, options, words):
+    with pytest.raises(sae.InputError, match=words):
         panel_model(data.assign(**change), **options)
 
 
@@ -259,7 +259,7 @@ def test_improper_posteriors_are_refused_and_a_proper_prior_cures_them(shape, op
 
 
 @pytest.mark.parametrize(
-    ("shape", "options", "said"),
+    ("shape", "options", "words"),
     [
         ((4, 5), {}, "no posterior mean"),
         ((20, 1), {}, "not identified"),
@@ -267,8 +267,8 @@ def test_improper_posteriors_are_refused_and_a_proper_prior_cures_them(shape, op
         ((8, 5), {"preset": "you-rao-gambino"}, "so it is informative"),
     ],
 )
-def test_doubtful_posteriors_warn(shape, options, said):
-    with pytest.warns(sae.InputWarning, match=said):
+def test_doubtful_posteriors_warn(shape, options, words):
+    with pytest.warns(sae.InputWarning, match=words):
         assert len(posterior_warnings(panel_model(small_panel(*shape), **options), tails=True)) == 1
 
 

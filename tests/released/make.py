@@ -1,4 +1,7 @@
-"""Write the fixtures of a release, with that release on the path: python -m tests.released.make NAME.zip"""
+"""Write the fixtures of a release, with that release on the path: python -m tests.released.make NAME.zip
+
+Names of cases may follow, to write only those.
+"""
 
 import json
 import shutil
@@ -77,7 +80,10 @@ def write_study(folder, name):
     cases.study(folder, name).summary.to_csv(f"{out}-whole.csv")
 
 
-def main(target):
+def main(target, only):
+    def chosen(names):
+        return [name for name in names if name in only or not only]
+
     if target.exists():
         raise SystemExit(f"{target} stands for files that users hold. Never write it again.")
     with tempfile.TemporaryDirectory() as name, warnings.catch_warnings(action="ignore"):
@@ -85,14 +91,14 @@ def main(target):
         (folder / "data").mkdir()
         for name, frame in invented_tables().items():
             frame.round(4).to_csv(folder / "data" / f"{name}.csv", index=False)
-        for name in cases.FITS:
+        for name in chosen(cases.FITS):
             write_fit(fit_named(folder, name), folder / "fits" / name)
-        for name in cases.MODELS:
+        for name in chosen(cases.MODELS):
             write_checkpoint(cases.model(folder, name), folder / "checkpoints" / name)
-        for name in cases.STUDIES:
+        for name in chosen(cases.STUDIES):
             write_study(folder, name)
         shutil.make_archive(str(target.with_suffix("")), "zip", folder)
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]).resolve())
+    main(Path(sys.argv[1]).resolve(), sys.argv[2:])

@@ -1,4 +1,4 @@
-"""What users stored with a release opens whole, and goes on. `make.py` wrote the archive."""
+"""What users stored with a release opens whole, and goes on. `make.py` wrote the archives."""
 
 import json
 import shutil
@@ -19,9 +19,16 @@ def quick(names, *ordinary):
     return [pytest.param(name, marks=() if name in ordinary else pytest.mark.slow) for name in names]
 
 
+def stored(names, of_version_2, *ordinary):
+    """The release's checkpoints or studies, and the few that stand for version 2 of their format."""
+    pairs = [("fbe0441", name) for name in names] + [("version-2", name) for name in of_version_2]
+    marked = [pytest.param(*pair, marks=() if pair[1] in ordinary else pytest.mark.slow) for pair in pairs]
+    return pytest.mark.parametrize(("folder", "name"), marked, indirect=["folder"])
+
+
 @pytest.fixture
-def folder(tmp_path):
-    shutil.unpack_archive(Path(__file__).parent / "fbe0441.zip", tmp_path)
+def folder(tmp_path, request):
+    shutil.unpack_archive(Path(__file__).parent / f"{getattr(request, 'param', 'fbe0441')}.zip", tmp_path)
     return tmp_path
 
 
@@ -72,7 +79,7 @@ def test_the_report_of_a_saved_fit(folder, name):
     assert page.count("data:image/png") >= 3 + (not unmodelled) + 2 * (fit.draws is not None)
 
 
-@pytest.mark.parametrize("name", quick(cases.MODELS, "fay-herriot"))
+@stored(cases.MODELS, ["fay-herriot", "nested-error"], "fay-herriot")
 def test_a_checkpoint_keeps_its_draws_and_goes_on(folder, name):
     path = folder / "checkpoints" / name
     with np.load(path / "checkpoint-000000000000.npz") as piece:
@@ -92,7 +99,7 @@ def summary_of(path, like):
     return pd.read_csv(path, index_col=list(range(like.index.nlevels)))
 
 
-@pytest.mark.parametrize("name", cases.STUDIES)
+@stored(cases.STUDIES, ["fay-herriot", "nested-error"], *cases.STUDIES)
 def test_a_study_folder_opens_whole(folder, name):
     found = sae.load_study(folder / "studies" / name, partial=True).summary
     expected = summary_of(folder / f"studies/{name}-half.csv", found)
@@ -100,7 +107,7 @@ def test_a_study_folder_opens_whole(folder, name):
     assert_allclose(found[expected.columns].to_numpy(float), expected.to_numpy(float), rtol=1e-9, atol=1e-12)
 
 
-@pytest.mark.parametrize("name", quick(cases.STUDIES, "nested-error"))
+@stored(cases.STUDIES, ["nested-error"], "nested-error")
 def test_a_study_keeps_its_parts_and_goes_on(folder, name):
     out = folder / "studies" / name
     parts = {path: path.read_bytes() for path in out.glob("parts/*")}
@@ -111,6 +118,40 @@ def test_a_study_keeps_its_parts_and_goes_on(folder, name):
     pd.testing.assert_frame_equal(sae.load_study(out).summary, found)
     whole = summary_of(folder / f"studies/{name}-whole.csv", found)
     assert (abs(found["rmse"] - whole["rmse"]) < 4.5 * whole["rmse_mcse"]).all()
+
+
+def edit(folder, table, column):
+    frame = cases.table(folder, table)
+    frame.loc[3, column] += 1
+    frame.to_csv(folder / "data" / f"{table}.csv", index=False)
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+@stored(["nested-error"], ["nested-error"], "nested-error")
+@pytest.mark.parametrize(("table", "column"), [("survey", "income"), ("census", "age")])
+def test_other_data_are_refused_and_nothing_is_touched(folder, name, table, column):
+    edit(folder, table, column)
+    before = contents(folder)
+    with pytest.raises(sae.InputError, match="data differ"):
+        cases.model(folder, name).sample(**cases.RUN, checkpoint=folder / "checkpoints" / name)
+    with pytest.raises(sae.InputError, match="different study"):
+        cases.study(folder, name, out=folder / "studies" / name)
+    assert contents(folder) == before
+
+
+def test_shards_of_both_versions_merge_and_a_resumed_folder_is_migrated(folder):
+    old, new = folder / "studies/nested-error", folder / "second"
+    cases.study(folder, "nested-error", out=new, shard="2/2")
+    merged = sae.load_study([old, new]).summary
+    assert json.loads((old / "manifest.json").read_text())["version"] == 1
+    pd.testing.assert_frame_equal(sae.load_study([new, old]).summary, merged, rtol=1e-9)
+    pd.testing.assert_frame_equal(cases.study(folder, "nested-error", out=old).summary, merged, rtol=1e-9)
+    assert json.loads((old / "manifest.json").read_text())["version"] == 2
+    first = sae.load_study(folder / "second", partial=True).summary
+    assert (merged["replicates"] == 2 * first["replicates"]).all() and (merged["rmse"] != first["rmse"]).all()
 
 
 def test_a_model_written_as_the_first_manual_taught_still_samples(tmp_path):
