@@ -11,8 +11,10 @@ import pandas as pd
 
 from sae_jax.errors import InputError, listing
 
-_PADDING_ZEROS = re.compile(r"(?<![\d.])0+(?=\d)")
-_SPACING = re.compile(r"(?<!\d) | (?!\d)")  # "1 11" is not "11 1"
+# Both begin with a plain character, which is found much faster than a place that passes a look behind.
+_PADDING_ZEROS = re.compile(r"0(?<![\d.]0)0*(?=\d)")
+_SPACING = re.compile(r" (?:(?<!\d )|(?!\d))")  # "1 11" is not "11 1"
+_AS_ZEROS = str.maketrans("123456789", "0" * 9)
 _ACCENTS = re.compile("[\u0300-\u036f\u200b-\u200d\ufeff]")  # and marks that take no room
 
 
@@ -67,10 +69,16 @@ def loosely(text: str) -> str:
     return _PADDING_ZEROS.sub("", _SPACING.sub("", " ".join(text.casefold().split())))
 
 
-def lookalikes(distinct: Iterable[object]) -> list[str]:
+def lookalikes(distinct: list[Any]) -> list[str]:
     """Each group of values that differ only in spelling, as in ``'Elm', 'elm'``."""
+    texts = [value if isinstance(value, str) else as_text(value) for value in distinct]
+    joined = "\0".join(texts)  # all at once, which is many times faster
+    shapes = joined.translate(_AS_ZEROS)  # codes that differ only in digits of one width have one spelling
+    one_shape = shapes + "\0" == (shapes.partition("\0")[0] + "\0") * len(texts)
+    keys = texts if one_shape else loosely(joined).split("\0")
+    if len(set(keys)) == len(keys) == len(texts):
+        return []
     spellings: dict[str, list[str]] = {}
-    for value in distinct:
-        shown = repr(str(value)) if isinstance(value, str) else as_text(value)
-        spellings.setdefault(loosely(as_text(value)), []).append(shown)
+    for value, text in zip(distinct, texts, strict=True):
+        spellings.setdefault(loosely(text), []).append(repr(str(text)) if isinstance(value, str) else text)
     return [", ".join(group) for group in spellings.values() if len(group) > 1]

@@ -70,7 +70,7 @@ def whiten_matrix(
     """Whiten a finite matrix, whose columns have ``names``, over the rows of the mask ``fitted``."""
     matrix = np.asarray(matrix, dtype=np.float64)
     fitted = np.asarray(fitted, dtype=bool)
-    raw = matrix[fitted]
+    raw = np.asfortranarray(matrix.compress(fitted, axis=0))  # whose columns are summed many times faster
     rows, columns = raw.shape
     if columns == 0:
         raise InputError("The formula has no terms on its right side. Write '~ 1' for an intercept alone.")
@@ -89,14 +89,14 @@ def whiten_matrix(
     means = np.where(constant == 0, raw.mean(axis=0), 0.0) if constant.any() else np.zeros(columns)
     centred = _centre(matrix, constant, means)
     uncentre = np.eye(columns) - np.outer(constant, means)
-    triangle = np.asarray(np.linalg.qr(centred[fitted] / sizes, mode="r"))
+    triangle = np.asarray(np.linalg.qr(centred.compress(fitted, axis=0) / sizes, mode="r"))
     _refuse_collinear(triangle, np.linalg.norm(raw / sizes, axis=0), uncentre, sizes, names, noun)
     rotation = np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None]) * (
         np.sqrt(rows) / sizes[:, None]
     )
     # A second pass removes the loss of orthogonality that nearly collinear columns leave in the first.
     first = centred @ rotation
-    inside = first[fitted]
+    inside = first.compress(fitted, axis=0)
     polish = np.linalg.inv(np.linalg.cholesky(inside.T @ inside / rows)).T
     rotation = rotation @ polish
     return Whitened(first @ polish, uncentre @ rotation, constant, means, rotation)

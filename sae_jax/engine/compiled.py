@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 from jax.sharding import SingleDeviceSharding
 
 _lock = threading.RLock()
@@ -58,10 +59,10 @@ def compiled(
 
 def call(function: Callable, static: tuple[Hashable, ...], *arguments: Any) -> Any:
     """``function(*static, *arguments)`` in float64, compiled once for each shape, as NumPy values."""
+    arrays, device = jax.tree.map(np.asarray, arguments), jax.config.values["jax_default_device"]
+    device = device if isinstance(device, jax.Device) else jax.local_devices(backend=device)[0]
     with jax.enable_x64(True):
-        placed = jax.device_put(arguments)
-        (device,) = jax.tree.leaves(placed)[0].devices()
-        return jax.device_get(compiled(function, static, placed, device)(*placed))
+        return jax.tree.map(np.asarray, compiled(function, static, arrays, device)(*arrays))
 
 
 @contextlib.contextmanager

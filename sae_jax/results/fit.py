@@ -29,7 +29,7 @@ class Fit:
 
     @cached_property
     def _estimates(self) -> pd.DataFrame:
-        rows = self._record.rows.copy()
+        rows = self._record.rows.copy(deep=False)
         if "lower" not in rows and self._record.draws is not None:
             rows["lower"], rows["upper"] = interval(self._record.draws["theta"])
         rows["cv"] = rows["se"] / rows["estimate"].abs()

@@ -46,9 +46,11 @@ def segment_sum(values: Any, segment: Any, count: int) -> Any:
 
 
 def median(values: Any, mask: Any) -> Any:
-    """Of the values inside a mask; infinite if there are none."""
+    """Of the values inside a mask, none negative; infinite if there are none."""
     xp, count = namespace(values, mask), mask.sum()
-    ordered = xp.sort(xp.where(mask, values, np.inf).ravel(), stable=False)
+    flat = xp.where(mask, values, np.inf).ravel()
+    # Their bits are in the same order, and XLA sorts integers four times as fast on a CPU.
+    ordered = xp.sort(flat.view(f"int{8 * flat.itemsize}"), stable=False).view(flat.dtype)
     return (ordered[(count - 1) // 2] + ordered[count // 2]) / 2
 
 
