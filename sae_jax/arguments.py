@@ -27,6 +27,12 @@ def positive_number(value: object, name: str) -> float:
     return float(value)
 
 
+def finite_number(value: object, name: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    return float(value)
+
+
 def check_level(level: Any) -> None:
     """Refuse what cannot be the probability of an interval."""
     if not (isinstance(level, Real) and 0 < float(level) < 1):

@@ -49,10 +49,10 @@ def listing(items: Iterable[object], most: int = 10) -> str:
 
 def warn(message: str, category: type[Warning] = InputWarning) -> str:
     """Warn, pointing at the user's own line, and return the message so that a fit can keep it."""
-    if (collected := _collected.get()) is not None:
-        if message in collected:
+    if (given := _collected.get()) is not None:
+        if message in given:
             return message
-        collected.append(message)
+        given.append(message)
     frame: FrameType | None = inspect.currentframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_OURS):
@@ -64,12 +64,17 @@ def warn(message: str, category: type[Warning] = InputWarning) -> str:
 @contextmanager
 def collecting() -> Iterator[list[str]]:
     """The warnings given in a block, or in a function that this decorates. None is given twice."""
-    collected: list[str] = []
-    token = _collected.set(collected)
+    given: list[str] = []
+    token = _collected.set(given)
     try:
-        yield collected
+        yield given
     finally:
         _collected.reset(token)
+
+
+def collected() -> tuple[str, ...]:
+    """The warnings so far of the innermost ``collecting``."""
+    return tuple(_collected.get() or ())
 
 
 @contextmanager

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sae_kernels.core.arrays import namespace
+
 Values = TypeVar("Values", np.ndarray, Array)
 
 
@@ -26,18 +28,14 @@ class Losses(NamedTuple, Generic[Values]):
     risel: Values
 
 
-def _namespace(*arrays: Any) -> Any:
-    return np if all(isinstance(array, np.ndarray | np.generic) for array in arrays) else jnp
-
-
 def _running_maximum(values: Any) -> Any:
-    if _namespace(values) is np:
+    if namespace(values) is np:
         return np.maximum.accumulate(values, axis=-1)
     return lax.cummax(values, axis=values.ndim - 1)
 
 
 def _unsort(ordered: Any, order: Any) -> Any:
-    if _namespace(ordered) is jnp:
+    if namespace(ordered) is jnp:
         return jnp.put_along_axis(jnp.empty_like(ordered), order, ordered, axis=-1, inplace=False)
     values = np.empty(ordered.shape, ordered.dtype)
     np.put_along_axis(values, order, ordered, axis=-1)
@@ -46,7 +44,7 @@ def _unsort(ordered: Any, order: Any) -> Any:
 
 def _run_starts(ordered: Any) -> Any:
     """For each sorted value, the position at which its run of equal values begins."""
-    xp = _namespace(ordered)
+    xp = namespace(ordered)
     changed = ordered != xp.roll(ordered, 1, axis=-1)
     return _running_maximum(changed * xp.arange(ordered.shape[-1], dtype="int32"))
 
@@ -56,7 +54,7 @@ def places(values: Values) -> tuple[Values, Values]:
 
     The last is the rank of equation (4): the number of values at or below this one.
     """
-    xp = _namespace(values)
+    xp = namespace(values)
     order = xp.argsort(values, axis=-1, stable=False)
     ordered = xp.take_along_axis(values, order, axis=-1)
     if xp is np and (ordered[..., 1:] != ordered[..., :-1]).all():
@@ -69,7 +67,7 @@ def places(values: Values) -> tuple[Values, Values]:
 
 def among_smallest(values: Values, k: int) -> Values:
     """1 for the ``k`` smallest values and 0 for the rest. Those tied at the edge share the places left."""
-    edge = _namespace(values).sort(values, axis=-1)[..., k - 1, None]
+    edge = namespace(values).sort(values, axis=-1)[..., k - 1, None]
     inside, tied = values < edge, values == edge
     return inside + tied * (k - inside.sum(-1, keepdims=True)) / tied.sum(-1, keepdims=True)
 
@@ -79,7 +77,7 @@ def assign_quantiles(expected_rank: Values, mean: Values, pooled: Values) -> Tri
 
     Equal expected ranks are ordered by ``mean``, then by position.
     """
-    xp = _namespace(expected_rank)
+    xp = namespace(expected_rank)
     areas = len(mean)
     rank = _unsort(xp.arange(1, areas + 1), xp.lexsort((mean, expected_rank)))
     # The quantile at (2 rank - 1) / (2 areas) is the lower median of one of `areas` equal slices.
@@ -90,12 +88,12 @@ def assign_quantiles(expected_rank: Values, mean: Values, pooled: Values) -> Tri
 def triple_goal(draws: Values) -> TripleGoal[Values]:
     """Shen and Louis's (1998) estimates and ranks, each (area,)."""
     expected_rank = places(draws)[1].astype(float).mean(0)
-    return assign_quantiles(expected_rank, draws.mean(0), _namespace(draws).sort(draws.ravel()))
+    return assign_quantiles(expected_rank, draws.mean(0), namespace(draws).sort(draws.ravel()))
 
 
 def stretch(mean: Values, variance: Any) -> Values:
     """Move values from their average until they have this variance. Values that are all equal stay."""
-    xp = _namespace(mean)
+    xp = namespace(mean)
     varied = mean.max() > mean.min()
     factor = xp.where(varied, xp.sqrt(variance / xp.where(varied, mean.var(), 1)), 1)
     return mean + (factor - 1) * (mean - mean.mean())
@@ -108,7 +106,7 @@ def constrained_bayes(draws: Values) -> Values:
 
 def _integrated_squared_error(estimate: Any, truth: Any) -> Any:
     """Exact, since the two distribution functions differ by a constant between neighbouring values."""
-    xp, areas = _namespace(estimate, truth), truth.shape[-1]
+    xp, areas = namespace(estimate, truth), truth.shape[-1]
     both = xp.concatenate([estimate, truth], axis=-1)
     order = xp.argsort(both, axis=-1, stable=False)
     gap = xp.cumsum(2 * (order < areas) - 1, axis=-1)[..., :-1] / areas
@@ -117,7 +115,7 @@ def _integrated_squared_error(estimate: Any, truth: Any) -> Any:
 
 def losses(estimate: Values, truth: Values) -> Losses[Values]:
     """The four measures of §2 for values (..., area). A missing value makes all four NaN."""
-    xp = _namespace(estimate, truth)
+    xp = namespace(estimate, truth)
     rasd = xp.sqrt(((estimate - truth) ** 2).mean(-1))
     rrasd = xp.sqrt(((places(estimate)[1] - places(truth)[1]).astype(float) ** 2).mean(-1))
     return Losses(

@@ -8,12 +8,12 @@ import jax
 import numpy as np
 import pandas as pd
 
+from sae_jax.errors import collected
 from sae_jax.results.fit import Fit
 from sae_jax.results.record import Record
-from sae_jax.results.summaries import interval, warn_of_unsteady_means
+from sae_jax.results.summaries import SUMMARY_COLUMNS, interval, warn_of_unsteady_means
 
 _CHUNK = 2**19  # numbers in the draws that are adjusted at once
-SUMMARIES = ("estimate", "se", "lower", "upper")
 
 
 def in_chunks(
@@ -47,25 +47,18 @@ def summarised(rows: pd.DataFrame, theta: np.ndarray) -> pd.DataFrame:
 
 def total_columns(rows: pd.DataFrame) -> dict[str, str]:
     """Any columns that are a summary times the area's population, each with that summary."""
-    names = {"total": "estimate"} | {f"total_{name}": name for name in SUMMARIES[1:]}
+    names = {"total": "estimate"} | {f"total_{name}": name for name in SUMMARY_COLUMNS[1:]}
     return {name: summary for name, summary in names.items() if name in rows and "total" in rows}
 
 
-def adjusted_fit(
-    record: Record,
-    rows: pd.DataFrame,
-    theta: np.ndarray | None,
-    history: str,
-    warnings: list[str],
-    **parts: Any,
-) -> Fit:
+def adjusted_fit(record: Record, rows: pd.DataFrame, theta: Any, history: str, **parts: Any) -> Fit:
     """The parameters and the verdict on convergence stay those of the original run."""
     settings = {**record.settings, "adjustments": [*record.settings.get("adjustments", ()), history]}
     if theta is not None:
         theta.flags.writeable = False
         parts["draws"] = {**(record.draws or {}), "theta": theta}
-        warnings = warnings + warn_of_unsteady_means(record.rows, "the adjusted estimates and their errors")
-    kept = (*record.warnings, *dict.fromkeys(warnings))
+        warn_of_unsteady_means(record.rows, "the adjusted estimates and their errors")
+    kept = (*record.warnings, *collected())
     return Fit(replace(record, rows=rows, settings=settings, warnings=kept, log_likelihood=None, **parts))
 
 

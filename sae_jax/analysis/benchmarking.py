@@ -5,9 +5,11 @@ from typing import Any
 from sae_jax.analysis.lookup import Lookup
 from sae_jax.analysis.margins import read_margin
 from sae_jax.analysis.reconciling import reconcile
+from sae_jax.errors import collecting
 from sae_jax.results.fit import Fit
 
 
+@collecting()
 def benchmark(
     fit: Fit,
     targets: Any,

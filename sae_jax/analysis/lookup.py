@@ -13,7 +13,7 @@ from sae_jax.data import columns
 from sae_jax.data.columns import id_names
 from sae_jax.data.keys import positions
 from sae_jax.data.tables import as_frame
-from sae_jax.errors import InputError, listing
+from sae_jax.errors import InputError
 from sae_jax.results.fit import Fit
 
 
@@ -107,10 +107,7 @@ class Lookup:
         found = {}
         for place, key in enumerate(by if several else [by]):
             values = self.values(key, "by")
-            if (missing := values.isna().to_numpy()).any():
-                raise InputError(
-                    f"by has no group for {columns.naming(self.labels, missing)}. Give each one."
-                )
+            columns.refuse(values.isna().to_numpy(), self.labels, "by has no group", "Give each one.")
             name = values.name if isinstance(values.name, str) and values.name not in found else None
             found[name or f"group{place or ''}"] = values
         return pd.DataFrame(found, index=self.keys.index)
@@ -119,15 +116,6 @@ class Lookup:
 def not_negative(values: pd.Series, role: str, labels: np.ndarray) -> np.ndarray:
     name = values.name if isinstance(values.name, str) else role
     found = columns.numbers(values.to_frame(name), name, role, labels)
-    if (wrong := ~(found >= 0)).any():
-        raise InputError(
-            f"Column {name!r} (`{role}`) is missing or negative for {columns.naming(labels, wrong)}. "
-            "Give each a number, which may be 0."
-        )
+    fault = f"Column {name!r} (`{role}`) is missing or negative"
+    columns.refuse(~(found >= 0), labels, fault, "Give each a number, which may be 0.")
     return found
-
-
-def finite_number(value: Any, role: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(float(value)):
-        raise InputError(f"{role} must be a finite number, not {listing([repr(value)])}.")
-    return float(value)

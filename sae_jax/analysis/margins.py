@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_jax.analysis.lookup import Lookup, finite_number, is_table, labels_of
+from sae_jax.analysis.lookup import Lookup, is_table, labels_of
+from sae_jax.arguments import finite_number
 from sae_jax.data import columns
 from sae_jax.data.keys import positions
 from sae_jax.data.tables import as_frame
@@ -24,7 +25,6 @@ class Margin:
     groups: np.ndarray
     labels: np.ndarray
     targets: np.ndarray
-    warnings: tuple[str, ...]
 
 
 def _from_table(table: Any) -> pd.Series | float:
@@ -57,14 +57,15 @@ def _keys(lookup: Lookup, by: Any, index: pd.Index) -> tuple[pd.DataFrame, pd.Da
     return ours, given[list(ours)] if set(given) == set(ours) else given
 
 
-def _across_periods(lookup: Lookup, groups: np.ndarray) -> tuple[str, ...]:
-    if "time" in lookup.keys and lookup.keys["time"].groupby(groups).nunique().max() > 1:
-        return (warn("A target is met by a sum over several periods. For one a period, key them by time."),)
-    return ()
-
-
 def read_margin(lookup: Lookup, by: Any, targets: Any) -> Margin:
     """Every group must have one target, and every target a group."""
+    margin = _margin(lookup, by, targets)
+    if "time" in lookup.keys and lookup.keys["time"].groupby(margin.groups).nunique().max() > 1:
+        warn("A target is met by a sum over several periods. For one a period, key them by time.")
+    return margin
+
+
+def _margin(lookup: Lookup, by: Any, targets: Any) -> Margin:
     targets = _from_table(targets) if is_table(targets) else targets
     if not isinstance(targets, Mapping | pd.Series):
         if by is not None:
@@ -72,7 +73,7 @@ def read_margin(lookup: Lookup, by: Any, targets: Any) -> Margin:
         groups = np.zeros(len(lookup.keys), int)
         targets = targets.item() if getattr(targets, "shape", None) == () else targets
         total = np.array([finite_number(targets, "targets, unless it maps groups to numbers,")])
-        return Margin("", groups, np.array(["the total"], object), total, _across_periods(lookup, groups))
+        return Margin("", groups, np.array(["the total"], object), total)
     series = targets if isinstance(targets, pd.Series) else pd.Series(dict(targets))
     ours, given = _keys(lookup, by, series.index)
     distinct, name, named = ours.drop_duplicates(), "/".join(ours), labels_of(given)
@@ -90,7 +91,7 @@ def read_margin(lookup: Lookup, by: Any, targets: Any) -> Margin:
         )
     ordered, groups = np.empty(len(distinct)), positions(ours, distinct)
     ordered[place[~np.isnan(values)]] = values[~np.isnan(values)]
-    return Margin(name, groups, f"{name} " + labels, ordered, _across_periods(lookup, groups))
+    return Margin(name, groups, f"{name} " + labels, ordered)
 
 
 def disagreement(margins: list[Margin]) -> float:

@@ -1,16 +1,17 @@
 """Raking to several margins (Dick 1995, §4.1)."""
 
 from collections.abc import Mapping
-from numbers import Integral
 from typing import Any
 
 from sae_jax.analysis.lookup import Lookup
 from sae_jax.analysis.margins import read_margin
 from sae_jax.analysis.reconciling import reconcile
-from sae_jax.errors import InputError
+from sae_jax.arguments import whole_number
+from sae_jax.errors import InputError, collecting
 from sae_jax.results.fit import Fit
 
 
+@collecting()
 def rake(
     fit: Fit,
     margins: Any,
@@ -39,8 +40,7 @@ def rake(
     given = list(margins.items()) if isinstance(margins, Mapping) else margins
     if not isinstance(given, list | tuple) or not given:
         raise InputError("margins must map columns to targets, as in {'province': {...}, 'age': {...}}.")
-    if isinstance(max_iterations, bool) or not isinstance(max_iterations, Integral) or max_iterations < 1:
-        raise InputError(f"max_iterations must be a positive whole number, not {max_iterations!r}.")
+    sweeps = whole_number(max_iterations, "max_iterations", 1)
     pairs = [each if isinstance(each, tuple | list) and len(each) == 2 else (None, each) for each in given]
     found = [read_margin(lookup, by, targets) for by, targets in pairs]
-    return reconcile(lookup, found, weights, offset, method, int(max_iterations), "Raked")
+    return reconcile(lookup, found, weights, offset, method, sweeps, "Raked")

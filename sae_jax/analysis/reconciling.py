@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from sae_jax.analysis import adjusted
-from sae_jax.analysis.lookup import Lookup, finite_number
+from sae_jax.analysis.lookup import Lookup
 from sae_jax.analysis.margins import Margin, disagreement
-from sae_jax.arguments import one_of
+from sae_jax.arguments import finite_number, one_of
 from sae_jax.data.columns import naming
 from sae_jax.errors import InputError, listing, warn
 from sae_jax.results.fit import Fit
@@ -109,24 +109,16 @@ def _moved(rows: pd.DataFrame, change: np.ndarray, offset: float, method: str) -
     return rows.assign(**{k: rows[k] + change for k in places}, se=np.hypot(rows["se"], change))
 
 
-def _doubts(old: pd.DataFrame, new: pd.DataFrame, labels: np.ndarray) -> list[str]:
-    """Values that look like rates and have left the range of rates."""
-    if not old["estimate"].between(0, 1).all():
-        return []
-    above, below = new["estimate"] > 1, new["estimate"] < 0
-    if (old["upper"] <= 1).all():
-        above |= new["upper"] > 1
-    return [
-        warn(
-            f"The adjustment pushed {what} for {naming(labels, rows.to_numpy())}. "
-            "If these are rates, check the targets and weights."
-        )
-        for what, rows in (
-            ("the estimate or its upper limit above 1", above),
-            ("the estimate below 0", below),
-        )
-        if rows.any()
-    ]
+def _warn_of_rates(old: pd.DataFrame, new: pd.DataFrame, labels: np.ndarray) -> None:
+    """Of values that look like rates and have left the range of rates."""
+    above = (new["estimate"] > 1) | (new["upper"] > 1) & (old["upper"] <= 1).all()
+    faults = {"the estimate or its upper limit above 1": above, "the estimate below 0": new["estimate"] < 0}
+    for what, rows in faults.items():
+        if rows.any() and old["estimate"].between(0, 1).all():
+            warn(
+                f"The adjustment pushed {what} for {naming(labels, rows.to_numpy())}. "
+                "If these are rates, check the targets and weights."
+            )
 
 
 def reconcile(
@@ -146,17 +138,13 @@ def reconcile(
     rows = _moved(old, changes[0], offset, method) if theta is None else adjusted.summarised(old, theta)
     for name, summary in adjusted.total_columns(old).items():
         rows[name] = rows[summary] * (old["total"] / old["estimate"]).where(old["estimate"] != 0, 0.0)
-    warnings = [*(text for margin in margins for text in margin.warnings), *_doubts(old, rows, lookup.labels)]
+    _warn_of_rates(old, rows, lookup.labels)
     if method == "ratio" and (far := (changes[0] < 1 / _FAR) | (changes[1] > _FAR)).any():
-        warnings.append(
-            warn(
-                f"The ratios run from {changes.min():.3g} to {changes.max():.3g}, and are far from 1 for "
-                f"{naming(lookup.labels, far)}. Targets are weighted sums, not means: check their units. "
-                "If a sum comes near zero, use method='additive'."
-            )
+        warn(
+            f"The ratios run from {changes.min():.3g} to {changes.max():.3g}, and are far from 1 for "
+            f"{naming(lookup.labels, far)}. Targets are weighted sums, not means: check their units. "
+            "If a sum comes near zero, use method='additive'."
         )
     goals = [f"{len(m.targets):,} totals by {m.name}" if m.name else f"{m.targets[0]:,.10g}" for m in margins]
-    history = (
-        f"{verb} ({method}): sums of {adjusted.amount_text(weights, offset)} meet {' and '.join(goals)}."
-    )
-    return adjusted.adjusted_fit(record, rows, theta, history, warnings)
+    history = f"sums of {adjusted.amount_text(weights, offset)} meet {' and '.join(goals)}"
+    return adjusted.adjusted_fit(record, rows, theta, f"{verb} ({method}): {history}.")

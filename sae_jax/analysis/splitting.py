@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 
 from sae_jax.analysis import adjusted
-from sae_jax.analysis.lookup import Lookup, finite_number, labels_of, not_negative
+from sae_jax.analysis.lookup import Lookup, labels_of, not_negative
+from sae_jax.arguments import finite_number
 from sae_jax.data import columns
 from sae_jax.data.keys import positions
 from sae_jax.data.tables import as_frame
-from sae_jax.errors import InputError, listing
+from sae_jax.errors import InputError, collecting, listing
 from sae_jax.results.fit import Fit
+from sae_jax.results.summaries import SUMMARY_COLUMNS
 from sae_kernels import totals
 
 
@@ -35,13 +37,10 @@ def _with_parents(
             f"cells names area(s) {columns.quoted(labels_of(given)[place < 0])}, which the fit lacks."
         )
     rows = pd.DataFrame({"place": positions(ours, distinct), "row": np.arange(len(ours))})
-    if (missing := ~np.isin(rows["place"], place)).any():
-        raise InputError(
-            f"cells has no row for {columns.naming(lookup.labels, missing)}. Give each at least one."
-        )
-    pairs = rows.merge(pd.DataFrame({"place": place, "cell": np.arange(len(cells))})).sort_values(
-        ["row", "cell"]
-    )
+    missing = ~np.isin(rows["place"], place)
+    columns.refuse(missing, lookup.labels, "cells has no row", "Give each at least one.")
+    pairs = rows.merge(pd.DataFrame({"place": place, "cell": np.arange(len(cells))}))
+    pairs = pairs.sort_values(["row", "cell"])
     return cells.iloc[pairs["cell"].to_numpy()].reset_index(drop=True), pairs["row"].to_numpy()
 
 
@@ -58,10 +57,7 @@ def _fine_ids(lookup: Lookup, parents: np.ndarray, keys: pd.DataFrame) -> pd.Dat
 
 def _fractions(sizes: np.ndarray, parents: np.ndarray, labels: np.ndarray) -> np.ndarray:
     whole = np.bincount(parents, sizes)
-    if (whole == 0).any():
-        raise InputError(
-            f"The shares are all zero for {columns.naming(labels, whole == 0)}. Make one positive."
-        )
+    columns.refuse(whole == 0, labels, "The shares are all zero", "Make one positive.")
     return sizes / whole[parents]
 
 
@@ -73,6 +69,7 @@ def _split_draws(theta: np.ndarray, offset: float, parents: np.ndarray, scale: n
     return result.reshape(*theta.shape[:2], -1)
 
 
+@collecting()
 def split(
     fit: Fit, cells: Any, *, by: Any, shares: str, weights: Any = None, offset: float = 0.0, data: Any = None
 ) -> Fit:
@@ -108,7 +105,7 @@ def split(
     fraction = _fractions(sizes, parents, lookup.labels)
     scale, old = fraction * lookup.weights(weights)[parents], old.iloc[parents].reset_index(drop=True)
     rows = pd.concat([ids, cells[names]], axis=1).assign(direct=np.nan, direct_se=np.nan, in_sample=False)
-    for name in (*adjusted.SUMMARIES, "unadjusted"):
+    for name in (*SUMMARY_COLUMNS, "unadjusted"):
         rows[name] = (old[name] - (0 if name == "se" else offset)) * scale
     for name in adjusted.total_columns(old):
         rows[name] = old[name] * fraction
@@ -122,4 +119,4 @@ def split(
         f"{listing(names)}, in proportion to {shares}."
     )
     record = replace(record, settings={**record.settings, "area": "area"})
-    return adjusted.adjusted_fit(record, rows, theta, history, [], data=table.copy)
+    return adjusted.adjusted_fit(record, rows, theta, history, data=table.copy)

@@ -9,7 +9,7 @@ from typer import Argument, Option
 from sae_jax.cli.groups import Dialect, Output
 from sae_jax.cli.output import check_destination, deliver
 from sae_jax.cli.session import start
-from sae_jax.cli.signatures import given, with_groups
+from sae_jax.cli.signatures import with_groups
 from sae_jax.errors import InputError
 
 Method = Annotated[str, Option(help="ratio, or additive for values of either sign.")]
@@ -42,17 +42,16 @@ def _ids(fit: Any) -> list[str]:
 
 
 def _read(path: Path, dialect: Dialect, text: list[str]) -> Any:
-    from sae_jax.data.tables import as_frame, read_table
+    from sae_jax.data.tables import as_frame
 
-    return as_frame(read_table(path, text=text, **given(dialect)), ids=text)
+    return as_frame(dialect.read(path, text), ids=text)
 
 
 def _targets(path: Path, dialect: Dialect) -> Any:
     """Keys are read as text, so that codes such as 01 stay whole."""
     names = list(_read(path, dialect, []))
-    return _read(
-        path, dialect, [name for name in names if name != "target"] if "target" in names else names[:-1]
-    )
+    names.remove("target" if "target" in names else names[-1])
+    return _read(path, dialect, names)
 
 
 @with_groups

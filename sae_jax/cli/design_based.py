@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from sae_jax.cli.groups import Dialect
-from sae_jax.cli.output import check_destination
+from sae_jax.cli.output import check_destination, deliver_table
 from sae_jax.cli.session import start
 from sae_jax.cli.signatures import given, with_groups
 from sae_jax.models.definition import number_or_column
@@ -39,29 +39,14 @@ def _open(
     check_destination(out, [survey.sample, *filter(None, [other])], (FILE,))
     start()
     keywords = given(survey)
-    keywords["sample"] = _read(survey.sample, dialect, survey.area, time, survey.strata, survey.clusters)
+    keywords["sample"] = dialect.read(survey.sample, [survey.area, time, survey.strata, survey.clusters])
     if survey.deff is not None:
         keywords["deff"] = number_or_column(survey.deff)
     return keywords
 
 
-def _read(path: Path, dialect: Dialect, *ids: str | None) -> Any:
-    from sae_jax.data.tables import read_table
-
-    return read_table(path, text=list(filter(None, ids)), **given(dialect))
-
-
 def _deliver(table: Any, out: Path | None) -> None:
-    from sae_jax.results.files import write_csv
-
-    if out is not None:
-        write_csv(table, out / FILE)
-    shown = table.loc[:, :"upper"].drop(columns=["variance", "estimate"])
-    print(shown.to_string(index=False, max_rows=60, float_format="{:.6g}".format, na_rep="-"))
-    if out is None:
-        print("\nNothing was saved: give --out FOLDER to keep the results.")
-    else:
-        print(f"\nWrote {FILE} to {out}")
+    deliver_table(table, table.loc[:, :"upper"].drop(columns=["variance", "estimate"]), out, FILE, na_rep="-")
 
 
 @with_groups
@@ -81,7 +66,7 @@ def direct(
 
     if (formula := estimators.response_formula(response, keywords["sample"])) is not None:
         check_formula_is_safe(formula)
-    table = None if covariates is None else _read(covariates, dialect, survey.area, time)
+    table = None if covariates is None else dialect.read(covariates, [survey.area, time])
     _deliver(estimators.direct(response, time=time, covariates=table, **keywords), out)
 
 

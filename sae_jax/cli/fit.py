@@ -73,28 +73,22 @@ def _fit(
     check_destination(output.out, [data, *(value for value in flags.values() if isinstance(value, Path))])
     start()
     model = _model(definition, data, flags, dialect)
-    fit = (
-        model.sample(seed=seed, **given(sampling))
-        if method == "mcmc"
-        else model.fit(method, seed=seed, **classical)
-    )
-    deliver(fit, output)
+    if method == "mcmc":
+        deliver(model.sample(seed=seed, **given(sampling)), output)
+    else:
+        deliver(model.fit(method, seed=seed, **classical), output)
 
 
 def _model(definition: Definition, data: Path, flags: dict[str, Any], dialect: Dialect) -> Any:
     from sae_jax.data.safe_formula import check_formula_is_safe
-    from sae_jax.data.tables import File, read_table
-
-    def read(path: Path, ids: list[str]) -> Any:
-        return read_table(path, text=ids, **given(dialect))
+    from sae_jax.data.tables import File
 
     check_formula_is_safe(flags["formula"])
-    flags[definition.table] = read(data, [flags[key] for key in definition.keys if key in flags])
+    flags[definition.table] = dialect.read(data, map(flags.get, definition.keys))
     for option in definition.options:
         if option.name in flags and option.table:
             flags[option.name] = File(flags[option.name], **given(dialect))
         elif option.name in flags and option.parse:
             flags[option.name] = option.parse(flags[option.name])
-    return definition.functions().model(
-        **(definition.from_flags(flags, read) if definition.from_flags else flags)
-    )
+    keywords = definition.from_flags(flags, dialect.read) if definition.from_flags else flags
+    return definition.functions().model(**keywords)

@@ -1,9 +1,10 @@
 """The options that commands share, in groups."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -20,6 +21,11 @@ class Dialect:
     separator: Annotated[str | None, _file(help="The character between columns.")] = None
     decimal: Annotated[str | None, _file(help="The decimal mark: '.' or ','.")] = None
     sheet: Annotated[str | None, _file(help="A workbook's sheet: its name, or position from 1.")] = None
+
+    def read(self, path: Path, ids: Iterable[str | None]) -> Any:
+        from sae_jax.data.tables import read_table
+
+        return read_table(path, text=filter(None, ids), **vars(self))
 
 
 @dataclass

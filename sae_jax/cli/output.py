@@ -3,7 +3,7 @@
 import sys
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from sae_jax.cli.groups import Output
 from sae_jax.errors import InputError
@@ -46,6 +46,20 @@ def write_documents(subject: "Subject", output: Output, title: str | None = None
     return [name for name, wanted in zip(DOCUMENTS, (output.report, output.excel), strict=True) if wanted]
 
 
+def say_written(names: list[str], out: Path | None) -> None:
+    nothing = "Nothing was saved: give --out FOLDER to keep the results."
+    print(f"\nWrote {', '.join(names)} to {out}" if out else f"\n{nothing}")
+
+
+def deliver_table(table: Any, shown: Any, out: Path | None, name: str, **style: Any) -> None:
+    from sae_jax.results.files import write_csv
+
+    if out is not None:
+        write_csv(table, out / name)
+    print(shown.to_string(index=False, max_rows=60, float_format="{:.6g}".format, **style))
+    say_written([name], out)
+
+
 def deliver(fit: "Fit", output: Output) -> None:
     from sae_jax.results.files import write_csv
     from sae_jax.results.fit import Fit
@@ -58,7 +72,4 @@ def deliver(fit: "Fit", output: Output) -> None:
         write_csv(table.reset_index(), parameters)
     # On a terminal the warnings are on the screen already; a file of the output must hold them too.
     print(Fit(replace(fit._record, warnings=())) if sys.stdout.isatty() and sys.stderr.isatty() else fit)
-    if output.out is None:
-        print("\nNothing was saved: give --out FOLDER to keep the results.")
-    else:
-        print(f"\nWrote {', '.join([*FILES, *write_documents(fit, output)])} to {output.out}")
+    say_written([*FILES, *write_documents(fit, output)], output.out)

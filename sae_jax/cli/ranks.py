@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from sae_jax.cli.output import check_destination
+from sae_jax.cli.output import check_destination, deliver_table
 from sae_jax.cli.session import start
 
 FILE = "ranks.csv"
@@ -25,7 +25,6 @@ def ranks(
     check_destination(out, [saved], (FILE,))
     start()
     from sae_jax.analysis import ensemble
-    from sae_jax.results.files import write_csv
     from sae_jax.results.fit import load
 
     fit = load(saved)
@@ -38,14 +37,6 @@ def ranks(
             found = ensemble.probability_top(fit, k, largest=side == "top", time=time)
             table[f"probability_{side}_{k}"] = found["probability"]
     if above is not None:
-        table[f"probability_above_{above:.15g}"] = ensemble.probability_above(fit, above, time=time)[
-            "probability"
-        ]
-    if out is not None:
-        write_csv(table, out / FILE)
-    print(table.to_string(index=False, max_rows=60, float_format="{:.6g}".format))
-    print(
-        "\nNothing was saved: give --out FOLDER to keep the results."
-        if out is None
-        else f"\nWrote {FILE} to {out}"
-    )
+        found = ensemble.probability_above(fit, above, time=time)
+        table[f"probability_above_{above:.15g}"] = found["probability"]
+    deliver_table(table, table, out, FILE)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from sae_jax.cli.groups import Excel, Output, Report
-from sae_jax.cli.output import DOCUMENTS, check_destination, write_documents
+from sae_jax.cli.output import DOCUMENTS, check_destination, say_written, write_documents
 from sae_jax.cli.session import start
 from sae_jax.errors import InputError
 
@@ -33,7 +33,7 @@ def _deliver(result: "Study", out: Path, output: Output) -> None:
     present = {name: table for name, table in zip(FILES, tables, strict=True) if table is not None}
     for name, table in present.items():
         write_csv(table, out / name)
-    print(f"\nWrote {', '.join([*present, *write_documents(result, output)])} to {out}")
+    say_written([*present, *write_documents(result, output)], out)
 
 
 def study(
@@ -63,7 +63,7 @@ def study(
         result = definition.study(**keywords, out=out, shard=shard, client=client, progress=progress)
     print(result)
     if out is None:
-        print("\nNothing was saved: give --out FOLDER to keep the results.")
+        say_written([], out)
     elif shard is None or int(shard.partition("/")[2]) == 1:
         _deliver(result, out, output)
     else:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sae_jax.data.area_matching import as_text, match_areas
-from sae_jax.data.columns import column, identifiers, naming, numbers, quoted, refuse_repeats
+from sae_jax.data.columns import column, identifiers, naming, numbers, quoted, refuse, refuse_repeats
 from sae_jax.data.formula_syntax import describe_side
 from sae_jax.data.formulas import Design
 from sae_jax.data.headings import heading
@@ -71,7 +71,7 @@ def holds_records(population: Any, area: str) -> bool:
 def _from_records(population: Any, design: Design, sample: pd.DataFrame, area: str) -> AreaMeans:
     from sae_jax.data import census
 
-    ids, size, matrix = census.area_means(population, design, sample, area=area, role=None)
+    ids, size, matrix = found = census.area_means(population, design, sample, area=area, role=None)
     position = match_areas(sample[area], ids, area)
     if (small := size < np.bincount(position, minlength=len(size))).any():
         raise InputError(
@@ -79,27 +79,21 @@ def _from_records(population: Any, design: Design, sample: pd.DataFrame, area: s
             f"a census, but it has fewer records than the sample in {naming(ids.to_numpy(), small)}. Give "
             "all units, or one row of means for each area."
         )
-    table = pd.DataFrame(matrix, columns=design.names).drop(columns="Intercept", errors="ignore")
-    return AreaMeans(ids, matrix, size, position, table.assign(**{area: ids, "population_size": size}))
+    return AreaMeans(ids, matrix, size, position, found.as_table(design, area))
 
 
 def _complete(table: pd.DataFrame, name: str, role: str, labels: np.ndarray) -> np.ndarray:
     values = numbers(table, name, role, labels)
-    if (missing := np.isnan(values)).any():
-        raise InputError(
-            f"Column {name!r} of the population is missing for {naming(labels, missing)}. Fill in the "
-            "values, or remove those areas."
-        )
+    cure = "Fill in the values, or remove those areas."
+    refuse(np.isnan(values), labels, f"Column {name!r} of the population is missing", cure)
     return values
 
 
 def _sizes(table: pd.DataFrame, name: str, labels: np.ndarray, position: np.ndarray) -> np.ndarray:
     size = _complete(table, name, "population_size", labels)
-    if (small := (size <= 0) | (size < np.bincount(position, minlength=len(size)))).any():
-        raise InputError(
-            f"Column {name!r} (`population_size`) is not positive, or is below the sample size, for "
-            f"{naming(labels, small)}. Give the number of units in each area, not thousands or shares."
-        )
+    small = (size <= 0) | (size < np.bincount(position, minlength=len(size)))
+    fault = f"Column {name!r} (`population_size`) is not positive, or is below the sample size,"
+    refuse(small, labels, fault, "Give the number of units in each area, not thousands or shares.")
     return size
 
 

@@ -41,6 +41,10 @@ class AreaMeans(NamedTuple):
     size: np.ndarray  # (m,)
     means: np.ndarray  # (m, p) mean rows of the design
 
+    def as_table(self, design: Design, area: str) -> pd.DataFrame:
+        table = pd.DataFrame(self.means, columns=design.names).drop(columns="Intercept", errors="ignore")
+        return table.assign(**{area: self.areas, "population_size": self.size})
+
 
 class Census:
     """The records or cells of a population: a frame, an Arrow table, a Parquet file or folder, or a CSV.
@@ -214,17 +218,9 @@ class Census:
         return f"area(s) {listing(ids)} of the population"
 
 
-def area_means(
-    source: Any,
-    design: Design,
-    sample: pd.DataFrame,
-    *,
-    area: str,
-    weights: str | None = None,
-    role: str | None = "population_weights",
-) -> AreaMeans:
+def area_means(source: Any, design: Design, sample: pd.DataFrame, **options: Any) -> AreaMeans:
     """Each area's size and mean row of the design. The arguments are those of :class:`Census`."""
-    census = Census(source, design, sample, area=area, weights=weights, role=role)
+    census = Census(source, design, sample, **options)
     totals = np.zeros((len(census.areas), len(design.names)))
     for chunk in census.chunks():
         np.add.at(totals, chunk.area, chunk.weight[:, None] * chunk.matrix)

@@ -19,20 +19,14 @@ def area_ids(frame: pd.DataFrame, area: str | None) -> pd.Series:
     return ids
 
 
-def refuse(bad: np.ndarray, labels: np.ndarray, fault: str, cure: str) -> None:
-    if bad.any():
-        raise InputError(f"{fault} for area(s) {listing(labels[bad])}. {cure}")
-
-
 def positive_column(frame: pd.DataFrame, name: Any, role: str, labels: np.ndarray, used: np.ndarray) -> Any:
     """A column, or one number for all rows, that is positive wherever it is used."""
     if not isinstance(name, str):
         return np.full(len(frame), positive_number(name, role))
     values = columns.numbers(frame, name, role, labels)
     fault = f"Column {name!r} ({role}) is missing or not positive"
-    refuse(
-        used & ~(values > 0), labels, fault, "Correct it, or blank their direct estimates to predict them."
-    )
+    cure = "Correct it, or blank their direct estimates to predict them."
+    columns.refuse(used & ~(values > 0), labels, fault, cure)
     return values
 
 

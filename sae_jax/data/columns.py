@@ -26,6 +26,12 @@ def naming(labels: np.ndarray, rows: np.ndarray, noun: str = "area") -> str:
     return f"{noun}(s) {listing(np.asarray(labels)[rows])}"
 
 
+def refuse(bad: np.ndarray, labels: np.ndarray, fault: str, cure: str, noun: str = "area") -> None:
+    """If any row is bad, raise an error that names them all."""
+    if bad.any():
+        raise InputError(f"{fault} for {naming(labels, bad, noun)}. {cure}")
+
+
 def quoted(values: Iterable[object], most: int = 10) -> str:
     """List the distinct values, each in quotes."""
     return listing((repr(text) for text in dict.fromkeys(map(str, values))), most)
@@ -55,18 +61,19 @@ def column(frame: pd.DataFrame, name: str, role: str) -> pd.Series:
 
 def identifiers(frame: pd.DataFrame, name: str, role: str) -> pd.Series:
     """A column of ids, as given. Every row must have one."""
-    ids = column(frame, name, role)
-    distinct = ids.dropna().unique()
+    missing = (ids := column(frame, name, role)).isna().to_numpy()
+    distinct = (ids[~missing] if missing.any() else ids).unique()
     if role == "area":
         limits.check_areas(len(distinct))
-    texts = [] if ids.dtype.kind in "fiubMm" else list(distinct)
+    texts = [] if ids.dtype.kind in "fiubMm" else np.asarray(distinct, object).tolist()
     blank = [value for value in texts if isinstance(value, str) and not value.strip()]
-    if (missing := (ids.isna() | ids.isin(blank)).to_numpy()).any():
+    if blank or missing.any():
+        rows = listing(np.flatnonzero(missing | ids.isin(blank)) + 1)
         raise InputError(
-            f"Column {name!r} (`{role}`) has no id in data row(s) {listing(np.flatnonzero(missing) + 1)}, "
-            "counting from 1: the cell is empty, or is an unquoted NA, as R writes a missing value. Fill in "
-            "the ids or remove the rows. If NA is an id, quote it like the others and read the file with "
-            "sae_jax.read_table, which keeps it."
+            f"Column {name!r} (`{role}`) has no id in data row(s) {rows}, counting from 1: the cell is "
+            "empty, or is an unquoted NA, as R writes a missing value. Fill in the ids or remove the rows. "
+            "If NA is an id, quote it like the others and read the file with sae_jax.read_table, which keeps "
+            "it."
         )
     check_spelling(texts, f"Column {name!r} (`{role}`)")
     return ids
@@ -88,13 +95,13 @@ def check_spelling(ids: list[Any], subject: str) -> None:
         )
 
 
-def refuse_repeats(labels: np.ndarray, name: str, *, noun: str = "area") -> None:
+def refuse_repeats(labels: np.ndarray, name: str) -> None:
     """Raise an error if a label occurs twice in the column ``name``."""
-    index = pd.Index(labels)
+    index = pd.Index(labels, object if labels.dtype == object else None)
     if not index.is_unique:
         raise InputError(
-            f"Column {name!r} has more than one row for {noun}(s) "
-            f"{listing(index[index.duplicated()].unique())}. Keep one row for each {noun}."
+            f"Column {name!r} has more than one row for area(s) "
+            f"{listing(index[index.duplicated()].unique())}. Keep one row for each area."
         )
 
 
@@ -124,25 +131,23 @@ def numbers(
     Unless the numbers are ``amounts`` they only name categories, and 99 is as good as any other.
     """
     values = _floats(series := column(frame, name, role), role, labels, noun)
-    infinite = np.isinf(values)
-    if infinite.any():
-        raise InputError(
-            f"Column {name!r} (`{role}`) is infinite for {naming(labels, infinite, noun)}. "
-            "Correct the values, or leave them empty if they are unknown."
-        )
+    cure = "Correct the values, or leave them empty if they are unknown."
+    refuse(np.isinf(values), labels, f"Column {name!r} (`{role}`) is infinite", cure, noun)
     if amounts:
         _check_codes(series, values, role, labels, noun)
     return values
 
 
-def _check_codes(series: pd.Series, values: np.ndarray, role: str, labels: np.ndarray, noun: str) -> None:
+def _check_codes(
+    series: pd.Series, values: np.ndarray, role: str, labels: np.ndarray, noun: str = "area"
+) -> None:
     def where(rows: np.ndarray) -> str:
         return f"{noun}(s) {listing(pd.unique(np.asarray(labels)[rows]))}"
 
     check_codes(series, values, f"Column {series.name!r} (`{role}`)", where)
 
 
-def _floats(series: pd.Series, role: str, labels: np.ndarray, noun: str) -> np.ndarray:
+def _floats(series: pd.Series, role: str, labels: np.ndarray, noun: str = "area") -> np.ndarray:
     if series.dtype.kind in "fiub":
         if isinstance(series.dtype, np.dtype):
             return series.to_numpy().astype(np.float64)
@@ -169,7 +174,6 @@ def sampling_variances(
     moe: str | None = None,
     moe_level: float = 0.90,
     cv: str | None = None,
-    noun: str = "area",
     exact: bool = False,
 ) -> tuple[np.ndarray, str]:
     """The sampling variances and the name of the column they come from.
@@ -185,20 +189,16 @@ def sampling_variances(
             f"got {' and '.join(f'`{role}`' for role in given) or 'none'}."
         )
     ((role, name),) = given.items()
-    values = _floats(series := column(frame, name, role), role, labels, noun)
-    values[_marked_exact(series, values, ~np.isnan(direct), exact, role, labels, noun)] = 0
+    values = _floats(series := column(frame, name, role), role, labels)
+    values[_marked_exact(series, values, ~np.isnan(direct), exact, role, labels)] = 0
     values[np.isnan(direct)] = np.nan
     size = np.abs(values)
     values[negligible({"variance": size**0.5, "cv": size * np.abs(direct)}.get(role, size), direct)] = 0
     invalid = (values < 0) | np.isinf(values)
-    if invalid.any():
-        shown = listing((f"{value:.12g}" for value in np.unique(values[invalid])), 3)
-        raise InputError(
-            f"Column {name!r} (`{role}`) is negative or infinite ({shown}) for "
-            f"{naming(labels, invalid, noun)}. Correct the values; if they are codes for "
-            "'not available', leave those cells empty."
-        )
-    _check_codes(series, values, role, labels, noun)
+    shown = listing((f"{value:.12g}" for value in np.unique(values[invalid])), 3)
+    cure = "Correct the values; if they are codes for 'not available', leave those cells empty."
+    refuse(invalid, labels, f"Column {name!r} (`{role}`) is negative or infinite ({shown})", cure)
+    _check_codes(series, values, role, labels)
     if role == "variance":
         return values, name
     if role == "moe":
@@ -215,22 +215,13 @@ def sampling_variances(
         values *= direct
     with np.errstate(over="ignore"):
         values **= 2
-    if np.isinf(values).any():
-        raise InputError(
-            f"Column {name!r} (`{role}`) is too large to square for "
-            f"{naming(labels, np.isinf(values), noun)}. Correct the values or change the units."
-        )
+    cure = "Correct the values or change the units."
+    refuse(np.isinf(values), labels, f"Column {name!r} (`{role}`) is too large to square", cure)
     return values, name
 
 
 def _marked_exact(
-    series: pd.Series,
-    values: np.ndarray,
-    present: np.ndarray,
-    exact: bool,
-    role: str,
-    labels: np.ndarray,
-    noun: str,
+    series: pd.Series, values: np.ndarray, present: np.ndarray, exact: bool, role: str, labels: np.ndarray
 ) -> np.ndarray:
     """The estimates whose error is the US Census Bureau's mark for a figure without sampling error."""
     marked = values == CONTROLLED_CODE
@@ -243,7 +234,7 @@ def _marked_exact(
         mark = CONTROLLED_CODE if (values[marked] == CONTROLLED_CODE).any() else CONTROLLED
         raise InputError(
             f"Column {series.name!r} (`{role}`) has the mark of a figure without sampling error ({mark}) for "
-            f"{'some of ' * (in_file == 'some')}{naming(labels, marked, noun)}. If that is meant, write 0 "
+            f"{'some of ' * (in_file == 'some')}{naming(labels, marked)}. If that is meant, write 0 "
             "there, and give FayHerriot zero_variance='exact' (--zero-variance exact)."
         )
     return marked

@@ -106,7 +106,7 @@ def _doubt_levels(name: str, levels: list[object], side: Side) -> None:
             f"Column {name!r} has {quoted(marks)}, which is how software writes a missing value. It is taken "
             "as a level like any other: if it is none, fill in the values or remove those rows."
         )
-    if name not in side.matched and (alike := lookalikes(x for x in levels if isinstance(x, str))):
+    if name not in side.matched and (alike := lookalikes([x for x in levels if isinstance(x, str)])):
         warn(
             f"Column {name!r} has the levels {listing(alike)}, which differ only in case, spaces, accents "
             "or leading zeros. They are fitted as separate levels: respell them if they are one."

@@ -196,9 +196,8 @@ class _Parser:
             table = self._with_ragged(table, ragged, width, line)
         lines = line + np.arange(count)
         if count < text.count("\n"):  # some cells run over several lines
-            lines[1:] += np.cumsum(sum(compute.count_substring(c, "\n").to_numpy() for c in table.columns))[
-                :-1
-            ]
+            breaks = sum(compute.count_substring(cells, "\n").to_numpy() for cells in table.columns)
+            lines[1:] += np.cumsum(breaks)[:-1]
         return Rows(table, lines, width)
 
     def _with_ragged(self, table: pa.Table, ragged: dict[int, str], width: np.ndarray, line: int) -> pa.Table:
@@ -209,12 +208,8 @@ class _Parser:
             width[place] = len(cells)
             cells = [*(cells + [""] * last)[:last], "".join(cells[last:])]
             bare = f'"{_R_MISSING}"' not in text
-            rows.append(
-                [
-                    "" if c == _R_MISSING and q and bare else c
-                    for c, q in zip(cells, self._quoted, strict=True)
-                ]
-            )
+            pairs = zip(cells, self._quoted, strict=True)
+            rows.append(["" if cell == _R_MISSING and quoted and bare else cell for cell, quoted in pairs])
         extra = pa.table([pa.array(cells, pa.string()) for cells in zip(*rows, strict=True)], self._names)
         places = np.r_[np.delete(np.arange(len(width)), list(ragged)), list(ragged)]
         return pa.concat_tables([table, extra]).take(np.argsort(places))

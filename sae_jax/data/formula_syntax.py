@@ -47,12 +47,12 @@ class Side:
         return name in self.matched and all(isinstance(each, str) for each in self.literals[name])
 
 
-def parse_formula(formula: str) -> tuple[Side, Side]:
+def parse_formula(formula: str, most_products: int = limits.MOST_PRODUCTS) -> tuple[Side, Side]:
     """The left and right sides of ``response ~ covariates``."""
     if not isinstance(formula, str):
         raise InputError(f"The formula must be text such as 'direct ~ x', not a {type(formula).__name__}.")
     limits.check_formula_length(formula)
-    return _parse(formula)
+    return _parse(formula, most_products)
 
 
 def python_tree(expression: str) -> tuple[ast.expr, dict[str, str]]:
@@ -70,12 +70,12 @@ def first_line(error: BaseException) -> str:
 
 
 @lru_cache(maxsize=256)
-def _parse(formula: str) -> tuple[Side, Side]:
+def _parse(formula: str, most_products: int) -> tuple[Side, Side]:
     from formulaic import Formula, SimpleFormula
 
     try:
         plain = re.sub(QUOTED, _without_needless_backticks, from_r(formula))
-        check_expansion(plain)
+        check_expansion(plain, most_products)
         parsed = Formula(plain)
         sides = [getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)]
         described = [describe_side(side) for side in sides if isinstance(side, SimpleFormula)]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sae_jax.data import limits
-from sae_jax.data.columns import column, naming, numbers, parse_cells, quoted
+from sae_jax.data.columns import column, naming, numbers, parse_cells, quoted, refuse
 from sae_jax.data.comparisons import check_comparisons, spelt_as, unanswered
 from sae_jax.data.covariates import covariate
 from sae_jax.data.design_size import check_width
@@ -114,12 +114,9 @@ def _response(left: Side, frame: pd.DataFrame, labels: np.ndarray, noun: str) ->
     if encoded.categories or encoded.matrix.shape[1] != 1:
         raise InputError(f"The left side, {factor.expr}, must give one number for each {noun}.")
     response = np.where(missing, np.nan, encoded.matrix[:, 0])
-    invalid = ~missing & ~np.isfinite(response)
-    if invalid.any():
-        raise InputError(
-            f"The left side, {factor.expr}, is infinite or undefined for {naming(labels, invalid, noun)}. "
-            f"Correct {quoted(left.variables)} there, leave the cells empty, or change the expression."
-        )
+    cure = f"Correct {quoted(left.variables)} there, leave the cells empty, or change the expression."
+    fault = f"The left side, {factor.expr}, is infinite or undefined"
+    refuse(~missing & ~np.isfinite(response), labels, fault, cure, noun)
     return response
 
 

@@ -28,8 +28,8 @@ def check_terms(count: int) -> None:
     _check(count, MOST_COEFFICIENTS, "The formula expands to at least", "terms", "Use fewer interactions.")
 
 
-def check_products(count: int) -> None:
-    _check(count, MOST_PRODUCTS, "A power in the formula takes at least", "products", "Lower the power.")
+def check_products(count: int, most: int) -> None:
+    _check(count, most, "A power in the formula takes at least", "products", "Lower the power.")
 
 
 def check_design(rows: int, coefficients: int, widest: str) -> None:

@@ -38,7 +38,6 @@ class Periods:
     unit: str
     origin: float
     places: dict[str, int]
-    warnings: tuple[str, ...] = ()
 
     @property
     def spacing(self) -> str:
@@ -87,12 +86,12 @@ def _read_step(step: object) -> tuple[float | None, str | None]:
     return size, match[2]
 
 
-def _read_values(values: Sequence[Any], name: str, unit: str | None, warnings: list[str]) -> list[Moment]:
+def _read_values(values: Sequence[Any], name: str, unit: str | None) -> list[Moment]:
     moments, years = [read_moment(v) for v in values], [split_year(v) for v in values]
     if all(years) and (not all(moments) or (len(values) > 1 and unit != "month")):
         if all(moments) and unit is None:
             message = f"Column {name!r} (`time`) is read as years that span two, {quoted(values, 3)}."
-            warnings.append(warn(f"{message} Confirm it with time_step='year', or set time_step='month'."))
+            warn(f"{message} Confirm it with time_step='year', or set time_step='month'.")
         moments = years
     if unread := [value for value, moment in zip(values, moments, strict=True) if moment is None]:
         raise InputError(
@@ -108,9 +107,7 @@ def _read_values(values: Sequence[Any], name: str, unit: str | None, warnings: l
     return read
 
 
-def _decoded(
-    moments: list[Moment], name: str, size: float | None, unit: str | None, warnings: list[str]
-) -> list[Moment]:
+def _decoded(moments: list[Moment], name: str, size: float | None, unit: str | None) -> list[Moment]:
     """Numbers such as 200512 and 200601 as the neighbours that they spell; other numbers as they are."""
     coded = [code for moment in moments if (code := decode(moment.number))]
     spelt = len(coded) == len(moments) and len({code.unit for code in coded}) == 1
@@ -131,11 +128,10 @@ def _decoded(
             f"Column {name!r} (`time`) has {shown}, which could be months or quarters. "
             "Set time_step='month', or write quarters as 2005Q1."
         )
-    message = (
+    warn(
         f"Column {name!r} (`time`) has {shown}, which are read as a year and a {kind}. Confirm it with "
         f"time_step={kind!r}, or set time_step=1 if they are plain numbers."
     )
-    warnings.append(warn(message))
     return coded
 
 
@@ -172,32 +168,30 @@ def _check_grid(places: np.ndarray, values: Sequence[Any], name: str, spacing: s
         )
 
 
-def _doubts(places: np.ndarray, values: Sequence[Any], name: str, unit: str) -> list[str]:
+def _warn_of_gaps(places: np.ndarray, values: Sequence[Any], name: str, unit: str) -> None:
     """Warn of periods that no row has, since they may come from a wrong idea of the step."""
     used, first = np.unique(places, return_index=True)
     gaps = np.diff(used)
     if not (gaps > 1).any():
-        return []
+        return
     one, common = _spacing(1, unit), math.gcd(*gaps)
     before = [values[row] for row in first[:-1][gaps > 1]]
     cure = f"Confirm it with time_step={one!r}"
     if common > 1:
         cure += f", or set time_step={_spacing(common, unit)!r} if these are consecutive periods"
-    message = (
+    warn(
         f"Column {name!r} (`time`) is read in steps of {one}, and has no rows for {(gaps - 1).sum():,} "
         f"period(s), after {quoted(before, 5)}. They stay as gaps in the trend and the lags. {cure}."
     )
-    return [warn(message)]
 
 
 def read_periods(times: pd.Series, name: str, step: object = None) -> Periods:
     """Place a complete column on a grid. ``step`` is the user's ``time_step``."""
     size, unit = _read_step(step)
     codes, distinct = pd.factorize(times)
-    values, warnings = list(distinct), list[str]()
-    moments = _read_values(values, name, unit, warnings)
+    moments = _read_values(values := list(distinct), name, unit)
     if moments[0].unit == "number":
-        moments = _decoded(moments, name, size, unit, warnings)
+        moments = _decoded(moments, name, size, unit)
     own = moments[0].unit
     if unit is None:
         unit = _unit_of_dates([moment.day for moment in moments], name) if own == "date" else own
@@ -209,6 +203,6 @@ def read_periods(times: pd.Series, name: str, step: object = None) -> Periods:
     _check_grid(exact, values, name, _spacing(size, unit), step is not None)
     places = exact.round().astype(int)
     if step is None:
-        warnings += _doubts(places, values, name, unit)
+        _warn_of_gaps(places, values, name, unit)
     by_text = dict(zip(map(str, values), places.tolist(), strict=True))
-    return Periods(places[codes], int(places.max()) + 1, size, unit, counts.min(), by_text, tuple(warnings))
+    return Periods(places[codes], int(places.max()) + 1, size, unit, counts.min(), by_text)

@@ -2,9 +2,10 @@
 
 import ast
 import math
+from itertools import pairwise
 from typing import NoReturn
 
-from sae_jax.data.formula_syntax import first_line, parse_formula, python_tree
+from sae_jax.data.formula_syntax import parse_formula, python_tree
 from sae_jax.errors import InputError
 
 _ELEMENTWISE = ["abs", "exp", "exp2", "expm1", "log", "log10", "log1p", "log2", "sqrt"]
@@ -24,8 +25,7 @@ TRANSFORMS = ("C", *_FUNCTIONS, *_STATEFUL, *_CONTRASTS)
 
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.BitAnd, ast.BitOr)
 _COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
-_MOST_CHARACTERS = 5000
-_MOST_TERMS = 5000
+_MOST_CHARACTERS = _MOST_PRODUCTS = 5000
 _LARGEST_POWER = 10
 _LARGEST_BASIS = 50
 
@@ -37,8 +37,9 @@ def check_formula_is_safe(formula: str) -> None:
     """
     if len(formula) > _MOST_CHARACTERS:
         raise InputError(f"The formula is longer than {_MOST_CHARACTERS:,} characters.")
-    _check_expansion(formula)
-    for side in parse_formula(formula):
+    sides = parse_formula(formula, _MOST_PRODUCTS)
+    _check_powers_of_terms(formula)
+    for side in sides:
         for factor in (factor for term in side.terms for factor in term.factors):
             if factor.eval_method.value == "python":
                 try:
@@ -55,43 +56,15 @@ def _refuse(node: ast.AST, reason: str = "") -> NoReturn:
     )
 
 
-def _check_expansion(formula: str) -> None:
-    """Bound the terms that crossing and powers make, since parsing already writes them all out."""
+def _check_powers_of_terms(formula: str) -> None:
     from formulaic.parser.algos.tokenize import tokenize
 
-    try:
-        tokens = [(token.token, token.kind.value) for token in tokenize(formula)]
-    except Exception as error:
-        raise InputError(f"The formula {formula!r} cannot be read: {first_line(error)}.") from error
-    # For each open bracket: the terms in finished summands, in the product so far, and in the last operand.
-    levels = [[0, 1, 0]]
-    operator = ""
-    for text, kind in tokens:
-        level = levels[-1]
-        if kind == "operator":
-            operator = text
-            if text.startswith(("**", "^")):
-                continue
-            if text[0] in "+-~|" and text[-1] in "+-~|":
-                level[:] = level[0] + level[1] * level[2], 1, 0
-            else:
-                level[1:] = level[1] * (level[2] + 1), 0
-        elif operator.startswith(("**", "^")):
-            if text not in ("1", "2", "3", "4") or operator not in ("**", "^"):
-                raise InputError(
-                    "A power of terms must be 1, 2, 3 or 4. For the power of a number, write I(x**5)."
-                )
-            level[2] **= int(text)
-        elif kind == "context" and text in "([":
-            levels.append([0, 1, 0])
-        elif kind == "context" and len(levels) > 1:
-            levels.pop()
-            levels[-1][2] = level[0] + level[1] * level[2]
-        else:
-            level[2] = 1
-        operator = operator if kind == "operator" else ""
-        if levels[-1][0] + levels[-1][1] * levels[-1][2] > _MOST_TERMS:
-            raise InputError("The formula expands to too many terms. Use fewer interactions.")
+    for sign, power in pairwise(tokenize(formula)):
+        raises = sign.kind.value == "operator" and sign.token.startswith(("**", "^"))
+        if raises and (sign.token not in ("**", "^") or power.token not in ("1", "2", "3", "4")):
+            raise InputError(
+                "A power of terms must be 1, 2, 3 or 4. For the power of a number, write I(x**5)."
+            )
 
 
 def _check(node: ast.AST, stateful: bool = False) -> None:

@@ -1,9 +1,8 @@
 """Published and simulated tables, small enough to ship with the package."""
 
-from __future__ import annotations
-
 from importlib.resources import files
-from typing import TYPE_CHECKING
+
+import pandas as pd
 
 from sae_jax.datasets._generated import (
     simulated_cities,
@@ -12,9 +11,6 @@ from sae_jax.datasets._generated import (
     simulated_zone_survey,
     simulated_zones,
 )
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 __all__ = [
     "corn",
@@ -31,8 +27,6 @@ __all__ = [
 
 
 def _read(name: str) -> pd.DataFrame:
-    import pandas as pd
-
     with (files(__name__) / f"{name}.csv").open("rb") as file:
         return pd.read_csv(file)
 

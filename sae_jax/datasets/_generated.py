@@ -3,19 +3,15 @@
 They use NumPy's legacy generator, whose streams do not change between versions.
 """
 
-from __future__ import annotations
+from typing import Any
 
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    import pandas as pd
+import numpy as np
+import pandas as pd
 
 _RESPONDENTS = 73_153
 
 
 def _expit(log_odds: Any) -> Any:
-    import numpy as np
-
     return 1 / (1 + np.exp(-log_odds))
 
 
@@ -29,9 +25,6 @@ def simulated_cities() -> pd.DataFrame:
         A new frame with a row per city and the columns `area`, `n`, `x` (the share on employment
         insurance), `direct`, `variance` (the true sampling variance, not an estimate) and `truth`.
     """
-    import numpy as np
-    import pandas as pd
-
     rng = np.random.RandomState(2022)
     large = np.rint(7 * (400 / 7) ** np.linspace(0, 1, 79) ** 2)
     n = np.r_[np.repeat([2, 3, 4, 5, 6], [8, 8, 9, 7, 6]), large].astype(int)
@@ -51,9 +44,6 @@ def simulated_states() -> pd.DataFrame:
         A new frame with a row per state and month and the columns `area`, `month` (1 to 48), `x` (log
         insurance claims, about their usual level), `direct`, `se` (from 0.002 to 0.008) and `truth`.
     """
-    import numpy as np
-    import pandas as pd
-
     rng, shape, months = np.random.RandomState(2015), (51, 48), np.arange(48)
     x = 0.3 * np.sin(months / 8) + rng.normal(0, 0.03, shape).cumsum(1)
     level = rng.normal(np.log(0.06 / 0.94), 0.16, (51, 1))
@@ -76,9 +66,6 @@ def simulated_zone_census() -> pd.DataFrame:
         A new frame with a row per person and the columns `area`, and `registered` (as seeking work), `young`
         and `unemployed`, which are 0 or 1.
     """
-    import numpy as np
-    import pandas as pd
-
     rng = np.random.RandomState(2012)
     sizes = rng.lognormal(0, 0.95, 348)
     area = np.repeat(np.arange(348), np.rint(10 * _RESPONDENTS * sizes / sizes.sum()).astype(int))
@@ -95,8 +82,6 @@ def simulated_zone_census() -> pd.DataFrame:
 
 def simulated_zone_survey() -> pd.DataFrame:
     """A simple random sample of 73,153 people from :func:`simulated_zone_census`, with its columns."""
-    import numpy as np
-
     census = simulated_zone_census()
     chosen = np.random.RandomState(1).choice(len(census), _RESPONDENTS, replace=False)
     return census.iloc[np.sort(chosen)].reset_index(drop=True)

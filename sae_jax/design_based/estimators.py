@@ -151,8 +151,7 @@ def _population(
         given = area_means.read_area_means(population, design, sample, area=area)
         return given.frame, given.matrix
     found = census.area_means(population, design, sample, area=area, weights=weights)
-    table = pd.DataFrame(found.means, columns=design.names).drop(columns="Intercept")
-    return table.assign(**{area: found.areas, "population_size": found.size}), found.means
+    return found.as_table(design, area), found.means
 
 
 def _report(how: means.Calibration, names: np.ndarray, n: np.ndarray, domains: Domains) -> list[str]:

@@ -1,7 +1,6 @@
 """Lag correlations of sampling errors, from replicate estimates."""
 
 from collections.abc import Sequence
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import pandas as pd
 from scipy.linalg import toeplitz
 from scipy.special import hyp2f1
 
+from sae_jax.arguments import whole_number
 from sae_jax.data import columns
 from sae_jax.data.periods import read_periods
 from sae_jax.data.tables import as_frame
@@ -49,8 +49,7 @@ def lag_correlations(
         periods: The length of the panel to be fitted, if it is longer than these data.
     """
     for name, count in {"lags": lags, "periods": periods}.items():
-        if count is not None and (isinstance(count, bool) or not isinstance(count, Integral) or count < 1):
-            raise InputError(f"{name} must be a positive whole number, not {count!r}.")
+        whole_number(1 if count is None else count, name, 1)
     frame = as_frame(data, ids=[area, time, replicate])
     if not len(frame):
         raise InputError("The data have no rows.")

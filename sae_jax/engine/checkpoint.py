@@ -56,7 +56,6 @@ class Checkpoint:
     """A folder of pieces. Opening it refuses those of another run."""
 
     def __init__(self, job: Job, settings: Settings, identity: Identity) -> None:
-        self.warnings: list[str] = []
         self._job, self._settings = job, settings
         self._folder = Path(settings.checkpoint or "").expanduser()
         options = {name: getattr(settings, name) for name in _OPTIONS}
@@ -127,12 +126,8 @@ class Checkpoint:
                 "Repeat the original call, or give another folder."
             )
 
-    def _warn(self, message: str) -> None:
-        if message not in self.warnings:
-            self.warnings.append(warn(message))
-
     def _warn_of_damage(self, path: Path) -> None:
-        self._warn(f"{path} is damaged, so that part of the run is sampled again.")
+        warn(f"{path} is damaged, so that part of the run is sampled again.")
 
     def _load(self, start: int) -> tuple[dict[str, np.ndarray], list[np.ndarray]] | None:
         """A piece's arrays, and the states among them."""
@@ -180,7 +175,7 @@ class Checkpoint:
                 chains = Chains(self._job, self._settings, header["restarts"], header["origin"])
             chains.restore(self._position, states)
             return chains
-        self._warn(
+        warn(
             f"The checkpoint in {self._folder} was written by another version of this sampler (sae-jax "
             f"{header['sampler']['release']}). Its {self._position:,} draws of each chain are kept, and "
             "fresh chains warm up and go on. The result is valid, but is not that of an uninterrupted run."
@@ -217,7 +212,7 @@ class Checkpoint:
             self._write(chains, store, self._position if chains.position > 0 else pieces.WARMUP)
         except InputError as error:
             reason = getattr(error.__cause__, "strerror", None) or error.__cause__
-            self._warn(f"Progress could not be saved in {self._folder} ({reason}). The run goes on.")
+            warn(f"Progress could not be saved in {self._folder} ({reason}). The run goes on.")
         else:
             self._position = max(chains.position, 0)
 

@@ -122,6 +122,11 @@ def _ess(x: np.ndarray, few: bool = True) -> np.ndarray:
     return ess
 
 
+def split_rhat(draws: np.ndarray) -> np.ndarray:
+    """(columns,), without the ranking that is slow for many areas."""
+    return over_columns(lambda x: _rhat(_split(x)), draws)
+
+
 def rhat_and_bulk_ess(draws: np.ndarray) -> np.ndarray:
     """(2, columns) from draws (chain, draw, ...)."""
 

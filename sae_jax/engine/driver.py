@@ -29,7 +29,6 @@ class Run:
     #: The mean of each field of the kernel's info, such as an acceptance rate.
     info: dict[str, float]
     settings: dict[str, Any]
-    warnings: tuple[str, ...]
 
 
 def run(job: Job, settings: Settings, identify: Callable[[], Identity] | None = None) -> Run:
@@ -58,13 +57,8 @@ def run(job: Job, settings: Settings, identify: Callable[[], Identity] | None = 
             store.settle()
             if checkpoint and checkpoint.planned(target):
                 continue
-            verdict = Convergence(
-                store.draws,
-                by_ranks(screen(store, job.exact, job.derived), store, job.heavy, settings.max_rhat),
-                settings.max_rhat,
-                settings.min_ess,
-                store.stride > 1,
-            )
+            screens = by_ranks(screen(store, job.exact, job.derived), store, job.heavy, settings.max_rhat)
+            verdict = Convergence(store.draws, screens, settings.max_rhat, settings.min_ess, store.stride > 1)
             broken = math.isnan(verdict._screened("split_rhat")[0])
             if settings.draws or broken or target >= settings.max_draws or verdict.converged:
                 break
@@ -84,23 +78,20 @@ def run(job: Job, settings: Settings, identify: Callable[[], Identity] | None = 
         "device": chains.platform,
     }
     info = {name: float(sums.mean() / target) for name, sums in store.info.items()}
-    warnings = (*(checkpoint.warnings if checkpoint else ()), *_warn(store, verdict, settings))
-    return Run(store.draws, theta_moments, verdict, info, record, warnings)
+    _warn(store, verdict, settings)
+    return Run(store.draws, theta_moments, verdict, info, record)
 
 
-def _warn(store: Store, verdict: Convergence, settings: Settings) -> tuple[str, ...]:
-    warnings = []
+def _warn(store: Store, verdict: Convergence, settings: Settings) -> None:
     if store.stride > 1:
-        message = (
+        warn(
             f"The draws would not fit in max_memory={settings.max_memory}, so one in {store.stride} is kept. "
             "Estimates and their standard errors use every draw; intervals and parameters use those kept."
         )
-        warnings.append(warn(message))
     if fault := verdict._cheap_fault() if settings.draws else verdict._fault:
         cure = "Ask for more draws, or leave draws unset" if settings.draws else "Raise max_draws or warmup"
         message = (
             f"The chains have not converged after {store.total:,} draws each: {fault}. "
             f"Do not publish these results. {cure}; fit.convergence.table shows every quantity."
         )
-        warnings.append(warn(message, ConvergenceWarning))
-    return tuple(warnings)
+        warn(message, ConvergenceWarning)

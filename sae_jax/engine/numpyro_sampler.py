@@ -73,11 +73,10 @@ def with_divergences_counted(run: Run, cure: str) -> Run:
     if "divergences" not in run.info:
         return run
     steps = run.settings["chains"] * run.settings["draws"] * run.settings["thin"]
-    count, warnings = round(run.info["divergences"] * steps), run.warnings
-    if count:
+    if count := round(run.info["divergences"] * steps):
         message = (
             f"{count:,} of {steps:,} transitions diverged after warm-up, so part of the posterior may have "
             f"been missed. {cure}"
         )
-        warnings = (*warnings, warn(message, ConvergenceWarning))
-    return replace(run, info=run.info | {"divergences": float(count)}, warnings=warnings)
+        warn(message, ConvergenceWarning)
+    return replace(run, info=run.info | {"divergences": float(count)})

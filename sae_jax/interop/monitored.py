@@ -20,7 +20,7 @@ from sae_jax.engine import driver, numpyro_sampler
 from sae_jax.engine.compiled import traced_afresh
 from sae_jax.engine.identity import Identity, fingerprint, fingerprints
 from sae_jax.engine.settings import Job, Settings
-from sae_jax.errors import InputError, listing
+from sae_jax.errors import InputError, collecting, listing
 from sae_jax.results.fit import Fit
 from sae_jax.results.record import Record
 from sae_jax.results.summaries import warn_of_extreme_draws
@@ -73,11 +73,12 @@ def sample(
     kwargs = {name: _plain(value) for name, value in (model_kwargs or {}).items()}
     given = _area_columns(area=area, direct=direct, direct_se=direct_se)
 
-    with traced_afresh():
+    cure = "Raise target_accept_prob, as in NUTS(model, target_accept_prob=0.95), or reparameterise."
+    with traced_afresh(), collecting() as warnings:
         job = _job(sampler, args, kwargs, theta, given, settings.warmup)
         run = driver.run(job, settings, partial(_identity, sampler, args, kwargs, theta))
-    cure = "Raise target_accept_prob, as in NUTS(model, target_accept_prob=0.95), or reparameterise."
-    run = numpyro_sampler.with_divergences_counted(run, cure)
+        run = numpyro_sampler.with_divergences_counted(run, cure)
+        warn_of_extreme_draws(run.draws)
     estimate, se = run.theta_moments
     unknown = {"area": np.arange(len(se)), "direct": np.nan, "direct_se": np.nan}
     rows = pd.DataFrame(unknown | given | {"estimate": estimate, "se": se})
@@ -91,7 +92,7 @@ def sample(
         draws=run.draws,
         labels=_labels(run.draws),
         statistics=run.info,
-        warnings=(*run.warnings, *warn_of_extreme_draws(run.draws)),
+        warnings=tuple(warnings),
     )
     return Fit(record)
 

@@ -115,16 +115,11 @@ SAMPLING_ERRORS = (
 #: Those of which the user gives one.
 ERROR_COLUMNS = ("variance", "se", "moe", "cv")
 UNIT_AREA = Option("area", "The column of area ids, in the sample and the population.", required=True)
+population = partial(Option, "population", flag=Path, required=True, table=True)
 LINEAR_UNIT_OPTIONS = (
     FORMULA,
     UNIT_AREA,
-    Option(
-        "population",
-        "A row of covariate means for each area, or census records.",
-        flag=Path,
-        required=True,
-        table=True,
-    ),
+    population("A row of covariate means for each area, or census records."),
     Option("population_size", "Its column of numbers of units."),
     PRIOR,
 )

@@ -37,15 +37,12 @@ class Likelihood:
     whole_areas: bool = False
     #: Whether the estimates are of a population whose covariates differ from the sample's.
     of_units: ClassVar[bool] = False
+    #: The name of the transform or the link on which x'β lies, if there is one.
+    scale: str | None = None
 
     def __init__(self, record: Record) -> None:
         self.record = record
         self.observed = record.rows["in_sample"].to_numpy(bool)
-
-    @property
-    def scale(self) -> str | None:
-        """The name of the transform or the link on which x'β lies, if there is one."""
-        return None
 
     def chunks(self) -> Iterator[Chunk]:
         """All draws, chain after chain, in pieces small enough to broadcast against the rows."""

@@ -1,6 +1,6 @@
 """The values of a model's parameters, as a user gives them for a simulation."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -41,8 +41,11 @@ def read_parameters(parameters: Any, names: Mapping[str, list[str]]) -> dict[str
     return values
 
 
-def refuse_reserved_names(labels: Mapping[str, list[str]]) -> None:
-    """A covariate may not share a row of ``parameters`` with a variance."""
-    others = {label for name, group in labels.items() if name != "beta" for label in group}
-    if clashes := others.intersection(labels["beta"]):
+def parameter_labels(
+    coefficients: Iterable[str], *scalars: str, **vectors: list[str]
+) -> dict[str, list[str]]:
+    """The names of each parameter's entries. A covariate may not share one with a variance."""
+    others = {name: [name] for name in scalars} | vectors
+    if clashes := {label for group in others.values() for label in group}.intersection(coefficients):
         raise InputError(f"{listing(sorted(clashes))} is the name of a parameter: rename that column.")
+    return {"beta": list(coefficients)} | others

@@ -12,7 +12,11 @@ import numpy as np
 import pandas as pd
 
 from sae_jax.arguments import checked_seed
+from sae_jax.data import limits
+from sae_jax.data.checked import area_ids
 from sae_jax.data.columns import id_names
+from sae_jax.data.formulas import Design, build_design
+from sae_jax.data.tables import as_frame
 from sae_jax.engine.compiled import call, make_room
 from sae_jax.engine.identity import Identity, digest, fingerprint
 from sae_jax.engine.settings import Job
@@ -44,6 +48,10 @@ def on_host(function: Callable[..., Any], *arguments: Any) -> Any:
     """Run a pure function on NumPy arrays. What it masks may be NaN on the way, which is no fault."""
     with np.errstate(all="ignore"):
         return function(*arguments)
+
+
+def rows_of(ids: Any, direct: Any, se: Any, in_sample: Any, **others: Any) -> pd.DataFrame:
+    return pd.DataFrame({"area": ids, "direct": direct, "direct_se": se, "in_sample": in_sample, **others})
 
 
 def _seeded(fit: Callable[..., Any], seed: Any, data: Any, method: Method) -> Any:
@@ -80,6 +88,15 @@ class Prepared:
     vmappable = True
     #: Whether ``simulate`` leaves the sampling errors as they are.
     keeps_errors = False
+
+    def read_areas(self, data: Any) -> tuple[pd.Series, Design]:
+        """Take in a table with a row for each area. Returns its ids, and the arrays of the formula."""
+        self.table = self.frame = as_frame(data, ids=(self.settings["area"],))
+        limits.check_areas(len(self.table))
+        ids = area_ids(self.table, self.settings["area"])
+        design = build_design(self.settings["formula"], self.table, ids.to_numpy())
+        self.response = design.response_name
+        return ids, design
 
     def standardise(self) -> bool:
         """Set ``data``, and say whether the model can take its own sample."""

@@ -124,11 +124,8 @@ def steady_rows(
     without_mean |= ~np.isfinite(columns["estimate"][rows]) & ~np.isnan(middle)
     if not without_se.any():
         return dict(columns)
-    estimate, se, marked = (
-        np.array(columns["estimate"]),
-        np.array(columns["se"]),
-        np.zeros(len(tails.rows), bool),
-    )
+    estimate, se = np.array(columns["estimate"]), np.array(columns["se"])
+    marked = np.zeros(len(tails.rows), bool)
     estimate[rows[without_mean]], se[rows[without_se]] = middle[without_mean], spread[without_se]
     marked[rows[without_se]] = True
     names = row_labels(keys)

@@ -12,8 +12,8 @@ from sae_jax.data.tables import as_frame
 from sae_jax.data.whitening import whiten
 from sae_jax.errors import InputError, warn
 from sae_jax.models.options import plain, stated_prior
-from sae_jax.models.parameters import refuse_reserved_names
-from sae_jax.models.prepared import Prepared, on_host
+from sae_jax.models.parameters import parameter_labels
+from sae_jax.models.prepared import Prepared, on_host, rows_of
 from sae_jax.models.simulated import require_writable
 from sae_kernels.core.model import Sample
 from sae_kernels.nested_error.model import Layout, Records, summarise
@@ -38,14 +38,9 @@ class UnitLevel(Prepared):
             self.population, design, table, area=area, population_size=settings["population_size"]
         )
         self.frame, areas = means.frame, len(means.frame)
-        self.labels = {"beta": list(design.names)} | {
-            name: [name] for name in ("area_variance", "unit_variance")
-        }
-        refuse_reserved_names(self.labels)
-        whitened, position = (
-            whiten(design, self.answered, labels, noun="record"),
-            means.position[self.answered],
-        )
+        self.labels = parameter_labels(design.names, "area_variance", "unit_variance")
+        whitened = whiten(design, self.answered, labels, noun="record")
+        position = means.position[self.answered]
         size = np.full(areas, np.inf) if means.size is None else means.size
         self.records = Records(np.ones(len(position), bool), position, np.ones(areas, bool), size)
         self.layout = Layout(
@@ -56,16 +51,8 @@ class UnitLevel(Prepared):
             stated_prior(settings["prior"]),
         )
         self.sample = self.records.sample(np.full(areas, np.nan), design.response[self.answered])
-        self.count = self.records.count.astype(int)
-        self.rows = pd.DataFrame(
-            {
-                "area": means.ids,
-                "direct": self.sample.direct,
-                "direct_se": np.sqrt(self.sample.variance),
-                "in_sample": self.count > 0,
-                "n": self.count,
-            }
-        )
+        self.count = n = self.records.count.astype(int)
+        self.rows = rows_of(means.ids, self.sample.direct, np.sqrt(self.sample.variance), n > 0, n=n)
         self._warn_of_far_means()
 
     def _warn_of_far_means(self) -> None:

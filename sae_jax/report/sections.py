@@ -60,13 +60,11 @@ def _picture(name: str, *arguments: Any, **options: Any) -> str:
 
     from sae_jax.report import plots
 
-    figure, file = (
-        Figure(
-            (12, 5.4) if name in _WIDE else (6, 5.2 if name in ("intervals", "ranks") else 4.2),
-            layout="constrained",
-        ),
-        io.BytesIO(),
+    figure = Figure(
+        (12, 5.4) if name in _WIDE else (6, 5.2 if name in ("intervals", "ranks") else 4.2),
+        layout="constrained",
     )
+    file = io.BytesIO()
     getattr(plots, name)(*arguments, ax=figure.subplots(), **options)
     figure.savefig(file, format="png", dpi=140)
     return base64.b64encode(file.getvalue()).decode()

@@ -28,11 +28,8 @@ def aligned(frame: pd.DataFrame | None, rows: pd.DataFrame, settings: Mapping[st
     ids = pd.MultiIndex.from_frame(frame[names])
     if not ids.is_unique:
         return nothing
-    return (
-        frame.reset_index(drop=True)
-        .reindex(ids.get_indexer(pd.MultiIndex.from_frame(rows[keys])))
-        .set_axis(rows.index)
-    )
+    places = ids.get_indexer(pd.MultiIndex.from_frame(rows[keys]))
+    return frame.reset_index(drop=True).reindex(places).set_axis(rows.index)
 
 
 def _packed_column(name: Any, column: pd.Series) -> str:

@@ -31,19 +31,17 @@ def summarise_parameters(draws: Mapping[str, np.ndarray], labels: Mapping[str, l
     return parameter_frame(names, [values.mean((0, 1)), values.std((0, 1), ddof=1), *interval(values)])
 
 
-def warn_of_unsteady_means(rows: pd.DataFrame, result: str) -> list[str]:
-    """Warn if a ``result`` is made from the means of draws that have none, and return the warnings."""
-    if HEAVY_TAILED not in rows or not rows[HEAVY_TAILED].any():
-        return []
-    message = (
-        f"The draws of area(s) {listing(rows['area'][rows[HEAVY_TAILED]].unique())} have tails too long "
-        f"for a steady mean and standard deviation. So {result} can change much with the seed. "
-        "Fit again with a prior that bounds the variance, or without those areas."
-    )
-    return [warn(message)]
+def warn_of_unsteady_means(rows: pd.DataFrame, result: str) -> None:
+    """Warn if a ``result`` is made from the means of draws that have none."""
+    if HEAVY_TAILED in rows and rows[HEAVY_TAILED].any():
+        warn(
+            f"The draws of area(s) {listing(rows['area'][rows[HEAVY_TAILED]].unique())} have tails too long "
+            f"for a steady mean and standard deviation. So {result} can change much with the seed. "
+            "Fit again with a prior that bounds the variance, or without those areas."
+        )
 
 
-def warn_of_extreme_draws(draws: Mapping[str, np.ndarray]) -> list[str]:
+def warn_of_extreme_draws(draws: Mapping[str, np.ndarray]) -> None:
     """For a model of unknown structure: warn of the quantities whose extreme draws make their spread."""
     found = []
     for name, values in draws.items():
@@ -51,8 +49,8 @@ def warn_of_extreme_draws(draws: Mapping[str, np.ndarray]) -> list[str]:
         with np.errstate(all="ignore"):
             if ((values.std((0, 1)).ravel() > (high - low) / NORMAL_QUANTILE) & (high > low)).any():
                 found.append(name)
-    message = (
-        f"A few extreme draws make most of the standard deviation of {listing(found)}, whose posterior mean "
-        "and standard deviation may not exist. Use the intervals, or priors with lighter tails."
-    )
-    return [warn(message)] if found else []
+    if found:
+        warn(
+            f"A few extreme draws make most of the standard deviation of {listing(found)}, whose posterior "
+            "mean and standard deviation may not exist. Use the intervals, or priors with lighter tails."
+        )

@@ -11,8 +11,7 @@ from sae_jax.engine.convergence import Convergence
 from sae_jax.errors import InputError, listing, warn
 from sae_jax.results.fit import Fit
 from sae_jax.results.record import Record
-
-_SUMMARIES = ["estimate", "se", "lower", "upper"]
+from sae_jax.results.summaries import SUMMARY_COLUMNS
 
 
 def as_fit(table: Any) -> Fit:
@@ -21,13 +20,13 @@ def as_fit(table: Any) -> Fit:
     Areas without an estimate are left out. The table's columns can be named as weights and groups.
     """
     frame = as_frame(table, ids=("area", "time"))
-    if lacking := [name for name in ("area", *_SUMMARIES) if name not in frame]:
+    if lacking := [name for name in ("area", *SUMMARY_COLUMNS) if name not in frame]:
         raise InputError(f"The table lacks the column(s) {listing(lacking)}. Give one from direct or greg.")
     keys = id_names(frame)
     rows = pd.DataFrame({key: columns.identifiers(frame, key, key) for key in keys})
     labels = columns.row_labels(rows)
     columns.refuse_repeats(labels, "area")
-    rows = rows.assign(**{name: columns.numbers(frame, name, "table", labels) for name in _SUMMARIES})
+    rows = rows.assign(**{name: columns.numbers(frame, name, "table", labels) for name in SUMMARY_COLUMNS})
     regression = "ratio" in frame and "ratio_se" in frame
     plain = ("ratio", "ratio_se") if regression else ("estimate", "se")
     rows["direct"], rows["direct_se"] = (columns.numbers(frame, name, "table", labels) for name in plain)
@@ -44,7 +43,7 @@ def as_fit(table: Any) -> Fit:
         rows=rows[present].reset_index(drop=True).assign(in_sample=True),
         convergence=Convergence(),
         parameters=pd.DataFrame(
-            index=pd.Index([], dtype=str, name="parameter"), columns=_SUMMARIES, dtype=float
+            index=pd.Index([], dtype=str, name="parameter"), columns=SUMMARY_COLUMNS, dtype=float
         ),
         warnings=tuple(warnings),
         data=frame[present].reset_index(drop=True).copy,

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sae_jax.analysis.lookup import Lookup, finite_number
+from sae_jax.analysis.lookup import Lookup
 from sae_jax.analysis.margins import read_margin
-from sae_jax.arguments import one_of
+from sae_jax.arguments import finite_number, one_of
 from sae_jax.engine.convergence import Convergence
 from sae_jax.errors import InputError, listing
 from sae_jax.models.prepared import Prepared
@@ -33,11 +33,8 @@ def read_benchmark(model: Prepared, given: Any) -> Benchmark:
     if "to" not in options or options.keys() - set(_OPTIONS) or isinstance(options["to"], bool):
         raise InputError(f"benchmark must be 'truth', 'direct', or a mapping with {listing(_OPTIONS)}.")
     blank = dict.fromkeys(SUMMARY_COLUMNS, np.ones(len(model.rows)))
-    lookup, to, by = (
-        Lookup(model.named("", blank, {}, [], convergence=Convergence())),
-        options["to"],
-        options.get("by"),
-    )
+    lookup, to = Lookup(model.named("", blank, {}, [], convergence=Convergence())), options["to"]
+    by = options.get("by")
     if isinstance(to, str):
         one_of(to, "benchmark's `to`", ("truth", "direct"))
         keys = [column for _, column in lookup.groups(by).items()] if by is not None else []

@@ -9,7 +9,7 @@ from sae_jax.arguments import checked_seed, one_of, size_in_bytes, whole_number
 from sae_jax.data.tables import as_frame
 from sae_jax.engine import devices
 from sae_jax.engine.compiled import traced_afresh
-from sae_jax.errors import InputError, listing, warn
+from sae_jax.errors import InputError, collecting, listing, warn
 from sae_jax.models.base import Model, prepared
 from sae_jax.models.prepared import Prepared
 from sae_jax.studies import running, sources
@@ -82,7 +82,13 @@ def study(
     else:
         data, origin, content = _sampled(own, population, design, changes)
     default = ["direct", *(own.methods[:1] or ["mcmc"])]
-    compared = Estimators(data[0], default if estimators is None else estimators, mcmc or {}, device, dtype)
+    with collecting() as warnings:
+        wanted = default if estimators is None else estimators
+        compared = Estimators(data[0], wanted, mcmc or {}, device, dtype)
+        # Samples of units from elsewhere are always fitted one by one, so that goes without saying.
+        if compared.rebuilt and not isinstance(data[0], Finite | sources.VmappedUnits):
+            fault = "cannot be vmapped here, so the model is rebuilt on each replicate, which is slower"
+            warn(f"{listing(compared.rebuilt)} {fault}.")
     labels = None if scenarios is None else list(changes)
 
     def specification(version: int) -> dict[str, Any]:
@@ -104,22 +110,12 @@ def study(
         "estimators": [each.label for each in compared.each],
         "scenarios": labels,
         "ids": plain_ids(own.rows),
-        "warnings": [*dict.fromkeys(compared.warnings), *_slowness(compared, data[0])],
+        "warnings": warnings,
     }
     versions = ({}, {}) if out is None else (specification(2), specification(1))
     plan = Plan(*versions, description, data, compared, replicates, seed, device, batch_size, memory)
     with traced_afresh() if simulate is not None or compared.jitted else nullcontext():
         return running.run(plan, out=out, client=client, shard=shard, progress=progress)
-
-
-def _slowness(estimators: Estimators, source: sources.Source) -> list[str]:
-    """Samples of units from elsewhere are always fitted one by one, so that goes without saying."""
-    if not estimators.rebuilt or isinstance(source, Finite | sources.VmappedUnits):
-        return []
-    names = listing(estimators.rebuilt)
-    return [
-        warn(f"{names} cannot be vmapped here, so the model is rebuilt on each replicate, which is slower.")
-    ]
 
 
 def _simulated(

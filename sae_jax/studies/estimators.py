@@ -13,7 +13,7 @@ from sae_jax.arguments import one_of, whole_number
 from sae_jax.engine.batch import FixedRun
 from sae_jax.engine.moments import SEGMENTS
 from sae_jax.engine.settings import Settings
-from sae_jax.errors import InputError, collecting, listing
+from sae_jax.errors import InputError, listing
 from sae_jax.models.prepared import Prepared
 from sae_jax.models.tails import warn_of_long_tails
 from sae_jax.studies import benchmarks, fitters, orderings
@@ -110,7 +110,6 @@ class Estimators:
         self.draws = 0
         #: The labels of the estimators whose model is rebuilt on each replicate.
         self.rebuilt: list[str] = []
-        self.warnings: list[str] = []
         #: Whether any estimator is a JAX function of the user's.
         self.jitted = False
         self.each = []
@@ -127,10 +126,8 @@ class Estimators:
         model, summary = variant(base, options.pop("model", None), options.pop("model_options", {})), None
         if model is not base:
             self._require_comparable(model)
-        if (
-            not callable(method)
-            and one_of(method, "method", ("direct", *model.methods, *_SAMPLED)) in _SAMPLED
-        ):
+        known = ("direct", *model.methods, *_SAMPLED)
+        if not callable(method) and one_of(method, "method", known) in _SAMPLED:
             summary, method, options = method, "mcmc", MCMC | self._mcmc | options
         key = digest(request := [model, method, options])
         if key not in self.fits:
@@ -195,15 +192,10 @@ class Estimators:
         settings = Settings(**{name: value for name, value in options.items() if name != "sampler"})
         draws = settings.chains * whole_number(settings.draws, "draws", 2 * SEGMENTS)
         name = one_of(options["sampler"], "sampler", model.definition.samplers)
-        with collecting() as warnings:
-            model.check_sampling()
-            warn_of_long_tails(model.tails())
-        self.warnings += warnings
-        if (
-            self._vmappable(model)
-            and name != "nuts"
-            and (sampler := model.sampler(name, self._dtype, varying=True))
-        ):
+        model.check_sampling()
+        warn_of_long_tails(model.tails())
+        compiles = self._vmappable(model) and name != "nuts"
+        if compiles and (sampler := model.sampler(name, self._dtype, varying=True)):
             run = FixedRun.of(sampler.job, settings)
             self.draws = max(self.draws, settings.chains * run.blocks * run.length)
             arguments = self._dtype, *sampler.arguments

@@ -78,21 +78,15 @@ class Sampled:
         return jnp.where(valid & proper, theta, jnp.nan), converged
 
 
-def _completed(columns: list[Any]) -> list[Any]:
-    """Estimate, se, lower and upper from the first one, two or all. An se alone gives a normal interval."""
-    if len(columns) == 4:
-        return columns
-    estimate, se = columns if len(columns) == 2 else (columns[0], columns[0] * np.nan)
-    return list(Estimates.normal(estimate, se, True)[:4])
-
-
 def _checked(columns: list[Any], areas: int) -> list[Any]:
+    """Estimate, se, lower and upper from the first one, two or all. An se alone gives a normal interval."""
     if len(columns) not in (1, 2, 4) or any(column.shape != (areas,) for column in columns):
         raise UnusableError(
             "An estimator must return estimates, (estimates, se) or (estimates, se, lower, upper), each with "
             f"{areas:,} numbers in the model's order. It returned shapes {[x.shape for x in columns]}."
         )
-    return _completed(columns)
+    estimate, se = [*columns, columns[0] * np.nan][:2]
+    return columns if len(columns) == 4 else list(Estimates.normal(estimate, se, True)[:4])
 
 
 def direct(key: Array, sample: Sample, layout: Any) -> Estimates:
@@ -166,10 +160,8 @@ class Looped:
                 if isinstance(error, UnusableError) or is_out_of_memory(error):
                     raise
                 reason = max(reason, f"{type(error).__name__}: {error}")
-        return Fitted(
-            (values, converged) if self.draws else Estimates._make([*values.swapaxes(0, 1), converged]),
-            reason,
-        )
+        found = (values, converged) if self.draws else Estimates._make([*values.swapaxes(0, 1), converged])
+        return Fitted(found, reason)
 
 
 def call_user(function: Callable[..., Any], seeded: bool, table: pd.DataFrame, seed: int) -> Any:

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 from sae_jax.engine.files import replacing
 from sae_jax.errors import InputError, listing
+from sae_jax.studies.plan import Plan
 from sae_jax.studies.ranges import Shard
-from sae_jax.studies.work import Work
 from sae_jax.version import __version__
 
 NAME = "manifest.json"
@@ -39,7 +39,7 @@ def libraries() -> dict[str, str]:
     return {"sae-jax": __version__, "python": platform.python_version(), **others}
 
 
-def describe(work: Work) -> dict[str, Any]:
+def describe(work: Plan) -> dict[str, Any]:
     """The manifest of a study, as it will be read back."""
     content = {
         "format": FORMAT,

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from dataclasses import dataclass, field
-from functools import partial
+from functools import partial, reduce
 from typing import Any, TypeVar
 
 import jax
@@ -41,10 +41,14 @@ def _joined(a: _Totals | None, b: _Totals) -> _Totals:
 
 @dataclass
 class Plan:
-    """The ``Work`` of a study."""
+    """A study ready to run. It can be sent to another process by cloudpickle."""
 
+    #: Plain values that settle the results: the seed, the models, digests of their data, the estimators.
+    #: It leaves out the number of replicates, and all that only says where or how fast they run.
     specification: dict[str, Any]
+    #: The same, as version 1 of the folder's format states it.
     former_specification: dict[str, Any]
+    #: Plain values with which ``result.Study`` is built from the totals, with no model at hand.
     description: dict[str, Any]
     sources: list[Source]
     estimators: Estimators
@@ -79,9 +83,11 @@ class Plan:
         return _power_below(min(room / self._values, self.part_size(0) / threads / len(found), self._most))
 
     def run(self, part: Part) -> pd.DataFrame:
+        """The totals of a part, on all cores or devices. Their size is the same for any replicates."""
         return metrics.as_frame(self._keys, *self._within_memory(partial(self._in_threads, part)))
 
     def probe(self, scenario: int) -> pd.DataFrame:
+        """The first replicate's data and estimates: each ``value``, with its ``source`` and ``quantity``."""
         return self._within_memory(partial(self._first_replicate, scenario))
 
     def _within_memory(self, work: Callable[[Lane, int, int], Result]) -> Result:
@@ -147,13 +153,9 @@ class Plan:
             return work(0)
         with ThreadPoolExecutor(threads) as pool:
             try:
-                totals = None
-                for own in pool.map(work, range(min(threads, len(firsts)))):
-                    totals = _joined(totals, own)
+                return reduce(_joined, pool.map(work, range(min(threads, len(firsts)))))
             finally:
                 stop.set()  # so that Ctrl-C waits for one batch, not for the part
-        assert totals is not None
-        return totals
 
     def _batch(self, lane: Lane, rest: Part, size: int) -> _Totals:
         """The next ``size`` replicates. A short batch is filled with copies of its last, and masked."""
@@ -162,18 +164,14 @@ class Plan:
         batch = self.sources[rest.scenario].draw(lane, self.seed, replicates, int(real.sum()))
         truth, direct = batch.sample[:2]
         estimators = self.estimators.each
-        sums, reasons = (
-            np.empty((len(estimators), len(self._keys) // len(estimators), len(metrics.SUMS))),
-            [""] * len(estimators),
-        )
+        sums = np.empty((len(estimators), len(self._keys) // len(estimators), len(metrics.SUMS)))
+        reasons = [""] * len(estimators)
         for key, fit in self.estimators.fits.items():
             fitted = fit(lane, batch)
             for i, estimator in enumerate(estimators):
                 if estimator.fit == key:
                     found = estimator.finish(lane, batch, fitted.value, self._periods)
                     losses = lane.sorting(orderings.losses, (found.estimate, truth), self._periods)
-                    sums[i], reasons[i] = (
-                        lane.total(metrics.score, (real, truth, direct, found, losses)),
-                        fitted.reason,
-                    )
+                    sums[i] = lane.total(metrics.score, (real, truth, direct, found, losses))
+                    reasons[i] = fitted.reason
         return sums, reasons

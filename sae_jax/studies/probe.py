@@ -19,7 +19,8 @@ import sae_kernels
 from sae_jax.errors import InputError, listing
 from sae_jax.studies import manifest
 from sae_jax.studies.folder import Folder
-from sae_jax.studies.work import Part, Work
+from sae_jax.studies.plan import Plan
+from sae_jax.studies.work import Part
 
 VERSION = 1
 #: A probe's values are grouped by these: whose they are, as a phrase, and which of their quantities.
@@ -31,7 +32,7 @@ _ROUNDING = {"float64": 1e-7, "float32": 2e-3}  # between batch sizes and device
 class Probing(NamedTuple):
     """A study whose parts are its probes, so that they run wherever its replicates do."""
 
-    work: Work
+    work: Plan
 
     def run(self, part: Part) -> pd.DataFrame:
         return self.work.probe(part.scenario).assign(scenario=part.scenario)

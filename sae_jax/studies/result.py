@@ -1,7 +1,7 @@
 """The result of a simulation study."""
 
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,14 +32,10 @@ class Study:
     replicates are counted and left out of that estimator's averages; unconverged ones are counted and kept.
     """
 
-    def __init__(
-        self, description: dict[str, Any], totals: Mapping[int, pd.DataFrame] | Sequence[pd.DataFrame | None]
-    ) -> None:
+    def __init__(self, description: dict[str, Any], totals: Mapping[int, pd.DataFrame]) -> None:
         self._description = description
-        pairs = sorted(totals.items()) if isinstance(totals, Mapping) else enumerate(totals)
-        parts = [metrics.finish(part).assign(scenario=i) for i, part in pairs if part is not None]
-        empty = metrics.as_frame(metrics.layout(1, 0, 0), np.zeros((15, len(metrics.SUMS))), [""])[:0]
-        self._long = pd.concat(parts or [metrics.finish(empty).assign(scenario=0)], ignore_index=True)
+        parts = [metrics.finish(totals[i]).assign(scenario=i) for i in sorted(totals)]
+        self._long = pd.concat(parts, ignore_index=True)
         ids = description["ids"].items()
         self._ids = pd.DataFrame({name: frames.decode(np.array(v), about) for name, (v, about) in ids})
         #: What was doubtful about the study, such as failed or unconverged replicates.
@@ -86,8 +82,7 @@ class Study:
         """The four ensemble losses in each period of a panel; None for a model without periods."""
         return self._table(LOSSES, self._ids[["time"]].drop_duplicates()) if "time" in self._ids else None
 
-    def _warn(self) -> list[str]:
-        warnings = []
+    def _warn(self) -> Iterator[str]:
         for metric, category, text in (
             ("failed", InputWarning, "failed, and are left out of its averages, which may flatter it."),
             ("unconverged", ConvergenceWarning, "did not converge. They are kept in its averages."),
@@ -98,10 +93,7 @@ class Study:
                 names, rows["top"], rows["bottom"], rows["reason"], strict=True
             ):
                 example = f" One reason: {reason}" if reason else ""
-                warnings.append(
-                    warn(f"{name}: {count:,.0f} of {of:,.0f} replicates {text}{example}", category)
-                )
-        return warnings
+                yield warn(f"{name}: {count:,.0f} of {of:,.0f} replicates {text}{example}", category)
 
     def _repr_html_(self) -> str:
         summary = self.summary

@@ -11,9 +11,10 @@ from sae_jax.engine.progress import progress_bar
 from sae_jax.errors import InputError, warn
 from sae_jax.studies import cluster, manifest, metrics, probe, ranges
 from sae_jax.studies.folder import Folder, claim
+from sae_jax.studies.plan import Plan
 from sae_jax.studies.result import Study
 from sae_jax.studies.tally import Tally
-from sae_jax.studies.work import Part, Runner, Work
+from sae_jax.studies.work import Part, Runner
 
 
 class _Writer:
@@ -54,14 +55,14 @@ def _finished(
     return here if client is None else cluster.finished(client, work, parts)
 
 
-def _probes(work: Work, client: Any) -> pd.DataFrame:
+def _probes(work: Plan, client: Any) -> pd.DataFrame:
     firsts = [Part(scenario, 0, 1) for scenario in range(work.scenarios)]
     found = dict(_finished(probe.Probing(work), firsts, client))
     return pd.concat([found[first] for first in firsts])
 
 
 def run(
-    work: Work,
+    work: Plan,
     *,
     out: str | os.PathLike[str] | None = None,
     client: Any = None,

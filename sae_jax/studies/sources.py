@@ -139,10 +139,8 @@ class VmappedUnits(Vmapped):
 
     def draw(self, lane: Lane, seed: int, replicates: np.ndarray, real: int) -> Batch:
         truth, responses = jax.device_get(super().draw(lane, seed, replicates, real).sample[:2])
-        table, name = self.model.table, response_of(self.model)
-        return self._from_tables(
-            seed, replicates, [table.assign(**{name: y}) for y in responses[:real]], truth
-        )
+        tables = [self.model.table.assign(**{response_of(self.model): y}) for y in responses[:real]]
+        return self._from_tables(seed, replicates, tables, truth)
 
 
 class Looped(Source):

@@ -130,9 +130,10 @@ def test_streamed_text(tmp_path, monkeypatch, encoding):
         ("C(a):C(b)", "3,000 coefficients"),
         ("*".join(f"x{i}" for i in range(40)), "terms"),
         ("(a + b + id)**99", "products"),
+        ("(a + b + id)**(99 + a)", "products"),
         ("a + " * 6000 + "a", "characters"),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_formulas_past_the_limits(right, message):
     ids = np.arange(3000)

@@ -64,9 +64,9 @@ def test_consecutive_periods_in_any_order(values, spacing):
     ],
 )
 def test_a_doubtful_reading_warns_until_it_is_confirmed(values, index, words, step):
-    with pytest.warns(InputWarning, match=words):
+    with pytest.warns(InputWarning, match=words) as given:
         periods = read(values)
-    assert len(periods.warnings) == 1
+    assert len(given) == 1
     assert periods.index.tolist() == read(values, step).index.tolist() == index
 
 

@@ -65,7 +65,7 @@ def test_a_slow_chain_runs_on_until_it_passes():
     assert 4000 <= slow.settings["draws"] < 64_000  # an ESS of 1,000 takes about 4,750 draws a chain
     for result in quick, slow:
         verdict = result.convergence
-        assert verdict.converged and not result.warnings
+        assert verdict.converged  # and any warning would be an error here
         assert max(verdict.max_rhat, verdict.max_gelman_rubin) <= 1.01
         assert verdict.min_ess == verdict.table.ess_bulk.min() >= 1000
         mean, deviation = result.theta_moments
@@ -141,14 +141,14 @@ def test_thinning():
 
 @pytest.mark.parametrize("case", [{"draws": 1001}, {"rho": 0.8}])
 def test_a_memory_budget_thins_but_keeps_the_moments_of_all_draws(case):
-    with pytest.warns(InputWarning, match="max_memory=20kB, so one in"):
+    with pytest.warns(InputWarning, match="max_memory=20kB, so one in") as given:
         small = run(max_memory="20kB", **case)
     full = run(**{**case, "draws": small.settings["draws"]})
     assert sum(values.nbytes for values in small.draws.values()) <= 20_000
     theta = full.draws["theta"]
     np.testing.assert_array_equal(small.draws["theta"], theta[:, :: small.settings["memory_thin"]])
     np.testing.assert_allclose(small.theta_moments, [theta.mean((0, 1)), theta.std((0, 1), ddof=1)])
-    assert small.convergence.converged and len(small.warnings) == 1
+    assert small.convergence.converged and len(given) == 1
 
 
 @pytest.mark.parametrize(("cores", "chains"), [(1, 2), (2, 3), (2, 1), (8, 4), (3, 5)])

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import sae_jax as sae
 from sae_jax import InputWarning
+from sae_jax.errors import collecting
 from sae_jax.results.summaries import warn_of_extreme_draws
 from tests.support import units
 from tests.support.panels import panel_model, small_panel
@@ -131,11 +132,9 @@ def test_a_study_is_warned():
 def test_a_model_of_unknown_structure_is_judged_by_its_draws():
     rng, shape = np.random.default_rng(0), (4, 1000, 3)
     tame = {"normal": rng.normal(size=shape), "t": rng.standard_t(5, shape), "fixed": np.ones(shape)}
-    assert (
-        warn_of_extreme_draws(
-            tame | {"rare": 1.0 * (rng.random(shape) < 0.001), "skewed": rng.exponential(size=shape)}
-        )
-        == []
-    )
+    with collecting() as given:
+        rare = 1.0 * (rng.random(shape) < 0.001)
+        warn_of_extreme_draws(tame | {"rare": rare, "skewed": rng.exponential(size=shape)})
+    assert given == []
     with pytest.warns(InputWarning, match="deviation of ratio, whose"):
         warn_of_extreme_draws(tame | {"ratio": rng.standard_cauchy(shape)})

@@ -15,6 +15,13 @@ class Info(NamedTuple):
     acceptance: Array
 
 
+class BlockInfo(NamedTuple):
+    """The same, for a sampler that moves the areas' effects and the parameters in turn."""
+
+    acceptance: Array
+    parameter_acceptance: Array
+
+
 def choose(accepted: Array, proposed: Tree, current: Tree) -> Tree:
     """The proposal where accepted. ``accepted`` is matched with the leading axes of every leaf."""
 

@@ -1,6 +1,6 @@
 """Least squares over the rows of a mask, with NumPy or JAX, for designs that are close to orthonormal."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,21 @@ from sae_kernels.core.arrays import masked, namespace
 from sae_kernels.core.linalg import combine, dot
 
 _COLLINEAR = 1e-10  # the least share of a whitened column that the others must leave unexplained
+
+
+class Regression(NamedTuple):
+    """Generalised least squares under each of n covariances V."""
+
+    factor: Any  # (n, p, p): the lower Cholesky factor of X'V⁻¹X, plus any prior precision
+    beta: Any  # (n, p)
+    quadratic: Any  # (n,): r'V⁻¹r, plus any prior penalty
+    log_det_variance: Any  # (n,): log det V
+    log_det_precision: Any  # (n,): log det X'V⁻¹X
+
+    @property
+    def log_marginal(self) -> Any:
+        """The log likelihood with β integrated out, up to a constant."""
+        return -(self.quadratic + self.log_det_variance + self.log_det_precision) / 2
 
 
 def inverse_root(matrix: Any) -> Any:

@@ -51,6 +51,18 @@ class Population(NamedTuple):
     area: Array  # (n,) int32
 
 
+def to_cells(values: Array, area: Array | None) -> Array:
+    """Each cell's row of (m, ...) values. An ``area`` of None says that cell i is area i."""
+    return values if area is None else values.at[area].get(mode="promise_in_bounds")
+
+
+def to_areas(values: Array, area: Array | None, areas: int) -> Array:
+    """The sums (m, ...) over each area's cells."""
+    if area is None:
+        return values
+    return jax.ops.segment_sum(values, area, areas, indices_are_sorted=True, mode="promise_in_bounds")
+
+
 class Data(NamedTuple):
     form: Form
     cells: Cells

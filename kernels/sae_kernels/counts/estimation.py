@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sae_kernels.counts.data import Cells, Data
-from sae_kernels.counts.scoring import Mode, Working, by_area, gram, mode, safe_start, solve, working
+from sae_kernels.counts.data import Cells, Data, to_areas
+from sae_kernels.counts.scoring import Mode, Working, gram, mode, safe_start, solve, working
 
 _MOST_STEPS = 100
 _STRIDE = 1.4  # in log λ, while the root is not yet bracketed
@@ -72,7 +72,7 @@ def _variance_score(cells: Cells, ratio: Array, model: Working, laplace: bool, o
     squares = (model.residual**2).sum() / when(overdispersion, _dispersion(cells, ratio, model), 1)
     expected = model.precision.sum()
     if laplace:
-        third = by_area(model.terms.third, cells.area, len(model.weight))
+        third = to_areas(model.terms.third, cells.area, len(model.weight))
         correction = (ratio * third * model.residual / (1 + ratio * model.weight) ** 2).sum()
     else:
         correction = -jnp.trace(solve(model.information, gram(model.centre, model.precision**2)))

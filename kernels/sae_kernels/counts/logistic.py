@@ -53,10 +53,8 @@ class Layout(NamedTuple):
 
     def sample(self, truth: Any, responses: Any) -> Sample:
         """Each area's weighted proportion, with its variance if records are drawn independently."""
-        xp, area = (
-            namespace(self, responses),
-            masked(self.answered, self.area[masked(self.answered, self.cell)]),
-        )
+        xp = namespace(self, responses)
+        area = masked(self.answered, self.area[masked(self.answered, self.cell)])
 
         def by_area(values: Any) -> Any:
             return segment_sum(masked(self.answered, values), area, len(self.present))

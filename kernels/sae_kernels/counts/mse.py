@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sae_kernels.counts.data import Cells, Data
+from sae_kernels.counts.data import Cells, Data, to_areas
 from sae_kernels.counts.estimation import Fitted, Flag, estimate, residual_degrees, when
-from sae_kernels.counts.scoring import Working, by_area, gram, solve, terms, working
+from sae_kernels.counts.scoring import Working, gram, solve, terms, working
 
 
 class Squares(NamedTuple):
@@ -66,7 +66,7 @@ def analytic(
         return Errors(covariance, jnp.zeros_like(model.weight), model.centre, components)
 
     components, bias = _components(cells, model, inverse, overdispersion)
-    kept, noise = 1 / (1 + ratio * model.weight), by_area(noise, cells.area, len(model.weight))
+    kept, noise = 1 / (1 + ratio * model.weight), to_areas(noise, cells.area, len(model.weight))
     g1 = kept**2 * ratio * (1 + ratio * noise)
     # The variance of a shrinkage factor, which lies in [0, 1], is at most ¼.
     shrinkage_variance = jnp.minimum((kept * model.precision) ** 2 * components[0, 0], 0.25)
@@ -82,8 +82,8 @@ def linearised(data: Data, fitted: Fitted, errors: Errors) -> Array:
     (weight, design, area), m = data.population, len(data.sampled)
     eta = design @ fitted.beta + fitted.effects[area]
     slope = terms(data.form, Cells(weight, weight, design, area), eta).weight
-    in_effect = by_area(slope, area, m)
-    in_beta = by_area(slope[:, None] * design, area, m) - in_effect[:, None] * errors.pull
+    in_effect = to_areas(slope, area, m)
+    in_beta = to_areas(slope[:, None] * design, area, m) - in_effect[:, None] * errors.pull
     return in_effect**2 * errors.effect_mse + ((in_beta @ errors.covariance) * in_beta).sum(1)
 
 

@@ -38,10 +38,8 @@ class Parameters(NamedTuple):
 
 
 def simulate(source: AnySource, layout: Layout, parameters: Parameters) -> Sample:
-    effects, dispersion = (
-        AREA_EFFECT.draw(parameters._asdict(), source.normal(layout.present.shape)),
-        parameters.dispersion,
-    )
+    effects = AREA_EFFECT.draw(parameters._asdict(), source.normal(layout.present.shape))
+    dispersion = parameters.dispersion
     truth = layout.exposure * namespace(effects).exp(parameters.log_rate + effects)
     counts = masked(parameters.observed, dispersion * poisson(source, truth / dispersion), np.nan)
     return Sample(truth, counts, dispersion * counts)
@@ -59,7 +57,7 @@ def standardise(sample: Sample, layout: Layout) -> tuple[Standardised, Any]:
     return Standardised(Data(form, cells, population, observed, layout.prior, layout.to_coefficients)), valid
 
 
-def posterior(counts: Standardised, dtype: str, dispersion: float | None) -> tuple[Data, Any]:
+def posterior(counts: Standardised, dtype: str, dispersion: Any) -> tuple[Data, Any]:
     """The log likelihood is divided by the ``dispersion``; or, for None, by its estimate."""
     data = counts.data
     proper: Any = np.True_
@@ -68,7 +66,5 @@ def posterior(counts: Standardised, dtype: str, dispersion: float | None) -> tup
         proper = ~flat | ((data.cells.total > 0).sum() >= data.cells.design.shape[1] + 3)
     if dispersion is None:
         estimates, found = fit(jax.random.key(0), counts, Method("pql"))
-        return sampler_data(
-            divided(data, found.dispersion), dtype, (True, True)
-        ), proper & estimates.converged
+        dispersion, proper = found.dispersion, proper & estimates.converged
     return sampler_data(divided(data, dispersion), dtype, (True, True)), proper

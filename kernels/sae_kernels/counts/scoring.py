@@ -7,12 +7,12 @@ Throughout, ``ratio`` is λ = A/φ, the area variance over the dispersion. With 
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from sae_kernels.core import lapack
-from sae_kernels.counts.data import Cells, Form
+from sae_kernels.core.metropolis import choose
+from sae_kernels.counts.data import Cells, Form, to_areas
 
 _MOST_STEPS = 100
 _LONGEST_STEP = 3.0  # on the scale of the link
@@ -64,10 +64,6 @@ def terms(form: Form, cells: Cells, eta: Array) -> Terms:
     )
 
 
-def by_area(values: Array, area: Array, areas: int) -> Array:
-    return jax.ops.segment_sum(values, area, areas, indices_are_sorted=True)
-
-
 def gram(rows: Array, weights: Array) -> Array:
     """Σ weight·xx'."""
     return (rows * weights[:, None]).T @ rows
@@ -81,15 +77,15 @@ def solve(matrix: Array, right: Array) -> Array:
 def working(form: Form, cells: Cells, ratio: Array, beta: Array, effects: Array) -> Working:
     area, m = cells.area, len(effects)
     at = terms(form, cells, cells.design @ beta + effects[area])
-    weight = by_area(at.weight, area, m)
+    weight = to_areas(at.weight, area, m)
     if not form.area_effect:
         score, information = at.residual @ cells.design, gram(cells.design, at.weight)
         return Working(
             at, weight, jnp.zeros((m, len(beta))), weight, effects, cells.design, score, information
         )
-    centre = by_area(at.weight[:, None] * cells.design, area, m) / jnp.where(weight > 0, weight, 1)[:, None]
+    centre = to_areas(at.weight[:, None] * cells.design, area, m) / jnp.where(weight > 0, weight, 1)[:, None]
     kept = 1 / (1 + ratio * weight)
-    residual = kept * (weight * effects + by_area(at.residual, area, m))
+    residual = kept * (weight * effects + to_areas(at.residual, area, m))
     within = cells.design - centre[area]
     score = at.residual @ within + residual @ centre
     information = gram(within, at.weight) + gram(centre, kept * weight)
@@ -103,7 +99,7 @@ def _effects(form: Form, cells: Cells, ratio: Array, fixed: Array, start: Array)
     def step(state: tuple) -> tuple:
         effects, low, high, _, count = state
         at = terms(form, cells, fixed + effects[cells.area])
-        residual, weight = (by_area(each, cells.area, len(start)) for each in (at.residual, at.weight))
+        residual, weight = (to_areas(each, cells.area, len(start)) for each in (at.residual, at.weight))
         move = jnp.clip((ratio * residual - effects) / (1 + ratio * weight), -_LONGEST_STEP, _LONGEST_STEP)
         low, high = jnp.where(move > 0, effects, low), jnp.where(move < 0, effects, high)
         inside = (jnp.abs(move) < 1e-7) | ((low < effects + move) & (effects + move < high))
@@ -123,8 +119,8 @@ def _newton_step(cells: Cells, ratio: Array, model: Working, laplace: bool) -> A
         return solve(model.information, model.score)
     at, area, m = model.terms, cells.area, len(model.weight)
     spread = ratio / (1 + ratio * model.weight)
-    tilt = spread[:, None] * by_area(at.third[:, None] * model.slopes, area, m)
-    bend = spread[area] * (at.fourth - (spread * by_area(at.third, area, m))[area] * at.third)
+    tilt = spread[:, None] * to_areas(at.third[:, None] * model.slopes, area, m)
+    bend = spread[area] * (at.fourth - (spread * to_areas(at.third, area, m))[area] * at.third)
     score = model.score - tilt.sum(0) / 2
     step = solve(model.information + (gram(model.slopes, bend) - tilt.T @ tilt) / 2, score)
     return jnp.where(jnp.isfinite(step).all(), step, solve(model.information, score))
@@ -164,11 +160,7 @@ def mode(form: Form, cells: Cells, ratio: Array, beta: Array, effects: Array, la
         pivots = jnp.diag(lapack.cholesky(model.information))
         reached = Mode(beta, effects, objective, settled & (pivots.min() > 1e-7 * pivots.max()))
         follow = -ratio * model.precision * (model.centre @ onward)
-        chosen = jax.tree.map(
-            lambda new, old: jnp.where(better, new, old),
-            (reached, onward, follow),
-            (best, step / 2, drift / 2),
-        )
+        chosen = choose(better, (reached, onward, follow), (best, step / 2, drift / 2))
         return *chosen, jnp.where(better, settled, jnp.abs(step).max() < 1e-12), count + 1
 
     start = Mode(beta, effects, jnp.array(-jnp.inf, beta.dtype), jnp.array(False))

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from sae_kernels.core import lapack
-from sae_kernels.counts.data import Data
+from sae_kernels.counts.data import Data, to_areas, to_cells
 from sae_kernels.effects.effect import Evidence
 from sae_kernels.effects.independent import Shrunk, area_effect_given
 
@@ -20,18 +20,6 @@ _STEPS = 24
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 _LEAPS = np.array([0, -3, -1, -0.3, -0.1, 0.1, 0.3, 1, 3])  # tried for log A in each step
 _LOWEST, _HIGHEST = -40.0, 10.0  # of log A, between which the arithmetic is safe
-
-
-def to_cells(values: Array, area: Array | None) -> Array:
-    """Each cell's row of (m, ...) values. An ``area`` of None says that cell i is area i."""
-    return values if area is None else values.at[area].get(mode="promise_in_bounds")
-
-
-def to_areas(values: Array, area: Array | None, areas: int) -> Array:
-    """The sums (m, ...) over each area's cells."""
-    if area is None:
-        return values
-    return jax.ops.segment_sum(values, area, areas, indices_are_sorted=True, mode="promise_in_bounds")
 
 
 class Sites(NamedTuple):

@@ -15,8 +15,8 @@ from sae_kernels.core.arrays import cast
 from sae_kernels.core.elementary import log
 from sae_kernels.core.linalg import combine
 from sae_kernels.core.priors import Prior
-from sae_kernels.counts.data import Data, Form, Population
-from sae_kernels.counts.sites import Sites, approximate, to_areas, to_cells
+from sae_kernels.counts.data import Data, Form, Population, to_areas, to_cells
+from sae_kernels.counts.sites import Sites, approximate
 from sae_kernels.effects.effect import Evidence
 from sae_kernels.effects.independent import area_effect_given
 

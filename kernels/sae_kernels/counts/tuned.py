@@ -19,9 +19,9 @@ from sae_kernels.core import grid
 from sae_kernels.core.elementary import log
 from sae_kernels.core.kernel import Kernel
 from sae_kernels.core.linalg import combine, total
-from sae_kernels.core.metropolis import decide
+from sae_kernels.core.metropolis import BlockInfo, decide
 from sae_kernels.core.random import Source
-from sae_kernels.counts.sites import to_areas, to_cells
+from sae_kernels.counts.data import to_areas, to_cells
 from sae_kernels.counts.transport import Frame, Transport, coefficient_scale, frame, log_likelihood, prepare
 
 _LOGISTIC = 0.6  # the scale at which a logistic variate is a good proposal for a standard normal one
@@ -33,11 +33,6 @@ class State(NamedTuple):
     frame: Frame
     xi: Array  # (m,)
     likelihood: Array  # (m,)
-
-
-class Info(NamedTuple):
-    acceptance: Array  # of the areas' effects
-    parameter_acceptance: Array
 
 
 class ParameterMove(NamedTuple):
@@ -142,13 +137,13 @@ def _draw_variance(variates: tuple[Array, Array], state: State, transport: Trans
     return State(new, jnp.where(sampled, xi, state.xi), state.likelihood)
 
 
-def advance(variates: tuple, state: State, transport: Transport) -> tuple[State, Info]:
+def advance(variates: tuple, state: State, transport: Transport) -> tuple[State, BlockInfo]:
     state, moved = _move_parameters(variates[0], state, transport)
     if not transport.form.area_effect:
-        return state, Info(moved, moved)
+        return state, BlockInfo(moved, moved)
     state, accepted = _move_areas(variates[1], state, transport)
     acceptance = total(accepted.astype(state.xi.dtype)) / len(accepted)
-    return _draw_variance(variates[2], state, transport), Info(acceptance, moved)
+    return _draw_variance(variates[2], state, transport), BlockInfo(acceptance, moved)
 
 
 def keep(state: State) -> tuple[Array, Array, Array]:

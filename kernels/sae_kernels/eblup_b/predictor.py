@@ -44,8 +44,8 @@ def eblup_b(
     def variance_of(rows: Array) -> Array:
         return unit_variance * (solve_lower(fitted.factor[0], rows) ** 2).sum(-1)
 
-    precision = fitted.weights[0] / unit_variance  # 1/(A + ψ), and 0 without a sample
     pull = unit_variance / (summary.n * area_variance + unit_variance)
+    precision = summary.n * pull / unit_variance  # 1/(A + ψ), and 0 without a sample
     mse = pull * area_variance + pull**2 * (variance_of(design) + 4 * precision / (precision**2).sum())
     estimate = (1 - pull) * direct + pull * combine(design, fitted.beta[0])
     return EblupB(fitted.beta[0], jnp.sqrt(variance_of(to_coefficients)), estimate, mse)

@@ -14,7 +14,14 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from sae_kernels.core.elementary import log
-from sae_kernels.core.linalg import cholesky, log_determinant, solve_lower, solve_upper, symmetric_positions
+from sae_kernels.core.linalg import (
+    cholesky,
+    dot,
+    log_determinant,
+    solve_lower,
+    solve_upper,
+    symmetric_positions,
+)
 from sae_kernels.fay_herriot.data import Areas
 from sae_kernels.fay_herriot.marginal import Regression
 
@@ -45,16 +52,14 @@ def condense(areas: Areas) -> Table:
     high = jnp.where(areas.observed, log_variance, -jnp.inf).max()
     middle, half = (low + high) / 2, (high - low) / 2 + 1e-3
     position = jnp.where(areas.observed, (log_variance - middle) / half, 0)
-    columns = jnp.concatenate([areas.design.T, areas.direct[None]])
-    rows, cols, _ = symmetric_positions(len(columns))
-    terms = jnp.concatenate([jnp.ones_like(columns[:1]), columns[rows] * columns[cols]]) * areas.observed
+    terms = jnp.concatenate([jnp.ones_like(position)[None], areas.products()]) * areas.observed
 
     def recur(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
-        return (pair[1], 2 * position * pair[1] - pair[0]), jnp.matmul(terms, pair[0], precision="highest")
+        return (pair[1], 2 * position * pair[1] - pair[0]), dot(terms, pair[0])
 
     _, moments = lax.scan(recur, (jnp.ones_like(position), position), length=NODES)
     to_nodes = np.cos(np.outer(_ANGLES, np.arange(NODES))) * np.r_[1, np.full(NODES - 1, 2)] / NODES
-    sums = jnp.matmul(to_nodes, moments, precision="highest")
+    sums = dot(to_nodes, moments)
     return Table(jnp.exp(middle + half * np.cos(_ANGLES)), sums[:, 0], sums[:, 1:])
 
 
@@ -62,11 +67,10 @@ def regression(area_variances: Array, table: Table, precision: ArrayLike = 0.0) 
     """What ``marginal.regression`` gives for the areas behind the table."""
     p = int(np.sqrt(2 * table.products.shape[1])) - 1
     total = area_variances[:, None] + table.variance
-    sums = jnp.matmul(1 / total, table.products, precision="highest")[:, symmetric_positions(p + 1)[2]]
+    sums = dot(1 / total, table.products)[:, symmetric_positions(p + 1)[2]]
     factor = cholesky(sums[:, :p, :p] + jnp.eye(p, dtype=sums.dtype) * precision)
     rotated = solve_lower(factor, sums[:, :p, p])
     quadratic = sums[:, p, p] - (rotated**2).sum(-1)
-    log_det_variance = jnp.matmul(log(total), table.areas, precision="highest")
-    return Regression(
-        factor, solve_upper(factor, rotated), quadratic, log_det_variance, log_determinant(factor)
-    )
+    log_det_variance = dot(log(total), table.areas)
+    beta = solve_upper(factor, rotated)
+    return Regression(factor, beta, quadratic, log_det_variance, log_determinant(factor))

@@ -2,8 +2,10 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
+from sae_kernels.core.linalg import symmetric_positions
 from sae_kernels.core.priors import Prior
 from sae_kernels.core.units import Units
 
@@ -15,6 +17,12 @@ class Areas(NamedTuple):
     variance: Array  # (areas,); 1 where not observed; 0 for an exact figure
     design: Array  # (areas, p)
     observed: Array  # (areas,) bool; the others are outside the fit
+
+    def products(self) -> Array:
+        """(k, areas): the upper triangle of (x, y)(x, y)'."""
+        columns = jnp.concatenate([self.design.T, self.direct[None]])
+        rows, cols, _ = symmetric_positions(len(columns))
+        return columns[rows] * columns[cols]
 
 
 class Data(NamedTuple):

@@ -3,8 +3,6 @@
 What is left is y (m,) ~ N(Xβ, diag(A + ψ)) with X (m, p), as a density of A (You 2022, §2 and §3).
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -19,26 +17,12 @@ from sae_kernels.core.linalg import (
     solve_upper,
 )
 from sae_kernels.core.priors import Prior
+from sae_kernels.core.regression import Regression
 from sae_kernels.fay_herriot.data import Areas
 
 
-class Regression(NamedTuple):
-    """Generalised least squares at each of n values of A, with V = diag(A + ψ) over the observed areas."""
-
-    factor: Array  # (n, p, p): the lower Cholesky factor of X'V⁻¹X, plus any prior precision
-    beta: Array  # (n, p)
-    quadratic: Array  # (n,): r'V⁻¹r, plus any prior penalty
-    log_det_variance: Array  # (n,): log det V
-    log_det_precision: Array  # (n,): log det X'V⁻¹X
-
-    @property
-    def log_marginal(self) -> Array:
-        """The log likelihood with β integrated out, up to a constant."""
-        return -(self.quadratic + self.log_det_variance + self.log_det_precision) / 2
-
-
 def regression(area_variances: Array, areas: Areas, precision: ArrayLike = 0.0) -> Regression:
-    """Regress y on X at each of the (n,) area variances."""
+    """At each of the (n,) area variances, with V = diag(A + ψ) over the observed areas."""
     total = area_variances[:, None] + areas.variance
     weights = jnp.where(areas.observed, 1 / total, 0)
     gram, moment = cross_products(weights, areas.design, areas.direct)

@@ -158,9 +158,9 @@ class _Mixture:
         fits = lax.map(lambda a: regression(a, areas, prior.precision), self.variances.reshape(-1, _BATCH))
         p = len(self.columns)
         self.beta = fits.beta.reshape(_NODES, p)
-        factor = fits.factor.reshape(_NODES, p, p)
-        identity = jnp.broadcast_to(jnp.eye(p, dtype=factor.dtype), factor.shape)
-        self.roots = lapack.solve_triangular(factor, identity)
+        self.roots = lapack.solve_triangular(
+            fits.factor.reshape(_NODES, p, p), jnp.eye(p, dtype=self.beta.dtype)
+        )
 
     def normals(self, node: Array) -> tuple[Array, Array]:
         """Means and variances (n + p,) at one node."""

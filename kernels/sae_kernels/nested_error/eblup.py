@@ -48,7 +48,8 @@ def _best_ratio(summary: Summary, restricted: bool, degrees: Array) -> tuple[Arr
         explained = degrees * summary.residuals(at.beta[0]) ** 2 / at.quadratic[0]
         if restricted:
             explained += (solve_lower(at.factor[0], summary.design) ** 2).sum(-1)
-        rising = (at.weights[0] * (at.weights[0] * explained - 1)).sum() > 0
+        weights = summary.n / (1 + middle * summary.n)
+        rising = (weights * (weights * explained - 1)).sum() > 0
         return jnp.where(rising, middle, bracket[0]), jnp.where(rising, bracket[1], middle)
 
     start = ratios[jnp.maximum(best - 1, 0)], ratios[jnp.minimum(best + 1, len(ratios) - 1)]

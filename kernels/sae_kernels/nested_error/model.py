@@ -104,11 +104,8 @@ def summarise(sample: Sample, layout: Layout) -> tuple[Data, Any]:
     residual = value - combine(design, coefficients)
     scale = xp.sqrt((residual**2).sum() / n)
 
-    within, deviations, count = (
-        records.deviations(design),
-        records.deviations(residual / scale),
-        records.count,
-    )
+    within, deviations = records.deviations(design), records.deviations(residual / scale)
+    count = records.count
     left, singular, right = np.linalg.svd(within, full_matrices=False) if xp is np else lapack.svd(within)
     varies = singular > _CONSTANT * xp.sqrt(n)
     contrast = varies * dot(deviations, left)
@@ -144,11 +141,9 @@ def fit(key: Array, data: Data, method: Method) -> tuple[Estimates, tuple[Eblup,
     summary, population, name = data.summary, data.population, method.name
     fitted = eblup(summary, population, name)
     found = errors(summary, population, fitted, data.units.to_coefficients, name)
-    mse = (
-        bootstrap_mse(key, summary, population, fitted, name, method.replicates)
-        if method.replicates
-        else found.mse
-    )
+    mse = found.mse
+    if method.replicates:
+        mse = bootstrap_mse(key, summary, population, fitted, name, method.replicates)
     return data.estimates(fitted.estimate, mse, fitted.converged), (fitted, found)
 
 

@@ -107,10 +107,8 @@ def _round(start: Approximation, radius: Array, data: Data) -> Approximation:
     precision = _precision(_derivatives(start.mean, start.deviations, data), data)
     basis, spectrum = diagonalise(precision, start.point, form, data.sampled)
     weighted = jnp.einsum("mst,ptm->psm", precision, data.design)
-    loadings, gram = (
-        jnp.einsum("mtk,ptm->pkm", basis, weighted),
-        jnp.einsum("ptm,qtm->pq", weighted, data.design),
-    )
+    loadings = jnp.einsum("mtk,ptm->pkm", basis, weighted)
+    gram = jnp.einsum("ptm,qtm->pq", weighted, data.design)
     normals = Source(jax.random.key(0), basis.dtype).normal((_PAIRS, *spectrum.precision.shape))
     normals /= jnp.sqrt((normals**2).mean(0))
 

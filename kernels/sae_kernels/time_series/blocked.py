@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sae_kernels.core import lapack
+from sae_kernels.core.kernel import Kernel
 from sae_kernels.core.linalg import cholesky, solve_lower, solve_upper
 from sae_kernels.core.metropolis import Info, decide, turned
 from sae_kernels.core.random import Shape, Source
@@ -171,3 +172,6 @@ def advance(variates: Variates, state: State, prepared: Prepared) -> tuple[State
         gain = drift.log_density(moved, trend.T) - drift.log_density(parameters, trend.T)
         parameters, _ = decide(log_uniform, gain.sum(where=data.sampled), moved, parameters)
     return state._replace(parameters=parameters), Info(accepted.mean(dtype=dtype))
+
+
+kernel = Kernel(init, variates, advance, cycle.complete, cycle.keep, prepare)

@@ -1,6 +1,6 @@
 """What the two Gibbs cycles share: their state, their start and the variates of their variances."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -67,3 +67,11 @@ def variance_variates(
     gamma = source.gamma(halves + data.prior.variance.shape, (steps, len(terms)))
     log_uniform = source.log_uniform(gamma.shape)
     return {name: (gamma[:, j], log_uniform[:, j]) for j, name in enumerate(terms)}
+
+
+def keep(state: State) -> tuple[Array, Array, Parameters]:
+    return state.eta, state.beta, state.parameters
+
+
+def complete(key: Array, kept: tuple[Array, Array, Parameters], prepared: Any) -> dict[str, Array]:
+    return prepared.data.restore(*kept)

@@ -122,11 +122,8 @@ def diagonalise(precision: Array, point: Array, form: Form, sampled: Array) -> t
     parts |= {effect.variance: at_unit_variance(effect) for effect in form.effects}
     if form.area_effect == "fixed":  # a prior a thousand times wider than anything else stands for flat
         widest = sum(parameters[name] * parts[name][-1, -1] for name in parts if name in parameters)
-        parts["level"] = (
-            1e3
-            * (widest + 1 / precision.sum((1, 2)).min(where=sampled, initial=jnp.inf))
-            * parts.pop("area_variance")
-        )
+        noisiest = 1 / precision.sum((1, 2)).min(where=sampled, initial=jnp.inf)
+        parts["level"] = 1e3 * (widest + noisiest) * parts.pop("area_variance")
     factor = lapack.cholesky(sum(parameters.get(name, 1) * part for name, part in parts.items()))
     spanning = jnp.broadcast_to(factor, (periods, size))
     values, vectors = lapack.eigh(spanning.T @ precision @ spanning)

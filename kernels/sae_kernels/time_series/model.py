@@ -56,10 +56,8 @@ def standardise(sample: Sample, layout: Layout) -> tuple[Standardised, Any]:
     xp, form, grid, (rows, valid) = namespace(sample, layout), layout.form, layout.grid, read(sample, layout)
     observed, eta, design, level = rows.observed, rough_eta(rows, form.link), layout.design, 0
     if form.area_effect == "fixed":
-        design, level = (
-            design - grid.of_area(grid.means(design, observed)),
-            grid.of_area(grid.means(eta, observed)),
-        )
+        design = design - grid.of_area(grid.means(design, observed))
+        level = grid.of_area(grid.means(eta, observed))
     design = masked(grid.present, design)
     rotation = whitening(design, observed)
     design, rotation = dot(design, rotation), dot(layout.to_coefficients, rotation)

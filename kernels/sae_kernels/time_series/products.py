@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
+from sae_kernels.core.linalg import dot
+
 _FUSED = 24  # terms, up to which a sum is written out, and runs along the areas in vector instructions
 _CACHED = 2**20  # entries, up to which the matrices can be read again for each chain
 
@@ -48,7 +50,7 @@ def times_symmetric(matrix: Array | Packed, vectors: Array) -> Array:
     if isinstance(matrix, Packed) or matrix.ndim == 3:
         return weighted_sum(matrix, vectors)
     if len(matrix) > _FUSED:
-        return jnp.matmul(matrix, vectors, precision="highest")
+        return dot(matrix, vectors)
     return weighted_sum(matrix[..., None], vectors)
 
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sae_kernels.core.kernel import Kernel
 from sae_kernels.core.linalg import cholesky, solve_lower, solve_upper
 from sae_kernels.core.metropolis import Info
 from sae_kernels.core.random import Source
@@ -95,3 +96,6 @@ def advance(variates: Variates, state: State, prepared: Prepared) -> tuple[State
         for name, x in terms.items()
     }
     return State(eta, beta, walk, parameters), Info(accepted.mean(dtype=eta.dtype))
+
+
+kernel = Kernel(init, variates, advance, cycle.complete, cycle.keep, prepare)

@@ -47,12 +47,8 @@ def _truth(source: AnySource, layout: Layout, parameters: Parameters) -> Any:
 
 def simulate(source: AnySource, layout: Layout, parameters: Parameters) -> Sample:
     """Direct estimates outside their range are put on its edge. Variances that are not known follow them."""
-    xp, grid, survey, known = (
-        namespace(parameters),
-        layout.grid,
-        parameters.survey,
-        layout.errors.kind == "known",
-    )
+    xp, grid, survey = namespace(parameters), layout.grid, parameters.survey
+    known = layout.errors.kind == "known"
     theta = _truth(source, layout, parameters)
     real = grid.periods[:, None] & grid.periods
     real = real if layout.correlation.ndim == 2 else real & grid.areas[:, None, None]

@@ -110,17 +110,8 @@ def prepare(given: Data) -> Transport:
         centre = gaussian.spectrum.posterior_variance(found.point, data.form) * shift
         middle = jnp.einsum("mtk,km->tm", found.basis, centre)
     beta_axes = solve_upper(factor, jnp.eye(len(beta), dtype=beta.dtype)).T
-    fields = (
-        found.point,
-        axes,
-        grids,
-        beta,
-        beta_axes,
-        drift,
-        growth,
-        gaussian.spectrum._replace(coupling=None),
-        shift,
-    )
+    spectrum = gaussian.spectrum._replace(coupling=None)
+    fields = found.point, axes, grids, beta, beta_axes, drift, growth, spectrum, shift
     chain = cast((*fields, gaussian.loadings, centre, middle), dtype)
     basis, coupling = pack(found.basis.transpose(2, 1, 0).astype(jnp.float32)), None
     if gaussian.spectrum.coupling is not None:
@@ -156,19 +147,8 @@ def frame(zeta: Array, omega: Array, transport: Transport) -> Frame:
         mean += shrinkage * _coupled(transport.coupling[0], point, residual, transport)
     trend = data.offset + weighted_sum(data.design, beta)
     log_prior = effects.log_prior(point, data.form, data.prior) - (beta**2).sum() * data.prior.precision / 2
-    jacobian = over_periods(log(variance)) / 2
-    return Frame(
-        zeta,
-        omega,
-        point,
-        beta,
-        mean,
-        jnp.sqrt(variance),
-        shrinkage,
-        trend,
-        jacobian,
-        log_prior + growth.sum(),
-    )
+    spread, jacobian = jnp.sqrt(variance), over_periods(log(variance)) / 2
+    return Frame(zeta, omega, point, beta, mean, spread, shrinkage, trend, jacobian, log_prior + growth.sum())
 
 
 def place(xi: Array, frame: Frame, transport: Transport) -> tuple[Array, Array]:

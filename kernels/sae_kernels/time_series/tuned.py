@@ -16,7 +16,7 @@ from jax import Array
 
 from sae_kernels.core import grid
 from sae_kernels.core.kernel import Kernel
-from sae_kernels.core.metropolis import decide, turned
+from sae_kernels.core.metropolis import BlockInfo, decide, turned
 from sae_kernels.core.random import Source
 from sae_kernels.time_series import effects
 from sae_kernels.time_series.products import over_periods
@@ -30,11 +30,6 @@ class State(NamedTuple):
     xi: Array  # (D, m)
     eta: Array  # (T, m)
     density: Array  # (m,)
-
-
-class Info(NamedTuple):
-    acceptance: Array  # of the areas' effects
-    parameter_acceptance: Array
 
 
 class ParameterMove(NamedTuple):
@@ -107,10 +102,10 @@ def _move_areas(move: AreaMove, state: State, transport: Transport) -> tuple[Sta
 
 def advance(
     variates: tuple[ParameterMove, AreaMove], state: State, transport: Transport
-) -> tuple[State, Info]:
+) -> tuple[State, BlockInfo]:
     state, moved = _move_parameters(variates[0], state, transport)
     state, accepted = _move_areas(variates[1], state, transport)
-    return state, Info(accepted.mean(dtype=state.eta.dtype), moved)
+    return state, BlockInfo(accepted.mean(dtype=state.eta.dtype), moved)
 
 
 def keep(state: State) -> tuple[Array, Array, Array]:

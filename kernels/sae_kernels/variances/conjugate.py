@@ -38,10 +38,6 @@ def prepare(data: Data) -> Prepared:
     return Prepared(data, guess, means.tabulate(data.areas))
 
 
-def init(key: Array, prepared: Prepared) -> State:
-    return means.start(Source(key, prepared.data.squares.dtype), prepared.guess, prepared.data)
-
-
 def variates(key: Array, prepared: Prepared, steps: int) -> tuple:
     data = prepared.data
     source = Source(key, data.squares.dtype)
@@ -62,4 +58,4 @@ def advance(variates: tuple, state: State, prepared: Prepared) -> tuple[State, I
     return State(point, beta, variance, factor), Info(point != state.log_area_variance)
 
 
-kernel = Kernel(init, variates, advance, means.complete, prepare=prepare)
+kernel = Kernel(means.init, variates, advance, means.complete, prepare=prepare)

@@ -100,10 +100,6 @@ def prepare(data: Data) -> Prepared:
     return Prepared(data, guess, products, sites, located, fitted.beta[0], fitted.factor[0])
 
 
-def init(key: Array, prepared: Prepared) -> State:
-    return means.start(Source(key, prepared.data.squares.dtype), prepared.guess, prepared.data)
-
-
 def _line_weight(line: Line, prepared: Prepared) -> Array:
     """The log of a line's prior density over its proposal density."""
     prior, log_scatter = prepared.data.family.prior, log(line.scatter_variance)
@@ -184,4 +180,4 @@ def advance(variates: tuple, state: State, prepared: Prepared) -> tuple[State, I
     return State(point, beta, jnp.exp(log_variance), line), Info(data.family.share(accepted), moved)
 
 
-kernel = Kernel(init, variates, advance, means.complete, prepare=prepare)
+kernel = Kernel(means.init, variates, advance, means.complete, prepare=prepare)

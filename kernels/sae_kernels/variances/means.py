@@ -11,7 +11,15 @@ from jax import Array
 
 from sae_kernels.core import multiple_try
 from sae_kernels.core.elementary import log
-from sae_kernels.core.linalg import cholesky, combine, solve_lower, solve_upper, symmetric_positions, total
+from sae_kernels.core.linalg import (
+    cholesky,
+    combine,
+    dot,
+    solve_lower,
+    solve_upper,
+    symmetric_positions,
+    total,
+)
 from sae_kernels.core.priors import Prior
 from sae_kernels.core.random import Source
 from sae_kernels.fay_herriot import marginal
@@ -57,25 +65,21 @@ def improve(guess: Guess, areas: Areas, prior: Prior) -> Guess:
     return Guess(guess.log_variance + step, (information + 0.5) ** -0.5, beta)
 
 
-def start(source: Source, guess: Guess, data: Data) -> State:
+def init(key: Array, prepared: Any) -> State:
     """A up to five standard deviations from its guess, and each σ² within a factor of e of its own."""
-    variance = data.areas.variance
+    data, guess, variance = prepared.data, prepared.guess, prepared.data.areas.variance
+    source, spread = Source(key, variance.dtype), 3 / data.areas.observed.sum(dtype=variance.dtype) ** 0.5
     return State(
         guess.log_variance + guess.spread * (10 * source.uniform() - 5),
-        guess.beta
-        + 3 / data.areas.observed.sum(dtype=variance.dtype) ** 0.5 * source.normal(guess.beta.shape),
+        guess.beta + spread * source.normal(guess.beta.shape),
         variance * jnp.exp(2 * source.uniform(variance.shape) - 1),
         data.family.start(source, variance),
     )
 
 
 def tabulate(areas: Areas) -> Array | None:
-    """The products (k, m) of the columns (x, y) in pairs, where they are few."""
-    if areas.design.shape[1] > _MOST_TABULATED:
-        return None
-    columns = jnp.concatenate([areas.design.T, areas.direct[None]])
-    rows, cols, _ = symmetric_positions(len(columns))
-    return columns[rows] * columns[cols]
+    """Their ``products``, where those are few."""
+    return areas.products() if areas.design.shape[1] <= _MOST_TABULATED else None
 
 
 def variates(source: Source, guess: Guess, steps: int) -> tuple:
@@ -110,9 +114,7 @@ def update(variates: tuple, state: State, data: Data, products: Array | None) ->
     point = multiple_try.slide(window, state.log_area_variance, log_density)
     weights = 1 / (jnp.exp(point) + state.sampling_variance)
     if products is None:
-        gram, moment = (
-            jnp.matmul(areas.design.T * weights, x, precision="highest") for x in (areas.design, areas.direct)
-        )
+        gram, moment = (dot(areas.design.T * weights, x) for x in (areas.design, areas.direct))
     else:
         table = total(products * weights)[symmetric_positions(p + 1)[2]]
         gram, moment = table[:p, :p], table[:p, p]

@@ -1,13 +1,13 @@
 """Posterior probabilities about single areas, and the distribution of all of them."""
 
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sae_jax.analysis.ensemble.sections import Section, by_area, sections
-from sae_jax.arguments import one_of
+from sae_jax.arguments import finite_number, one_of
 from sae_jax.errors import InputError
 from sae_jax.results.fit import Fit
 from sae_kernels.ensembles import among_smallest
@@ -38,8 +38,7 @@ def probability_above(fit: Fit, threshold: float, *, time: Any = None) -> pd.Dat
     Returns:
         ``area``, any ``time``, and ``probability``, in the order of the fit's rows.
     """
-    if isinstance(threshold, bool) or not isinstance(threshold, Real) or not np.isfinite(float(threshold)):
-        raise InputError(f"The threshold must be a finite number, not {threshold!r}.")
+    finite_number(threshold, "The threshold")
     parts = sections(fit, time, compared=False)
     return by_area(parts, lambda part: {"probability": part.expectation(lambda block: block > threshold)})
 

@@ -12,12 +12,13 @@ from sae_jax.analysis.selection._result import Selection
 from sae_jax.analysis.selection._screen import correlations
 from sae_jax.analysis.selection._walk import HERE, Walk
 from sae_jax.arguments import positive_number
-from sae_jax.errors import listing
+from sae_jax.errors import collecting, listing, warn
 from sae_jax.models.fay_herriot.model import FayHerriot
 
 _PATH = ["step", "action", "term", "df", "t", "f", "p_value", "coefficients", "area_variance"]
 
 
+@collecting()
 def backward(
     model: FayHerriot | str,
     data: Any = None,
@@ -63,14 +64,14 @@ def _start(candidates: Candidates) -> Chosen:
     if np.linalg.matrix_rank(candidates.matrix) > candidates.most_columns:
         start = candidates.estimable(correlations(candidates).index, candidates.areas // 2)
         fault = f"The {candidates.matrix.shape[1]} coefficients are too many for {candidates.areas} areas"
-        candidates.warn(
+        warn(
             f"{fault}, so elimination starts from the {len(candidates.labels(start))} terms that are "
             "kept or most correlated with the direct estimates. stepwise() considers them all."
         )
         return start
     start = candidates.estimable(candidates.free, candidates.most_columns)
     if left_out := candidates.labels(set(candidates.free) - start):
-        candidates.warn(
+        warn(
             f"Elimination starts without {listing(left_out)}: over the areas in the fit they are constant, "
             "or collinear with earlier terms. Reorder the formula, or use keep, to prefer them."
         )

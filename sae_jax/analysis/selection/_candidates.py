@@ -10,7 +10,7 @@ import pandas as pd
 from sae_jax.analysis.selection import _terms
 from sae_jax.analysis.selection._result import Selection
 from sae_jax.data.formula_syntax import parse_formula
-from sae_jax.errors import InputError, collecting, listing, warn
+from sae_jax.errors import InputError, collected, listing
 from sae_jax.models.base import prepared
 from sae_jax.models.fay_herriot.model import FayHerriot
 from sae_kernels.selection.steps import COLLINEAR
@@ -35,8 +35,7 @@ class Candidates:
         #: For each term, those that must be in before it is.
         self.margins = [frozenset(i for i, low in enumerate(factors) if low < high) for high in factors]
         self.ids = self.model.rows["area"].to_numpy()
-        with collecting() as warnings:
-            matrix, self._spans = _terms.encode(self.response, factors, self.model.table, self.ids)
+        matrix, self._spans = _terms.encode(self.response, factors, self.model.table, self.ids)
         self.observed = self.model.rows["in_sample"].to_numpy()
         self.value, self.variance = (self.model.arrays[name][self.observed] for name in ("value", "variance"))
         self.areas = len(self.value)
@@ -44,7 +43,6 @@ class Candidates:
         self.matrix = unit_columns(matrix[self.observed], centre=self.intercept)
         if self.intercept:
             self.matrix[:, list(self._spans[factors.index(frozenset())])] = self.areas**-0.5
-        self.warnings = list(dict.fromkeys([*self.model.warnings, *warnings]))
         self.forced = self._forced([keep] if isinstance(keep, str) else list(keep))
         self.free = [term for term in range(len(factors)) if term not in self.forced]
         self._check_start()
@@ -75,9 +73,6 @@ class Candidates:
             )
         if np.linalg.norm(self.residual(self.forced)) <= 1e-12 * np.linalg.norm(self.value):
             raise InputError(f"{self.response} has no variation left for the candidates to explain.")
-
-    def warn(self, message: str) -> None:
-        self.warnings.append(warn(message))
 
     def columns(self, chosen: Iterable[int]) -> frozenset[int]:
         return frozenset().union(*(self._spans[term] for term in chosen))
@@ -130,7 +125,8 @@ class Candidates:
         terms = self.labels(chosen)
         right = " + ".join(terms if self.intercept else ("0", *terms)) or "1"
         title = f"{method}, over {self.areas:,} areas"
-        return Selection(title, f"{self.response} ~ {right}", terms, path, tuple(self.warnings), correlated)
+        warnings = tuple(dict.fromkeys([*self.model.warnings, *collected()]))
+        return Selection(title, f"{self.response} ~ {right}", terms, path, warnings, correlated)
 
 
 def _model(model: Any, data: Any, keywords: dict[str, Any]) -> tuple[FayHerriot, str]:

@@ -8,10 +8,11 @@ import pandas as pd
 
 from sae_jax.analysis.selection._candidates import Candidates, probability, unit_columns
 from sae_jax.analysis.selection._result import Selection
-from sae_jax.errors import InputError
+from sae_jax.errors import InputError, collecting
 from sae_jax.models.fay_herriot.model import FayHerriot
 
 
+@collecting()
 def screen(
     model: FayHerriot | str,
     data: Any = None,

@@ -10,9 +10,8 @@ from sae_jax.analysis.selection._candidates import Candidates, probability
 from sae_jax.analysis.selection._result import Selection
 from sae_jax.analysis.selection._walk import HERE, Walk
 from sae_jax.arguments import one_of, whole_number
-from sae_jax.data.checked import refuse
-from sae_jax.data.columns import column
-from sae_jax.errors import InputError, listing
+from sae_jax.data.columns import column, refuse
+from sae_jax.errors import InputError, collecting, listing, warn
 from sae_jax.models.fay_herriot.model import FayHerriot
 
 # Each criterion's kind of fit, title, and the statistics in its path.
@@ -27,6 +26,7 @@ _ROUNDING = 1e-9  # a smaller gain is no gain
 Statistics = dict[str, np.ndarray]
 
 
+@collecting()
 def stepwise(
     model: FayHerriot | str,
     data: Any = None,
@@ -77,7 +77,7 @@ def stepwise(
         row |= {name: scores[name][term] for name in ("f", "p_value") if criterion == "f"}
         walk.toggle(term)
     if walk.size[HERE] > candidates.areas / 2 and walk.chosen != candidates.forced:
-        candidates.warn(
+        warn(
             f"The search chose {walk.size[HERE]} coefficients for {candidates.areas} areas, so it probably "
             "fits noise. Use screen() first, or criterion='bic'."
         )
@@ -136,7 +136,7 @@ def _error_variance(candidates: Candidates) -> float:
     beta, _, rank, _ = np.linalg.lstsq(candidates.matrix, candidates.value, rcond=1e-9)
     if rank <= candidates.most_columns:
         return float(np.sum((candidates.value - candidates.matrix @ beta) ** 2) / (candidates.areas - rank))
-    candidates.warn(
+    warn(
         "The candidates are too many to leave a residual variance for Mallows' Cp, so each step takes that "
         "of the larger of its two models. Use screen() first to avoid this."
     )
@@ -147,12 +147,8 @@ def _folds(candidates: Candidates, folds: int | str | None) -> np.ndarray:
     """The fold of each area in the fit."""
     if isinstance(folds, str):
         fold = pd.factorize(column(candidates.model.table, folds, "folds")[candidates.observed])[0]
-        refuse(
-            fold < 0,
-            candidates.ids[candidates.observed],
-            f"Column {folds!r} (folds) is missing",
-            "Fill it in.",
-        )
+        ids = candidates.ids[candidates.observed]
+        refuse(fold < 0, ids, f"Column {folds!r} (folds) is missing", "Fill it in.")
         if not fold.any():
             raise InputError(f"Column {folds!r} (folds) must divide the areas into at least 2 folds.")
     else:

@@ -17,15 +17,11 @@ class AreaLikelihood(Likelihood):
     def __init__(self, record: Record) -> None:
         super().__init__(record)
         self.design, self.value, self.variance = (record.arrays[name][self.observed] for name in self.arrays)
-        self.transform = record.settings.get("transform")
-        slope = squared_slope(self.transform, record.rows["direct"].to_numpy(float)[self.observed])
+        self.scale = record.settings.get("transform")
+        slope = squared_slope(self.scale, record.rows["direct"].to_numpy(float)[self.observed])
         # The arcsine's Jacobian is infinite at 0 and 1, so there the density stays on the model's scale.
         self.at_bound = slope == 0
         self.log_jacobian = -np.log(np.where(self.at_bound, 1, slope)) / 2
-
-    @property
-    def scale(self) -> str | None:
-        return self.transform
 
     def _parts(self, chunk: Chunk) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """y − x'β, A and ψ, which broadcast to (draw, area)."""
@@ -82,7 +78,7 @@ class AreaLikelihood(Likelihood):
     def replicate(self, chunk: Chunk, random: np.random.Generator) -> np.ndarray:
         errors, sd = self._errors(chunk, random)
         value = self.value + sd * (random.standard_normal(errors.shape) - errors)
-        return np.asarray(back_transform(self.transform, value))
+        return np.asarray(back_transform(self.scale, value))
 
     def error_variances(self) -> np.ndarray:
         """The estimate of ψ."""
@@ -107,15 +103,15 @@ class AreaLikelihood(Likelihood):
 
     def new_surveys(self, random: np.random.Generator, count: int) -> np.ndarray:
         values = random.normal(self.regression(), np.sqrt(self._variances[1]), (count, len(self.value)))
-        return values.clip(0, np.pi / 2) if self.transform == "arcsine" else values
+        return values.clip(0, np.pi / 2) if self.scale == "arcsine" else values
 
     def predict(self, surveys: np.ndarray) -> Predicted:
         variance, total = self._variances
         total = np.where(total > 0, total, np.inf)
         pull = (surveys - self.regression()) / total
         direct, estimate, spread = surveys, surveys - variance * pull, variance * (1 - variance / total)
-        if self.transform == "log":
+        if self.scale == "log":
             direct, estimate = np.exp(direct), np.exp(estimate + spread / 2)
-        elif self.transform == "arcsine":
+        elif self.scale == "arcsine":
             direct, estimate = np.sin(direct) ** 2, (1 - np.cos(2 * estimate) * np.exp(-2 * spread)) / 2
         return Predicted(direct, estimate, pull @ self.design, (pull**2).sum(1, keepdims=True))

@@ -8,9 +8,7 @@ import numpy as np
 from sae_jax.arguments import one_of
 from sae_jax.engine.settings import Job
 from sae_jax.errors import InputError
-from sae_jax.models.classical import (
-    mse_settings,
-)
+from sae_jax.models.classical import mse_settings
 from sae_jax.models.prepared import Prepared, Sampler
 from sae_kernels.core.model import Method
 from sae_kernels.counts import tuned

@@ -61,10 +61,8 @@ def warn_of_dispersion(data: Data, found: Details) -> None:
             f"The dispersion, {dispersion:.3g}, is far below the smallest count above 0, {weight:.6g}. Zeros "
             "can draw it down, and the errors are then too small. Compare with area_effect=False."
         )
-    if (
-        found.fitted.converged
-        and (cv := np.sqrt(found.errors.components[1, 1]) / found.fitted.dispersion) > 0.5
-    ):
+    fitted, variance = found.fitted, found.errors.components[1, 1]
+    if fitted.converged and (cv := np.sqrt(variance) / fitted.dispersion) > 0.5:
         warn(
             "The dispersion and the area variance are poorly separated (the dispersion has a CV of "
             f"{cv:.0%}), so the shrinkage and the errors are uncertain. Compare with area_effect=False."

@@ -2,12 +2,7 @@
 
 from typing import Any
 
-from sae_jax.models.definition import (
-    LINEAR_UNIT_OPTIONS,
-    Definition,
-    Functions,
-    Option,
-)
+from sae_jax.models.definition import LINEAR_UNIT_OPTIONS, Definition, Functions, Option
 
 
 def _functions() -> Functions:

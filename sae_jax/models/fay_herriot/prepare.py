@@ -4,25 +4,18 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from sae_jax.arguments import one_of
-from sae_jax.data import limits
-from sae_jax.data.checked import area_ids
-from sae_jax.data.formulas import build_design
-from sae_jax.data.tables import as_frame
 from sae_jax.data.whitening import whiten
 from sae_jax.errors import InputError
 from sae_jax.models.area_level import posterior as area_level
-from sae_jax.models.classical import (
-    mse_settings,
-)
+from sae_jax.models.classical import mse_settings
 from sae_jax.models.fay_herriot import variance_models
 from sae_jax.models.fay_herriot.options import FAY_HERRIOT
 from sae_jax.models.fay_herriot.survey import Reading, checked_settings, ycm_prior
 from sae_jax.models.options import plain, stated_prior
-from sae_jax.models.parameters import read_parameters, refuse_reserved_names
-from sae_jax.models.prepared import Prepared, Sampler, on_host
+from sae_jax.models.parameters import parameter_labels, read_parameters
+from sae_jax.models.prepared import Prepared, Sampler, on_host, rows_of
 from sae_jax.models.tails import Tails
 from sae_kernels.core.model import Method
 from sae_kernels.fay_herriot.model import Parameters, posterior
@@ -39,12 +32,9 @@ class PreparedFayHerriot(Prepared):
         self.variances = kind = settings["sampling_variance"]
         self.keeps_errors = kind == "known" and settings["transform"] is None and settings["cv"] is None
         own_prior = ycm_prior(settings["variance_prior"]) if kind == "ycm" else None
-        self.table = self.frame = frame = as_frame(data, ids=(settings["area"],))
-        limits.check_areas(len(frame))
-        ids = area_ids(frame, settings["area"])
-        design = build_design(settings["formula"], frame, labels := ids.to_numpy())
-        reading = Reading(frame, design, labels, settings)
-        self.response, self.sample, self.survey = design.response_name, reading.sample, reading.survey
+        ids, design = self.read_areas(data)
+        reading = Reading(self.table, design, labels := ids.to_numpy(), settings)
+        self.sample, self.survey = reading.sample, reading.survey
         observed = self.survey.observed
         area_level.require_areas(observed.sum(), len(design.names), 1, "to estimate the area variance")
         whitened = whiten(design, observed, labels)
@@ -57,12 +47,10 @@ class PreparedFayHerriot(Prepared):
         if not self.standardise():
             raise InputError(f"Column {self.response!r} has no variation that can be modelled.")
         self.prior = area_level.prior_of(self.data.data)
-        self.labels = {"beta": list(design.names), "area_variance": ["area_variance"]}
-        self.labels |= variance_models.labels(kind, self.data)
-        refuse_reserved_names(self.labels)
-        self.rows = pd.DataFrame(
-            {"area": ids, "direct": design.response, "direct_se": reading.direct_se, "in_sample": observed}
+        self.labels = parameter_labels(
+            design.names, "area_variance", **variance_models.labels(kind, self.data)
         )
+        self.rows = rows_of(ids, design.response, reading.direct_se, observed)
         arrays = {"design": design.matrix, "value": self.survey.value, "variance": self.survey.variance}
         arrays |= {"n": reading.size, "degrees": self.survey.degrees}
         self.arrays = {name: values for name, values in arrays.items() if values is not None}
@@ -98,11 +86,8 @@ class PreparedFayHerriot(Prepared):
             )
         exact = one_of(name, "method", self.methods) == "quadrature"
         one_of(mse, "mse", ("analytic",) if exact else ("analytic", "bootstrap"))
-        one_of(
-            information,
-            "information",
-            ("asymptotic",) if exact or name == "moment" else ("asymptotic", "exact"),
-        )
+        has_information = not exact and name != "moment"
+        one_of(information, "information", ("asymptotic", "exact") if has_information else ("asymptotic",))
         if exact:
             self.check_sampling()
             return Method(name), {}

@@ -9,7 +9,8 @@ import pandas as pd
 
 from sae_jax.arguments import one_of, positive_number
 from sae_jax.data import columns
-from sae_jax.data.checked import area_ids, positive_column, refuse
+from sae_jax.data.checked import area_ids, positive_column
+from sae_jax.data.columns import refuse
 from sae_jax.data.tables import as_frame
 from sae_jax.errors import InputError, listing
 from sae_jax.models.options import plain
@@ -120,10 +121,8 @@ def smooth_variances(
         factor = sizes**2 if method == "dick" else 1  # Dick regresses the variance of a count
         line = on_host(smooth, estimated * factor, np.log(sizes), needed)
         require_line(line)
-        smoothed, regression = (
-            smoothed_variance(method, line) / factor,
-            _described(line, estimated * factor, sizes),
-        )
+        smoothed = smoothed_variance(method, line) / factor
+        regression = _described(line, estimated * factor, sizes)
     return SmoothedVariances(method, frame.assign(**{_COLUMN: smoothed}), regression)
 
 
@@ -164,13 +163,7 @@ def refuse_percentages(values: np.ndarray, name: str | None) -> None:
         )
 
 
-def regressor(
-    recipe: dict[str, Any],
-    frame: pd.DataFrame,
-    labels: np.ndarray,
-    size: np.ndarray | None,
-    needed: np.ndarray,
-) -> np.ndarray:
+def regressor(recipe: dict[str, Any], frame: pd.DataFrame, labels: np.ndarray, size: Any, needed: Any) -> Any:
     """Dick's census counts, or else the sample sizes: positive wherever ``needed``, or NaN."""
     if recipe["method"] == "dick":
         size = positive_column(frame, _column_name(recipe, "count"), "count", labels, needed)
@@ -188,10 +181,8 @@ def synthetic_variance(
     transform: str | None = None,
 ) -> np.ndarray:
     """Ardilly's, on the transform's scale."""
-    size, rate = (
-        regressor(recipe, frame, labels, size, needed),
-        _synthetic_rate(recipe, frame, labels, needed),
-    )
+    size = regressor(recipe, frame, labels, size, needed)
+    rate = _synthetic_rate(recipe, frame, labels, needed)
     if "deff" not in recipe:
         raise InputError("Smoothing method 'ardilly' needs deff: a design effect, or a column of them.")
     deff = positive_column(frame, recipe["deff"], "deff", labels, needed)
@@ -215,9 +206,8 @@ def _synthetic_rate(
         rate = np.where((rate < lower) | (rate > upper), recipe["national_rate"], rate)
     valid = (rate > 0) & (rate < 1)
     fault = f"Column {name!r} (rate) is missing or not strictly between 0 and 1"
-    refuse(
-        needed & ~valid, labels, fault, "Fill in missing rates; bounds and national_rate replace extremes."
-    )
+    cure = "Fill in missing rates; bounds and national_rate replace extremes."
+    refuse(needed & ~valid, labels, fault, cure)
     return np.where(valid, rate, np.nan)
 
 

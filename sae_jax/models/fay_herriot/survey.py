@@ -7,7 +7,8 @@ import pandas as pd
 
 from sae_jax.arguments import one_of, positive_number
 from sae_jax.data import columns
-from sae_jax.data.checked import positive_column, refuse
+from sae_jax.data.checked import positive_column
+from sae_jax.data.columns import refuse
 from sae_jax.data.formulas import Design
 from sae_jax.errors import InputError, listing, warn
 from sae_jax.models.definition import ERROR_COLUMNS
@@ -120,13 +121,8 @@ class Reading:
 
     def _for_variances(self, kind: str) -> dict[str, Any]:
         """The parts of the layout from which the sampling variances follow."""
-        frame, labels, options, size, needed = (
-            self._frame,
-            self._labels,
-            self._options,
-            self.size,
-            self._candidates,
-        )
+        frame, labels, options, size = self._frame, self._labels, self._options, self.size
+        needed = self._candidates
         if kind in ("you", "dick"):
             return {"size": smoothing.regressor(options["smoothing"], frame, labels, size, needed)}
         if kind == "ardilly":
@@ -157,12 +153,8 @@ class Reading:
 
     def _explain(self, kind: str) -> None:
         """Refuse what cannot be fitted, and warn of the areas whose variance is of no use."""
-        survey, labels, direct, transform = (
-            self.survey,
-            self._labels,
-            self._direct,
-            self._options["transform"],
-        )
+        survey, labels, direct = self.survey, self._labels, self._direct
+        transform = self._options["transform"]
         if survey.line is not None:
             smoothing.require_line(survey.line)
         if kind == "known":
@@ -179,12 +171,8 @@ class Reading:
             self._warn_of_blanks(self._candidates & (survey.degrees == 0), kind)
         if transform == "log":
             fault = f"transform='log' needs positive values, but column {self._name!r} is not positive"
-            refuse(
-                survey.observed & (direct <= 0),
-                labels,
-                fault,
-                "Blank them to predict them, or drop the transform.",
-            )
+            cure = "Blank them to predict them, or drop the transform."
+            refuse(survey.observed & (direct <= 0), labels, fault, cure)
         if transform == "arcsine" and kind == "known":
             fault = f"Column {self._name!r} is 0 or 1, where a variance cannot be moved to the arcsine scale,"
             edge = survey.observed & (self.sample.variance > 0) & (direct * (1 - direct) == 0)

@@ -11,10 +11,7 @@ from sae_jax.models.counts.likelihood import CountsLikelihood
 
 class LogisticLikelihood(CountsLikelihood):
     of_units = True
-
-    @property
-    def scale(self) -> str:
-        return "logit"
+    scale = "logit"
 
     def cumulant(self, eta: np.ndarray) -> np.ndarray:
         return np.maximum(eta, 0) + np.log1p(np.exp(-np.abs(eta)))

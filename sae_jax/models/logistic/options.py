@@ -1,6 +1,5 @@
 """The definition of ``Logistic``: its options, and where its functions are."""
 
-from pathlib import Path
 from typing import Any
 
 from sae_jax.models.definition import (
@@ -12,6 +11,7 @@ from sae_jax.models.definition import (
     Functions,
     Option,
     mse_options,
+    population,
 )
 
 
@@ -37,13 +37,7 @@ LOGISTIC = Definition(
     options=(
         FORMULA,
         UNIT_AREA,
-        Option(
-            "population",
-            "The census: a CSV, or a Parquet file or folder.",
-            flag=Path,
-            required=True,
-            table=True,
-        ),
+        population("The census: a CSV, or a Parquet file or folder."),
         Option("weights", "The sample's column of survey weights."),
         Option("population_weights", "The population's weights or cell counts."),
         AREA_EFFECT,

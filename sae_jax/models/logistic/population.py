@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 
 from sae_jax.data.census import Census, Chunk
 from sae_jax.data.whitening import Whitened
-from sae_jax.errors import listing
+from sae_jax.errors import listing, warn
 
 _BAND = 0.5  # the width of a band of log odds
 _BANDS = 24  # on each side of 0; beyond them a probability is within 1e-5 of 0 or 1
@@ -88,8 +89,8 @@ def plausible_coefficients(total: np.ndarray, size: np.ndarray, basis: np.ndarra
     return np.asarray(best + np.concatenate([steps, -steps]))
 
 
-def disagreement(sample: Chunk, population: Chunk, whitened: Whitened, names: tuple[str, ...]) -> str | None:
-    """A message on the columns whose mean in the sample is not that of the population (Ardilly, §6.2.1).
+def warn_of_disagreement(sample: Chunk, population: Chunk, whitened: Whitened, names: Any) -> None:
+    """Of the columns whose mean in the sample is not that of the population (Ardilly, §6.2.1).
 
     Each respondent is set against the mean of their own area, so the sample need not be spread over the
     areas as the population is. ``sample`` is in the user's units, and ``population`` whitened.
@@ -108,10 +109,10 @@ def disagreement(sample: Chunk, population: Chunk, whitened: Whitened, names: tu
     limit = NormalDist().inv_cdf(1 - _FALSE_ALARMS / 2 / len(names))
     differs = np.abs(gap) > limit * se + 1e-6 * (share @ np.abs(sample.matrix))
     if not differs.any():
-        return None
+        return
     found, wanted = share @ sample.matrix, share @ expected
     shown = (f"{names[j]} ({found[j]:.4g} against {wanted[j]:.4g})" for j in np.flatnonzero(differs))
-    return (
+    warn(
         "The weighted mean in the sample differs from that in the population of the same areas by more "
         f"than sampling error explains, for {listing(shown)}. If the two sources measure a covariate "
         "differently the estimates are biased: take it out of the formula. If the sample was stratified "

@@ -19,8 +19,8 @@ from sae_jax.models.logistic import separation
 from sae_jax.models.logistic.options import LOGISTIC
 from sae_jax.models.logistic.respondents import cells_of, read_respondents, scaled
 from sae_jax.models.options import area_prior, plain
-from sae_jax.models.parameters import read_parameters, refuse_reserved_names
-from sae_jax.models.prepared import Sampler, on_host
+from sae_jax.models.parameters import parameter_labels, read_parameters
+from sae_jax.models.prepared import Sampler, on_host, rows_of
 from sae_jax.models.simulated import require_writable
 from sae_jax.models.tails import Tails
 from sae_jax.results.fit import Fit
@@ -46,15 +46,12 @@ class PreparedLogistic(Counts):
         self.prior = area_prior(settings["prior"], form.area_effect)
         if settings["weights"] is None and settings["weight_scaling"] == "raw":
             raise InputError("weight_scaling has no meaning without `weights`.")
-        respondents = read_respondents(
-            settings["formula"], as_frame(sample, ids=(area,)), area, settings["weights"]
+        frame = as_frame(sample, ids=(area,))
+        self.table, ids, design, weights = read_respondents(
+            settings["formula"], frame, area, settings["weights"]
         )
-        self.table, ids, design, weights = respondents
         self.response, everyone = design.response_name, np.ones(len(ids), bool)
-        self.labels = {"beta": list(design.names)} | (
-            {"area_variance": ["area_variance"]} if form.area_effect else {}
-        )
-        refuse_reserved_names(self.labels)
+        self.labels = parameter_labels(design.names, *["area_variance"] * form.area_effect)
         self._whitened = whitened = whiten(design, everyone, ids.to_numpy(), noun="record")
         self._census = census = Census(
             self.population, design, self.table, area=area, weights=settings["population_weights"]
@@ -78,27 +75,17 @@ class PreparedLogistic(Counts):
         self._outcomes = separation.outcomes(cells.total, cells.size)
         separation.refuse_separation(design, design.matrix[first], cells.design, self._outcomes)
         held = self._hold_population(cells)
-        if message := predictions.disagreement(
-            Chunk(self._area, weights, design.matrix), held, whitened, design.names
-        ):
-            warn(message)
+        respondents = Chunk(self._area, weights, design.matrix)
+        predictions.warn_of_disagreement(respondents, held, whitened, design.names)
         population = Population._make((held.weight, held.matrix, held.area))
         self.layout = self.layout._replace(population=population, counted=np.ones(len(held.area), bool))
         self.sample = on_host(self.layout.sample, np.nan * census.size, design.response)
         self.standardise()
         n = np.bincount(self._area, minlength=len(census.areas))
-        direct = {
-            "direct": self.sample.direct,
-            "direct_se": np.sqrt(self.sample.variance),
-            "in_sample": n > 0,
-        }
-        self.rows = pd.DataFrame({"area": census.areas, **direct, "n": n, "population_size": census.size})
-        self.arrays = {
-            "total": cells.total,
-            "size": cells.size,
-            "area_index": cells.area,
-            "design": design.matrix[first],
-        }
+        direct, se = self.sample.direct, np.sqrt(self.sample.variance)
+        self.rows = rows_of(census.areas, direct, se, n > 0, n=n, population_size=census.size)
+        self.arrays = {"total": cells.total, "size": cells.size, "area_index": cells.area}
+        self.arrays["design"] = design.matrix[first]
         self.arrays |= {} if self.data.squares is None else {"squares": self.data.squares.size}
 
     def _likelihood_weights(self, weights: np.ndarray) -> np.ndarray | None:
@@ -169,12 +156,10 @@ class PreparedLogistic(Counts):
     def sampler(self, name: str, dtype: str, varying: bool) -> Sampler:
         layout, fewest = self.layout, 0
         if varying and self._power_tail:
-            fewest = self._fewest_areas(
-                separation.informative_areas(layout.design, layout.area, 0 * self._outcomes)[1]
-            )
-        return self.tuned_sampler(
-            posterior, (at_most_one_cell(layout.area), at_most_one_cell(layout.population.area)), fewest
-        )
+            _, free = separation.informative_areas(layout.design, layout.area, 0 * self._outcomes)
+            fewest = self._fewest_areas(free)
+        single = at_most_one_cell(layout.area), at_most_one_cell(layout.population.area)
+        return self.tuned_sampler(posterior, single, fewest)
 
     def method(self, name: str, options: Mapping[str, Any]) -> tuple[Method, dict[str, Any]]:
         fault = None
@@ -208,9 +193,8 @@ class PreparedLogistic(Counts):
 
     def parameters(self, given: Any) -> Parameters:
         values = read_parameters(given, self.labels)
-        return Parameters(
-            np.linalg.solve(self.layout.to_coefficients, values["beta"]), values.get("area_variance", 0.0)
-        )
+        beta = np.linalg.solve(self.layout.to_coefficients, values["beta"])
+        return Parameters(beta, values.get("area_variance", 0.0))
 
     def draw(self, layout: Layout, parameters: Parameters, seed: int) -> Sample:
         if self._census.held:

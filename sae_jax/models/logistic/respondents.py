@@ -1,24 +1,18 @@
 """A sample of zeros and ones: its checks, its weights and its cells."""
 
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sae_jax.data.checked import read_weights, refuse_records
 from sae_jax.data.columns import identifiers
-from sae_jax.data.formulas import Design, build_design
+from sae_jax.data.formulas import build_design
 from sae_jax.errors import InputError, listing, warn
 
 
-class Respondents(NamedTuple):
-    frame: pd.DataFrame  # the records that have a response, and a weight above 0
-    ids: pd.Series
-    design: Design
-    weights: np.ndarray
-
-
-def read_respondents(formula: str, frame: pd.DataFrame, area: str, weights: str | None) -> Respondents:
+def read_respondents(formula: str, frame: pd.DataFrame, area: str, weights: str | None) -> tuple[Any, ...]:
+    """The records that have a response and a weight above 0; and their ids, design and weights."""
     ids, rows = identifiers(frame, area, "area"), np.arange(1, len(frame) + 1)
     labels = ids.to_numpy()
     design = build_design(formula, frame, rows, noun="record")
@@ -37,7 +31,7 @@ def read_respondents(formula: str, frame: pd.DataFrame, area: str, weights: str 
         found = f"is {response[answered][0]:g}" if answered.any() else "is missing"
         raise InputError(f"The response {name!r} {found} in every record, and the model needs both 0 and 1.")
     if answered.all():
-        return Respondents(frame, ids, design, given)
+        return frame, ids, design, given
     if missing.any():
         warn(
             f"The response {name!r} is missing in {missing.sum():,} record(s), of area(s) "
@@ -45,7 +39,7 @@ def read_respondents(formula: str, frame: pd.DataFrame, area: str, weights: str 
         )
     frame = frame[answered].reset_index(drop=True)
     design = build_design(formula, frame, rows[answered], noun="record")
-    return Respondents(frame, frame[area], design, given[answered])
+    return frame, frame[area], design, given[answered]
 
 
 def scaled(weights: np.ndarray, group: np.ndarray) -> np.ndarray:

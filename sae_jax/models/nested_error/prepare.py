@@ -9,9 +9,7 @@ import numpy as np
 from sae_jax.arguments import one_of
 from sae_jax.engine.settings import Job
 from sae_jax.errors import InputError, warn
-from sae_jax.models.classical import (
-    mse_settings,
-)
+from sae_jax.models.classical import mse_settings
 from sae_jax.models.nested_error.options import NESTED_ERROR
 from sae_jax.models.options import is_flat
 from sae_jax.models.parameters import read_parameters
@@ -71,10 +69,8 @@ class PreparedNestedError(UnitLevel):
 
     def sampler(self, name: str, dtype: str, varying: bool) -> Sampler:
         kernel, warmup = (gibbs.kernel, 1000) if name == "gibbs" else (collapsed.kernel, 10)
-        positive, exact = (
-            frozenset({"area_variance", "unit_variance"}),
-            np.flatnonzero(self.arrays["fraction"] == 1),
-        )
+        positive = frozenset({"area_variance", "unit_variance"})
+        exact = np.flatnonzero(self.arrays["fraction"] == 1)
         return Sampler(Job(kernel, None, len(self.count), warmup, positive, tuple(exact)), posterior)
 
     def method(self, name: str, options: Mapping[str, Any]) -> tuple[Method, dict[str, Any]]:

@@ -7,6 +7,8 @@ from sae_jax.results.record import Record
 
 
 class PoissonLikelihood(CountsLikelihood):
+    scale = "log"
+
     def __init__(self, record: Record) -> None:
         from scipy.special import gammaln
 
@@ -14,10 +16,6 @@ class PoissonLikelihood(CountsLikelihood):
         # Counts are φ apart, but 0 keeps all its mass, or a zero would tell against any dispersion.
         spacing = np.log(self.dispersion) * (self.total > 0)
         self.constant = self.by_area(self.total * np.log(self.size) - gammaln(self.total + 1) - spacing)
-
-    @property
-    def scale(self) -> str:
-        return "log"
 
     def cumulant(self, eta: np.ndarray) -> np.ndarray:
         return np.exp(np.minimum(eta, 300))

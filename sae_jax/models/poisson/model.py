@@ -70,11 +70,8 @@ def _results(
     model: PreparedPoisson, method: Method, settings: Any, estimates: Estimates, found: Any
 ) -> Results:
     """It warns where nothing in the model allows for counts that are far more variable than Poisson's."""
-    named, form, means = (
-        results(model, method, settings, estimates, found),
-        model.layout.form,
-        estimates.estimate,
-    )
+    named, form = results(model, method, settings, estimates, found), model.layout.form
+    means = estimates.estimate
     degrees = model.rows["in_sample"].sum() - len(model.labels["beta"])
     if not form.area_effect and not form.overdispersion and degrees:
         with np.errstate(all="ignore"):

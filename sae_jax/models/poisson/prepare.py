@@ -6,19 +6,16 @@ import numpy as np
 import pandas as pd
 
 from sae_jax.arguments import one_of, positive_number
-from sae_jax.data import limits
-from sae_jax.data.checked import area_ids, refuse
-from sae_jax.data.columns import naming, numbers, quoted
-from sae_jax.data.formulas import Design, build_design
-from sae_jax.data.tables import as_frame
+from sae_jax.data.columns import naming, numbers, quoted, refuse
+from sae_jax.data.formulas import Design
 from sae_jax.data.whitening import whiten
 from sae_jax.errors import InputError
 from sae_jax.models.counts.prepare import Counts
 from sae_jax.models.counts.results import warn_of_dispersion
 from sae_jax.models.options import area_prior, is_flat, plain
-from sae_jax.models.parameters import named_values, read_parameters, refuse_reserved_names
+from sae_jax.models.parameters import named_values, parameter_labels, read_parameters
 from sae_jax.models.poisson.options import POISSON
-from sae_jax.models.prepared import Sampler
+from sae_jax.models.prepared import Sampler, rows_of
 from sae_jax.models.tails import Tails
 from sae_kernels.core.model import Method, Sample
 from sae_kernels.core.priors import Prior
@@ -32,28 +29,20 @@ class PreparedPoisson(Counts):
 
     def __init__(self, data: Any, options: dict[str, Any]) -> None:
         self.settings = settings = plain(**options)
-        form = Form(
-            "poisson",
-            *(one_of(settings[name], name, (True, False)) for name in ("area_effect", "overdispersion")),
-        )
+        flags = (one_of(settings[name], name, (True, False)) for name in ("area_effect", "overdispersion"))
+        form = Form("poisson", *flags)
         self.prior, name = area_prior(settings["prior"], form.area_effect), settings["exposure"]
-        self.table = self.frame = frame = as_frame(data, ids=(settings["area"],))
-        limits.check_areas(len(frame))
-        ids = area_ids(frame, settings["area"])
-        design = build_design(settings["formula"], frame, labels := ids.to_numpy())
-        self.response, count, observed = design.response_name, design.response, ~np.isnan(design.response)
+        ids, design = self.read_areas(data)
+        labels, count, observed = ids.to_numpy(), design.response, ~np.isnan(design.response)
         cure = "Correct the counts, or leave them empty to have them predicted."
         refuse(count < 0, labels, f"Column {self.response!r} is negative", cure)
-        exposure = np.ones(len(ids)) if name is None else numbers(frame, name, "exposure", labels)
+        exposure = np.ones(len(ids)) if name is None else numbers(self.table, name, "exposure", labels)
         fault = f"Column {name!r} (`exposure`) is missing or not positive"
         refuse(~(exposure > 0), labels, fault, "Give their population sizes, or remove the rows.")
-        self.labels = {"beta": list(design.names)} | (
-            {"area_variance": ["area_variance"]} if form.area_effect else {}
-        )
-        refuse_reserved_names(self.labels | ({"dispersion": ["dispersion"]} if form.overdispersion else {}))
-        self._require_areas(
-            observed, form.area_effect + form.overdispersion, "with a count", "to fit this model"
-        )
+        variances = ["area_variance"] * form.area_effect + ["dispersion"] * form.overdispersion
+        self.labels = parameter_labels(design.names, *variances)
+        self.labels.pop("dispersion", None)  # it is not drawn
+        self._require_areas(observed, len(variances), "with a count", "to fit this model")
         whitened = whiten(design, observed, labels)
         _refuse_separation(design, whitened.matrix, labels)
         self.sample = Sample(np.nan * count, count, count)
@@ -63,10 +52,7 @@ class PreparedPoisson(Counts):
         )
         self.standardise()
         self.dispersion = self._estimate_dispersion() if form.overdispersion else 1.0
-        direct_se = np.sqrt(self.dispersion * count)
-        self.rows = pd.DataFrame(
-            {"area": ids, "direct": count, "direct_se": direct_se, "in_sample": observed}
-        )
+        self.rows = rows_of(ids, count, np.sqrt(self.dispersion * count), observed)
         total, size, _, index = self.data.data.cells
         self.arrays = {"total": total, "size": size, "area_index": index, "design": design.matrix}
         self.arrays["dispersion"] = np.array(self.dispersion)
@@ -95,10 +81,8 @@ class PreparedPoisson(Counts):
             warn_of_dispersion(self.data.data, self._pql)
         if self.layout.form.area_effect and is_flat(self.prior):
             # As A grows, an area with a count of 0 keeps a likelihood near ½: only the others bound A.
-            purpose, cure = (
-                "for the posterior under the flat prior to be proper",
-                ", or set prior='half-normal'",
-            )
+            purpose = "for the posterior under the flat prior to be proper"
+            cure = ", or set prior='half-normal'"
             self._require_areas(self.sample.direct > 0, 3, "with a count above 0", purpose, cure)
 
     def tails(self) -> Tails:
@@ -108,9 +92,8 @@ class PreparedPoisson(Counts):
         return Tails.of_areas((count > 0).sum() - len(self.labels["beta"]), self.prior, np.isnan(count), True)
 
     def sampler(self, name: str, dtype: str, varying: bool) -> Sampler:
-        return self.tuned_sampler(
-            posterior, None if varying and self.layout.form.overdispersion else self.dispersion
-        )
+        estimated = varying and self.layout.form.overdispersion
+        return self.tuned_sampler(posterior, None if estimated else self.dispersion)
 
     def parameters(self, given: Any) -> Parameters:
         given, dispersion = named_values(given), self.dispersion
@@ -121,13 +104,8 @@ class PreparedPoisson(Counts):
         return Parameters(log_rate, values.get("area_variance", 0.0), dispersion, self.data.data.sampled)
 
     def simulated(self, given: Any, seed: int) -> pd.DataFrame:
-        table, labels = super().simulated(given, seed), self.rows["area"].to_numpy()
-        refuse(
-            np.isinf(table["truth"].to_numpy()),
-            labels,
-            "The mean count overflows",
-            "parameters are on the log scale.",
-        )
+        table, fault = super().simulated(given, seed), "The mean count overflows"
+        refuse(np.isinf(table["truth"]), self.rows["area"], fault, "parameters are on the log scale.")
         return table
 
 

@@ -35,16 +35,13 @@ class TimeSeriesLikelihood(Likelihood):
                 "again without it. Checks of the estimates alone, such as bias_regression, still work."
             )
         self.area, self.period, self.design, self.value = (arrays[k][self.observed] for k in self.arrays[:4])
-        self.link, self.fixed = record.settings["link"], record.settings["area_effect"] == "fixed"
+        self.link = self.scale = record.settings["link"]
+        self.fixed = record.settings["area_effect"] == "fixed"
         # σ itself where it is known; else the coefficients in σ² = linear·θ + quadratic·θ².
         if "variance" in arrays:
             self.linear, self.quadratic = np.sqrt(arrays["variance"][self.observed]), None
         else:
             self.linear, self.quadratic = arrays["linear"][self.area], arrays["quadratic"][self.area]
-
-    @property
-    def scale(self) -> str:
-        return str(self.link)
 
     @cached_property
     def _groups(self) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -190,12 +187,8 @@ class TimeSeriesLikelihood(Likelihood):
             level = effects[cells].mean(1, keepdims=True) if self.fixed else 0
             covariances = effect_covariances(form, self.period[cells[0]], values)
             error_sd = partial(self._error_sd, cells, theta[cells])
-            groups.append(
-                (
-                    cells,
-                    Group(self.link, self.fixed, centre[cells] + level, covariances, correlation, error_sd),
-                )
-            )
+            group = Group(self.link, self.fixed, centre[cells] + level, covariances, correlation, error_sd)
+            groups.append((cells, group))
         return groups
 
     def _error_sd(self, cells: np.ndarray, fitted: np.ndarray, theta: np.ndarray) -> np.ndarray:

@@ -44,11 +44,8 @@ class Group:
         correlation: np.ndarray,
         error_sd: Callable[[np.ndarray], np.ndarray],
     ) -> None:
-        self._inverse, self._centre, self._error_sd = (
-            np.errstate(over="ignore")(partial(inverse_link, link)),
-            centre,
-            error_sd,
-        )
+        self._inverse, self._centre = np.errstate(over="ignore")(partial(inverse_link, link)), centre
+        self._error_sd = error_sd
         covariance, self._shapes = effects
         if fixed:  # so that a simulated area keeps its level
             covariance = covariance - covariance.mean(0) - covariance.mean(1)[:, None] + covariance.mean()

@@ -6,15 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from sae_jax.errors import InputError
-from sae_jax.models.definition import (
-    AREA,
-    FORMULA,
-    PRIOR,
-    SAMPLING_ERRORS,
-    Definition,
-    Functions,
-    Option,
-)
+from sae_jax.models.definition import AREA, FORMULA, PRIOR, SAMPLING_ERRORS, Definition, Functions, Option
 
 _model = partial(Option, panel="Model: these override a preset", portable=False)
 

@@ -13,7 +13,7 @@ from sae_jax.data.tables import as_frame
 from sae_jax.engine.settings import Job
 from sae_jax.errors import InputError, listing, warn
 from sae_jax.models.options import plain, stated_prior
-from sae_jax.models.parameters import read_parameters, refuse_reserved_names
+from sae_jax.models.parameters import parameter_labels, read_parameters
 from sae_jax.models.prepared import Prepared, Sampler, on_host
 from sae_jax.models.tails import Tails
 from sae_jax.models.time_series import correlations, presets, propriety
@@ -24,7 +24,7 @@ from sae_jax.models.time_series.regression import read_regression
 from sae_jax.models.time_series.survey import read_survey
 from sae_jax.results.fit import Fit
 from sae_kernels.core.model import Sample
-from sae_kernels.time_series import gibbs, tuned
+from sae_kernels.time_series import blocked, published, tuned
 from sae_kernels.time_series.data import Form
 from sae_kernels.time_series.model import posterior
 from sae_kernels.time_series.simulation import Parameters
@@ -63,8 +63,7 @@ class PreparedTimeSeries(Prepared):
                 f"Fixed area effects absorb the intercept and {quoted(covariates)}, which are constant "
                 "within areas, so these are dropped. To estimate them, set area_effect='random'."
             )
-        labels = {"beta": regression.names} | {name: [name] for name in reversed(form.parameters)}
-        refuse_reserved_names(labels)
+        labels = parameter_labels(regression.names, *reversed(form.parameters))
         self.labels = {name: entries for name, entries in labels.items() if entries}
         self.layout = layout._replace(
             kept=None if len(kept) == len(frame) else kept,
@@ -104,7 +103,8 @@ class PreparedTimeSeries(Prepared):
         if varying and self.settings["covariance"] and self.layout.errors.kind in FROM_THETA:
             return None  # a variance of 0 then changes the correlations
         data = self.data.data
-        kernel, warmup = (gibbs.kernel, 1000) if name == "gibbs" else (tuned.kernel, 100)
+        gibbs = published.kernel if data.form == published.FORM else blocked.kernel
+        kernel, warmup = (gibbs, 1000) if name == "gibbs" else (tuned.kernel, 100)
         positive = frozenset(effect.variance for effect in data.form.effects)
         shared = not varying and correlations.shared(self.layout.correlation, data.survey.observed)
         return Sampler(Job(kernel, None, 2 * data.offset.size, warmup, positive), posterior, (shared,))
@@ -114,9 +114,8 @@ class PreparedTimeSeries(Prepared):
         mean = self.regression.matrix @ values.pop("beta", np.zeros(0))
         if form.area_effect == "fixed":
             source = given if area_effects is None and isinstance(given, Fit) else area_effects
-            mean += on_host(fixed_levels, source, self.panel, self.survey, mean, form.link)[
-                self.panel.area_index
-            ]
+            levels = on_host(fixed_levels, source, self.panel, self.survey, mean, form.link)
+            mean += levels[self.panel.area_index]
         elif area_effects is not None:
             raise InputError("area_effects is for area_effect='fixed'. Random ones are drawn afresh.")
         if not -1 < float(values.get("autocorrelation", 0)) < 1:
@@ -143,9 +142,8 @@ class PreparedTimeSeries(Prepared):
             )
         (direct, variance), truth = self.layout.all_rows(sample), np.full(len(self.table), np.nan)
         truth[self.arrays["kept"]] = sample.truth
-        table = super().table_of(
-            Sample(truth, direct, np.where(self.layout.errors.by_cv & (direct == 0), np.nan, variance))
-        )
+        stated = np.where(self.layout.errors.by_cv & (direct == 0), np.nan, variance)
+        table = super().table_of(Sample(truth, direct, stated))
         return table.assign(**{_DIAGONAL: variance}) if self.settings["covariance"] else table
 
     def keywords(self, changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -157,9 +155,8 @@ class PreparedTimeSeries(Prepared):
     def rebuilt(self, table: pd.DataFrame) -> Any:
         changes: dict[str, Any] = {"covariance": None}
         if self.settings["covariance"]:
-            se = self.panel.grid.spread(
-                np.sqrt(table[_DIAGONAL].to_numpy()) if _DIAGONAL in table else self._direct_se
-            ).T
+            given = np.sqrt(table[_DIAGONAL].to_numpy()) if _DIAGONAL in table else self._direct_se
+            se = self.panel.grid.spread(given).T
             matrices = se[:, :, None] * self.layout.correlation * se[:, None]
             changes["covariance"] = dict(zip(self.panel.areas, matrices, strict=True))
         return self.kind(**self.keywords(changes) | changes, data=table)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from sae_jax.data.checked import refuse
+from sae_jax.data.columns import refuse
 from sae_jax.errors import InputError, listing, warn
 from sae_jax.models.prepared import on_host
 from sae_jax.models.tails import Tails, tail_degrees, tail_power
@@ -87,12 +87,8 @@ def tails(form: Form, panel: Panel, survey: Rows, regression: Regression, prior:
         rows = np.where(spread, np.minimum(rows, tail_degrees(degrees, prior, len(names))), rows)
     rows = np.where(observed | (form.link == "logit"), np.nan, rows)
     logarithm = np.full(len(rows), form.link == "log")
-    if (
-        form.link == "log"
-        and form.area_effect == "fixed"
-        and survey.variance is None
-        and not survey.linear.any()
-    ):
+    constant_cv = survey.variance is None and not survey.linear.any()
+    if form.link == "log" and form.area_effect == "fixed" and constant_cv:
         # Under a constant CV each direct estimate bounds its area's level only by a factor 1/θ.
         rows, logarithm = np.where(observed, counts, rows), ~observed
     return Tails(variances, {"beta": 2 * min(variances.values(), default=np.inf)}, rows, logarithm)

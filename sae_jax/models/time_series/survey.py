@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sae_jax.data import columns
-from sae_jax.data.checked import refuse
+from sae_jax.data.columns import refuse
 from sae_jax.data.formulas import Design
 from sae_jax.data.rounding import negligible
 from sae_jax.errors import InputError, listing, warn

@@ -5,19 +5,10 @@ from typing import Any
 import numpy as np
 
 from sae_jax.analysis.alignment import record_of
+from sae_jax.engine.diagnostics import split_rhat
 from sae_jax.errors import InputError
 from sae_jax.report.plots.canvas import COLOURS, panels, plain
 from sae_jax.results.fit import Fit
-
-
-def _worst_mixing(theta: np.ndarray) -> int:
-    """Orders as split R̂ does, without the ranking that makes the convergence table slow for many areas."""
-    halves = np.array_split(theta, 2, axis=1)
-    between = np.concatenate([half.mean(1) for half in halves]).var(0)
-    within = np.concatenate([half.var(1) for half in halves]).mean(0)
-    moves = np.ptp(theta, axis=(0, 1)) != 0
-    with np.errstate(all="ignore"):
-        return int(np.where(moves, between / within, -1).argmax())
 
 
 def traces(fit: Fit, *, ax: Any = None) -> np.ndarray:
@@ -31,7 +22,7 @@ def traces(fit: Fit, *, ax: Any = None) -> np.ndarray:
         for name in sorted(record.labels, key=lambda name: (name == "beta", len(record.labels[name])))
         for i, label in enumerate(record.labels[name])
     ][:8]
-    worst = _worst_mixing(theta)
+    worst = np.where(np.ptp(theta, axis=(0, 1)) != 0, split_rhat(theta), -1).argmax()
     shown.append((f"θ of {record.row_labels()[worst]}", theta[..., worst]))
     axes = panels(ax, len(shown))
     for one, (label, chains) in zip(axes, shown, strict=True):

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from sae_jax.arguments import one_of
 from sae_jax.data.area_matching import as_text, respelling
 from sae_jax.errors import InputError, listing, warn
 from sae_jax.report.plots.canvas import cross_section, finite, single
@@ -52,8 +53,7 @@ def choropleth(
     ax: Any = None,
 ) -> Any:
     """A map of ``estimate`` or ``cv``. ``on`` is the boundaries' column of ids, by default the model's."""
-    if column not in ("estimate", "cv"):
-        raise InputError(f"column must be 'estimate' or 'cv', not {column!r}.")
+    one_of(column, "column", ("estimate", "cv"))
     rows, title = cross_section(fit, time)
     shapes = _shapes(boundaries)
     on = on or fit.settings.get("area") or "area"

@@ -74,10 +74,8 @@ def residuals(fit: Fit, *, time: Any = None, ax: Any = None) -> Any:
     values["regression"], scale = likelihood.regression(), likelihood.scale
     values = values.reindex(ids_of(rows)).set_axis(rows.index).assign(place=np.arange(len(rows)) + 1)
     values = finite(values, "regression", "residual")
-    x, label = (
-        values["regression"],
-        "Regression part x'β" + f", {scale} scale" * (scale not in (None, "identity")),
-    )
+    x = values["regression"]
+    label = "Regression part x'β" + f", {scale} scale" * (scale not in (None, "identity"))
     if np.ptp(x) <= 1e-12 * x.abs().max():
         x, label = values["place"], "Area, in the order of the data"
     ax = single(ax)

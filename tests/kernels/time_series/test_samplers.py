@@ -11,7 +11,7 @@ from scipy.linalg import toeplitz
 
 from sae_kernels.core.priors import Prior, VariancePrior
 from sae_kernels.core.transforms import link
-from sae_kernels.time_series import blocked, gibbs, published, transport, tuned
+from sae_kernels.time_series import blocked, published, transport, tuned
 from sae_kernels.time_series.data import Data, Form, Survey, Units
 from tests.support.calibration import beyond_chance, calibration_scores
 
@@ -127,7 +127,9 @@ def test_tuned_sampler_is_calibrated(name):
 @pytest.mark.statistical
 @pytest.mark.parametrize("name", [slow(name) for name in CASES])
 def test_gibbs_sampler_is_calibrated(name):
-    assert not faults(gibbs.kernel, name, thin=20 if name == "you" else 3)
+    assert not faults(
+        published.kernel if name == "you" else blocked.kernel, name, thin=20 if name == "you" else 3
+    )
 
 
 @pytest.mark.slow
@@ -144,7 +146,7 @@ def test_calibration_fails_without_the_determinant_in_the_published_step(monkeyp
         "log_likelihood",
         lambda theta, survey: whole(theta, survey) + jnp.log(theta).sum(0, where=survey.observed),
     )
-    assert "theta" in faults(gibbs.kernel, "you", thin=20)
+    assert "theta" in faults(published.kernel, "you", thin=20)
 
 
 @pytest.mark.slow
@@ -153,4 +155,4 @@ def test_calibration_fails_without_the_proposal_density_in_the_blocked_step(monk
         return blocked.log_likelihood(prepared.data.form.to_theta(eta), prepared.data.survey)
 
     monkeypatch.setattr(blocked, "_excess", likelihood_alone)
-    assert "theta" in faults(gibbs.kernel, "one-period", thin=3)
+    assert "theta" in faults(blocked.kernel, "one-period", thin=3)

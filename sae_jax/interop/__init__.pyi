@@ -1,0 +1,12 @@
+from .algorithms import blackjax_algorithm as blackjax_algorithm
+from .algorithms import blackjax_update as blackjax_update
+from .algorithms import gibbs_cycle as gibbs_cycle
+from .conditionals import beta_update as beta_update
+from .conditionals import lognormal_sampling_variance_update as lognormal_sampling_variance_update
+from .conditionals import sampling_variance_update as sampling_variance_update
+from .conditionals import theta_update as theta_update
+from .conditionals import variance_update as variance_update
+from .densities import log_density as log_density
+from .mcmc_kernel import numpyro_kernel as numpyro_kernel
+from .monitored import sample as sample
+from .updates import gibbs_fn as gibbs_fn
