@@ -61,6 +61,7 @@ def study(result: Study, *, metric: str = "rmse", ax: Any = None) -> Any:
     if metric.endswith("bias"):
         ax.axvline(0, color=GREY, linestyle="--", linewidth=1)
     name_rows(ax, names)
+    ax.locator_params(axis="x", nbins=5)  # so that long decimals do not run together
     ax.set(xlabel=f"{metric} ± 1.96 Monte Carlo standard errors", ylim=(len(names) - 0.5, -0.5))
     if "scenario" in table:
         ax.legend(title="Scenario", frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
