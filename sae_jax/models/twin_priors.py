@@ -1,5 +1,6 @@
 """Pieces that twins share. Twins work in standard units, and name their results in the user's."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -7,6 +8,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
+from jax.tree_util import Partial
 from numpyro.distributions import constraints
 
 from sae_jax.errors import InputError
@@ -36,25 +38,22 @@ def flat(name: str, *shape: int) -> Array:
     return numpyro.sample(name, Flat(constraints.real, (), shape))
 
 
-def standard_prior(prior: Any, scale: float) -> dict[str, tuple[float, float]]:
-    """A VariancePrior for values divided by ``scale``, as a family and its arguments; empty if flat."""
-    if prior.rate > 0:  # a half-normal standard deviation has a gamma square
-        return {"Gamma": (-float(prior.shape), float(prior.rate) * scale**2)}
-    if prior.scale > 0:
-        return {"InverseGamma": (float(prior.shape), float(prior.scale) / scale**2)}
-    return {}
-
-
-def variance_distribution(prior: dict[str, Any]) -> Any:
-    """The distribution that ``standard_prior`` describes."""
-    for family, arguments in prior.items():
-        return getattr(dist, family)(*arguments)
+def flat_variance() -> Flat:
     return Flat(constraints.positive, (), ())
 
 
-def variance(name: str, prior: dict[str, Any], scale: Array | float = 1.0) -> Array:
+def standard_prior(prior: Any, scale: float) -> Partial:
+    """A VariancePrior for values divided by ``scale``, as a pytree whose call gives the distribution."""
+    if prior.rate > 0:  # a half-normal standard deviation has a gamma square
+        return Partial(dist.Gamma, -float(prior.shape), float(prior.rate) * scale**2)
+    if prior.scale > 0:
+        return Partial(dist.InverseGamma, float(prior.shape), float(prior.scale) / scale**2)
+    return Partial(flat_variance)
+
+
+def variance(name: str, prior: Callable[[], Any], scale: Array | float = 1.0) -> Array:
     """Sample a variance in standard units, and record it under its name in the user's."""
-    value = numpyro.sample(f"standard_{name}", variance_distribution(prior))
+    value = numpyro.sample(f"standard_{name}", prior())
     numpyro.deterministic(name, value * scale**2)
     return value
 

@@ -10,27 +10,28 @@ from typing import Any
 from sae_jax.analysis import checks
 from sae_jax.analysis.checks.precision import cv_limits
 from sae_jax.errors import InputError
+from sae_jax.report import plots
 from sae_jax.report.subjects import Subject, noting
 from sae_jax.results.fit import Fit
 from sae_jax.results.text import number
 from sae_jax.studies.result import Study
 
-_PLOTS = {
-    "direct_against_model": (
+_PLOTS: dict[Callable[..., Any], tuple[str, str]] = {
+    plots.direct_against_model: (
         "Direct against model estimates",
         "Shrinkage alone makes the line steeper than y = x. The bias regression's p-value allows for that.",
     ),
-    "cv_by_size": ("Coefficients of variation", "The model should gain most where samples are smallest."),
-    "intervals": ("Intervals", "Estimates with their 95% intervals."),
-    "residuals": (
+    plots.cv_by_size: ("Coefficients of variation", "The model should gain most where samples are smallest."),
+    plots.intervals: ("Intervals", "Estimates with their 95% intervals."),
+    plots.residuals: (
         "Residuals",
         "They should show no pattern against x'β, and about 95% should lie within ±2.",
     ),
-    "traces": ("Traces", "The chains should overlap and show no drift."),
-    "ranks": ("Ranks", "Wide intervals mean that the order of the areas is uncertain."),
-    "series": ("Series over time", "Direct and model estimates by period."),
+    plots.traces: ("Traces", "The chains should overlap and show no drift."),
+    plots.ranks: ("Ranks", "Wide intervals mean that the order of the areas is uncertain."),
+    plots.series: ("Series over time", "Direct and model estimates by period."),
 }
-_WIDE = ("traces", "series")
+_WIDE, _TALL = (plots.traces, plots.series), (plots.intervals, plots.ranks)
 _METRICS = {"bias": "Bias", "rmse": "Root mean squared error", "coverage": "Coverage of intervals"}
 
 
@@ -54,18 +55,14 @@ def _attempt(title: str, explanation: str, compute: Callable[[], str]) -> Item:
         return Item(title, explanation, None, [f"It failed with {type(error).__name__}: {error}"])
 
 
-def _picture(name: str, *arguments: Any, **options: Any) -> str:
+def _picture(plot: Callable[..., Any], *arguments: Any, **options: Any) -> str:
     """A PNG in base 64, drawn without pyplot, so the user's backend and figures are untouched."""
     from matplotlib.figure import Figure
 
-    from sae_jax.report import plots
-
-    figure = Figure(
-        (12, 5.4) if name in _WIDE else (6, 5.2 if name in ("intervals", "ranks") else 4.2),
-        layout="constrained",
-    )
+    size = (12, 5.4) if plot in _WIDE else (6, 5.2 if plot in _TALL else 4.2)
+    figure = Figure(size, layout="constrained")
     file = io.BytesIO()
-    getattr(plots, name)(*arguments, ax=figure.subplots(), **options)
+    plot(*arguments, ax=figure.subplots(), **options)
     figure.savefig(file, format="png", dpi=140)
     return base64.b64encode(file.getvalue()).decode()
 
@@ -73,16 +70,16 @@ def _picture(name: str, *arguments: Any, **options: Any) -> str:
 def figures(subject: Subject, truth: Any, boundaries: Any, on: str | None, thresholds: Any) -> Iterator[Item]:
     if isinstance(subject, Study):
         for metric, title in _METRICS.items():
-            yield _attempt(title, "", partial(_picture, "study", subject, metric=metric))
+            yield _attempt(title, "", partial(_picture, plots.study, subject, metric=metric))
     elif not isinstance(subject, Fit):
-        yield _attempt("The estimators", "", partial(_picture, "comparison", subject, truth=truth))
+        yield _attempt("The estimators", "", partial(_picture, plots.comparison, subject, truth=truth))
     else:
-        for name, words in _PLOTS.items():
-            options = {"thresholds": sorted(set(cv_limits(thresholds)))} if name == "cv_by_size" else {}
-            yield replace(_attempt(*words, partial(_picture, name, subject, **options)), wide=name in _WIDE)
+        for plot, words in _PLOTS.items():
+            options = {"thresholds": sorted(set(cv_limits(thresholds)))} if plot is plots.cv_by_size else {}
+            yield replace(_attempt(*words, partial(_picture, plot, subject, **options)), wide=plot in _WIDE)
         if boundaries is not None:
             for column, title in (("estimate", "Map of estimates"), ("cv", "Map of CVs")):
-                draw = partial(_picture, "choropleth", subject, boundaries, on=on, column=column)
+                draw = partial(_picture, plots.choropleth, subject, boundaries, on=on, column=column)
                 yield _attempt(title, "", draw)
 
 

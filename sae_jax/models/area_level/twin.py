@@ -24,7 +24,7 @@ class Arrays(NamedTuple):
     value: Any
     #: Their known sampling variances, or the evidence about them.
     sampling: Any
-    prior: dict[str, Any]
+    prior: Any
 
 
 def area_model(arrays: Arrays, transform: str | None, variance_model: Callable[..., Any] | None) -> None:

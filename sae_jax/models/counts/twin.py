@@ -33,7 +33,7 @@ class Arrays(NamedTuple):
     population: tuple[Any, Any, Any]
     #: The positions of the areas in the fit.
     inside: Any
-    prior: dict[str, Any]
+    prior: Any
 
 
 def _effects(arrays: Arrays, linear: Array, variance: Array) -> Array:
@@ -99,7 +99,7 @@ def twin(model: Prepared) -> Twin:
     )
     weight, whitened, place = data.population
     population = weight, np.linalg.solve(data.to_coefficients.T, whitened.T).T, place
-    prior = twin_priors.standard_prior(data.prior.variance, 1.0) if data.form.area_effect else {}
+    prior = twin_priors.standard_prior(data.prior.variance, 1.0) if data.form.area_effect else None
     inside = np.flatnonzero(model.rows["in_sample"])
     arrays = Arrays(fit, total, size, area, dispersion, own, precision, share, population, inside, prior)
     outputs = ("theta", "beta", *(("area_variance",) if data.form.area_effect else ()))

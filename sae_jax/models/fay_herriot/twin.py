@@ -31,7 +31,7 @@ class Evidence(NamedTuple):
     #: The typical σ², and the typical n·σ².
     typical: Any
     typical_total: Any
-    prior: dict[str, Any]
+    prior: Any
     trend: twin_priors.Regression | None
 
 
@@ -52,7 +52,7 @@ def evidence(model: PreparedFayHerriot, observed: np.ndarray, scale: float) -> E
         user_centre = np.where(telling, centre, np.log(total / size)) + 2 * np.log(scale)
         trend = twin_priors.regression(design, user_centre, 1 / (0.25 + 1 / np.maximum(precision, 0.1)))
         trend = trend._replace(origin=trend.origin - 2 * np.log(scale))
-    prior = twin_priors.standard_prior(model.layout.variance_prior, scale) if kind == "ycm" else {}
+    prior = twin_priors.standard_prior(model.layout.variance_prior, scale) if kind == "ycm" else None
     return Evidence(estimate, degrees, size, centre, precision, typical, total, prior, trend)
 
 
@@ -66,12 +66,12 @@ def _log_variances(known: Evidence, mean: Array, variance: Array | float) -> Arr
 
 def _ycm(known: Evidence, scale: Array) -> tuple[Array, Array]:
     logs = _log_variances(known, jnp.log(known.typical), 4.0)
-    return logs, twin_priors.variance_distribution(known.prior).log_prob(jnp.exp(logs)) + logs
+    return logs, known.prior().log_prob(jnp.exp(logs)) + logs
 
 
 def _yllm(known: Evidence, scale: Array) -> tuple[Array, Array]:
     assert known.trend is not None
-    scatter = twin_priors.variance("scatter_variance", {})
+    scatter = twin_priors.variance("scatter_variance", twin_priors.flat_variance)
     information = (known.precision / (1 + scatter * known.precision)).sum()
     mean = known.trend.origin + twin_priors.flat_coefficients("delta", known.trend, information**-0.5)
     logs = _log_variances(known, mean, scatter)
@@ -80,7 +80,8 @@ def _yllm(known: Evidence, scale: Array) -> tuple[Array, Array]:
 
 def _stkm(known: Evidence, scale: Array) -> tuple[Array, Array]:
     unit = known.typical_total
-    rate = twin_priors.variance("variance_scale", {}, scale * jnp.sqrt(unit)) * unit / known.size
+    rate = twin_priors.variance("variance_scale", twin_priors.flat_variance, scale * jnp.sqrt(unit))
+    rate = rate * unit / known.size
     logs = _log_variances(known, jnp.log(rate) - digamma(2), float(polygamma(1, 2)))
     return logs, dist.InverseGamma(2.0, rate).log_prob(jnp.exp(logs)) + logs
 

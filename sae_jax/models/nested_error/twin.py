@@ -28,7 +28,7 @@ class Arrays(NamedTuple):
     #: 1/N of every area; 0 where the population is infinite.
     inverse_size: Any
     fraction: Any
-    prior: dict[str, Any]
+    prior: Any
 
 
 def nested_error(arrays: Arrays) -> None:

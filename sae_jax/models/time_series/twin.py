@@ -47,7 +47,7 @@ class Arrays(NamedTuple):
     pilot: Pilot
     fit: twin_priors.Regression
     #: For each variance, its prior in standard units, and the unit of its root.
-    variances: dict[str, tuple[dict[str, Any], float]]
+    variances: dict[str, tuple[Any, float]]
     #: Places in the flattened grid: of the reported θ, and of the direct estimates.
     kept: Any
     inside: Any
