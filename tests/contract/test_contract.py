@@ -364,7 +364,7 @@ def assert_padding_changes_no_posterior(name, sampler, draws):
     assert differences(real, expected) == {}
 
 
-@over([name for name in EVERY if name not in ("stkm", "you-rao-gambino", "you-chen-gambino", "bonnery")])
+@over(EVERY)
 def test_masked_rows_change_no_posterior(name):
     assert_padding_changes_no_posterior(name, "auto", 2000)
 
