@@ -51,7 +51,9 @@ def total_columns(rows: pd.DataFrame) -> dict[str, str]:
     return {name: summary for name, summary in names.items() if name in rows and "total" in rows}
 
 
-def adjusted_fit(record: Record, rows: pd.DataFrame, theta: Any, history: str, **parts: Any) -> Fit:
+def adjusted_fit(
+    record: Record, rows: pd.DataFrame, theta: np.ndarray | None, history: str, **parts: Any
+) -> Fit:
     """The parameters and the verdict on convergence stay those of the original run."""
     settings = {**record.settings, "adjustments": [*record.settings.get("adjustments", ()), history]}
     if theta is not None:

@@ -1,6 +1,6 @@
 """The values of a model's parameters, as a user gives them for a simulation."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -42,7 +42,7 @@ def read_parameters(parameters: Any, names: Mapping[str, list[str]]) -> dict[str
 
 
 def parameter_labels(
-    coefficients: Iterable[str], *scalars: str, **vectors: list[str]
+    coefficients: Sequence[str], *scalars: str, **vectors: list[str]
 ) -> dict[str, list[str]]:
     """The names of each parameter's entries. A covariate may not share one with a variance."""
     others = {name: [name] for name in scalars} | vectors

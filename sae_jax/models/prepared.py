@@ -147,10 +147,13 @@ class Prepared:
         """Whether the pure ``fit`` gives the final estimates under these settings."""
         return self.vmappable
 
-    def fitted(self, method: Method, seed: int = 0, data: Any = None) -> tuple[Estimates, Any]:
+    def padded(self) -> Any:
+        """``data``, with any masked rows that let other samples share its compiled fit."""
+        return self.data
+
+    def fitted(self, method: Method, seed: int = 0) -> tuple[Estimates, Any]:
         """The pure ``fit``, compiled."""
-        data = self.data if data is None else data
-        return call(_seeded, (self.definition.functions().fit,), np.int64(seed), data, method)
+        return call(_seeded, (self.definition.functions().fit,), np.int64(seed), self.padded(), method)
 
     def named(
         self, method: str, columns: dict[str, Any], settings: dict[str, Any], warnings: Any, **parts: Any

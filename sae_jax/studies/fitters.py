@@ -85,8 +85,10 @@ def _checked(columns: list[Any], areas: int) -> list[Any]:
             "An estimator must return estimates, (estimates, se) or (estimates, se, lower, upper), each with "
             f"{areas:,} numbers in the model's order. It returned shapes {[x.shape for x in columns]}."
         )
-    estimate, se = [*columns, columns[0] * np.nan][:2]
-    return columns if len(columns) == 4 else list(Estimates.normal(estimate, se, True)[:4])
+    if len(columns) == 4:
+        return columns
+    se = columns[1] if len(columns) == 2 else columns[0] * np.nan
+    return list(Estimates.normal(columns[0], se, True)[:4])
 
 
 def direct(key: Array, sample: Sample, layout: Any) -> Estimates:

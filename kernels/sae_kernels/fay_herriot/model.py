@@ -111,8 +111,10 @@ def fit(key: Array, survey: Standardised, method: Method) -> tuple[Estimates, De
     estimates = Estimates.normal(origin + scale * fitted.estimate, jnp.sqrt(mse), fitted.converged)
     if name is not None:
         g1 = scale**2 * fitted.area_variance * (1 - fitted.shrinkage)
-        _, analytic = back_transformed_moments(name, estimates.estimate, mse)
-        mse = bootstrap(name) if method.replicates else analytic
+        if method.replicates:
+            mse = bootstrap(name)
+        else:
+            _, mse = back_transformed_moments(name, estimates.estimate, mse)
         lower, upper = (back_transform(name, limit) for limit in (estimates.lower, estimates.upper))
         mean = back_transformed_moments(name, estimates.estimate, g1)[0]
         estimates = Estimates(mean, jnp.sqrt(mse), lower, upper, fitted.converged)

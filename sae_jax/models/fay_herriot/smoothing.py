@@ -163,7 +163,13 @@ def refuse_percentages(values: np.ndarray, name: str | None) -> None:
         )
 
 
-def regressor(recipe: dict[str, Any], frame: pd.DataFrame, labels: np.ndarray, size: Any, needed: Any) -> Any:
+def regressor(
+    recipe: dict[str, Any],
+    frame: pd.DataFrame,
+    labels: np.ndarray,
+    size: np.ndarray | None,
+    needed: np.ndarray,
+) -> np.ndarray:
     """Dick's census counts, or else the sample sizes: positive wherever ``needed``, or NaN."""
     if recipe["method"] == "dick":
         size = positive_column(frame, _column_name(recipe, "count"), "count", labels, needed)

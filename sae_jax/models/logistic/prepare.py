@@ -25,7 +25,7 @@ from sae_jax.models.simulated import require_writable
 from sae_jax.models.tails import Tails
 from sae_jax.results.fit import Fit
 from sae_kernels.core.arrays import segment_sum
-from sae_kernels.core.model import Estimates, Method, Sample
+from sae_kernels.core.model import Method, Sample
 from sae_kernels.core.priors import Prior
 from sae_kernels.core.random import HostSource
 from sae_kernels.counts.data import Cells, Form, Population
@@ -174,15 +174,14 @@ class PreparedLogistic(Counts):
             )
         return super().method(name, options)
 
-    def fitted(self, method: Method, seed: int = 0, data: Any = None) -> tuple[Estimates, Any]:
+    def padded(self) -> Any:
         """With empty cells up to a round number, so that samples of one design share a compiled fit."""
         data, squares = self.data
         spare = -len(data.cells.area) % 2 ** max(len(data.cells.area).bit_length() - 4, 0)
         total, size, *sums = (np.pad(x, (0, spare)) for x in (*data.cells[:2], *(squares or ())))
         rows = np.minimum(np.arange(len(total)), len(data.cells.area) - 1)
         cells = Cells._make((total, size, data.cells.design[rows], data.cells.area[rows]))
-        padded = self.data._replace(data=data._replace(cells=cells), squares=squares and Squares._make(sums))
-        return super().fitted(method, seed, padded)
+        return self.data._replace(data=data._replace(cells=cells), squares=squares and Squares._make(sums))
 
     def named(self, method: str, columns: dict[str, Any], *others: Any, **parts: Any) -> Fit:
         totals = {

@@ -1,17 +1,17 @@
 """A sample of zeros and ones: its checks, its weights and its cells."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from sae_jax.data.checked import read_weights, refuse_records
 from sae_jax.data.columns import identifiers
-from sae_jax.data.formulas import build_design
+from sae_jax.data.formulas import Design, build_design
 from sae_jax.errors import InputError, listing, warn
 
 
-def read_respondents(formula: str, frame: pd.DataFrame, area: str, weights: str | None) -> tuple[Any, ...]:
+def read_respondents(
+    formula: str, frame: pd.DataFrame, area: str, weights: str | None
+) -> tuple[pd.DataFrame, pd.Series, Design, np.ndarray]:
     """The records that have a response and a weight above 0; and their ids, design and weights."""
     ids, rows = identifiers(frame, area, "area"), np.arange(1, len(frame) + 1)
     labels = ids.to_numpy()
