@@ -1,7 +1,8 @@
 """How chains start and step. A fit calls these block by block, and a batch of replicates scans them."""
 
 import math
-from functools import reduce
+from collections.abc import Callable
+from functools import partial, reduce
 from operator import add, itemgetter
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from sae_jax.engine.store import NARROW
+from sae_kernels.core.compact import compact
 from sae_kernels.core.elementary import log
 from sae_kernels.core.kernel import Kernel
 
@@ -33,10 +35,17 @@ def block_length(width: int, thin: int) -> int:
     return max(1, steps // thin)
 
 
+def _each_chain(function: Callable, *arguments: Any) -> Any:
+    """Batching traces every loop again, and gains nothing in code that is not optimised."""
+    if compact.value:
+        return lax.map(lambda own: function(*own), arguments)
+    return jax.vmap(function)(*arguments)
+
+
 def start(kernel: Kernel, seed: Array, paths: Array, data: Any) -> tuple[Any, Any]:
     """The prepared data, and the starting states of each group in ``paths`` (groups, chains, path)."""
     prepared = kernel.prepare(data)
-    states = lax.map(jax.vmap(lambda path: kernel.init(derive_key(seed, path), prepared)), paths)
+    states = lax.map(partial(_each_chain, lambda path: kernel.init(derive_key(seed, path), prepared)), paths)
     return prepared, [jax.tree.map(itemgetter(group), states) for group in range(len(paths))]
 
 
@@ -62,8 +71,10 @@ def run_block(
 
     def one_chain(path: Array, state: Any) -> Any:
         state, drawn, info = kernel.run(derive_key(seed, path), state, data, draws, thin)
+        if compact.value:
+            return state, drawn, info, {}
         wide = {name: log(x) if name in positive else x for name, x in drawn.items() if x[0].size > NARROW}
         wide = {name: x.reshape(draws, -1) for name, x in wide.items()}  # summed while they are in the cache
         return state, drawn, info, {name: sums_about(x, x[0]) for name, x in wide.items()}
 
-    return jax.vmap(one_chain)(paths, states)
+    return _each_chain(one_chain, paths, states)

@@ -13,17 +13,23 @@ from jax import Array
 
 from sae_jax.engine import devices
 from sae_jax.engine.blocks import block_length, is_key, run_block, start
-from sae_jax.engine.compiled import compiled
+from sae_jax.engine.compiled import Effort, compiled, program
+from sae_jax.engine.effort import quick_blocks
+from sae_jax.engine.progress import compiling
 from sae_jax.engine.settings import Job, Settings
 
 Arrays = dict[str, np.ndarray]
 Receiver = Callable[[slice, int, Arrays, Arrays, Arrays], None]
 
 
+def _block_options(job: Job, settings: Settings) -> tuple:
+    return job.kernel, job.positive, block_length(job.width, settings.thin), settings.thin
+
+
 class _Group:
     """Chains that step together. A short last group is padded, so that all share one executable."""
 
-    def __init__(self, job: Job, settings: Settings, device: Any, arguments: tuple) -> None:
+    def __init__(self, job: Job, settings: Settings, device: Any, run: Any, arguments: tuple) -> None:
         self._seed, self._paths, self.states, self._data = arguments
         first = int(self._paths[0, 1])
         self.rows = slice(first, min(first + len(self._paths), settings.chains))
@@ -31,17 +37,21 @@ class _Group:
         self.blocks = 0
         self._latest: Any = None
         self._before: Any = None
-        self._device, self._reported = device, job.reported
-        self.run = compiled(
-            run_block, (job.kernel, job.positive, self.length, settings.thin), arguments, device
-        )
+        self._device, self._static, self.run = device, _block_options(job, settings), run
+        self._quick_blocks = quick_blocks(job, settings)
+        drawn = run.out_info[1]
+        self._reported = {name: x for name, x in job.reported.items() if len(x) < drawn[name].shape[-1]}
 
     def output(self, block: int) -> tuple[Arrays, Arrays, Arrays]:
         """The draws, info and sums of a block, counted from 0, at or after the latest one."""
         while self.blocks <= block:
             self.blocks, self._before = self.blocks + 1, self.states
             paths = self._paths + np.array([0, 0, self.blocks], np.uint32)
-            self.states, draws, info, sums = self.run(self._seed, paths, self.states, self._data)
+            arguments = self._seed, paths, self.states, self._data
+            if self.blocks > self._quick_blocks > 0:
+                self.run = compiled(run_block, self._static, arguments, self._device)
+                self._quick_blocks = 0
+            self.states, draws, info, sums = self.run(*arguments)
             self._latest = draws, info._asdict(), sums
         real = self.rows.stop - self.rows.start
         draws, info, sums = jax.tree.map(lambda values: np.asarray(values)[:real], self._latest)
@@ -93,9 +103,18 @@ def _groups_on(
     paths = np.zeros((len(firsts), size, 3), np.uint32)
     paths[..., 0] = restarts
     paths[..., 1] = np.add.outer(firsts, np.arange(size))
-    seed, data = jax.device_put((np.int64(settings.seed), job.data), device)
-    data, states = compiled(start, (job.kernel,), (seed, paths, data), device, once=True)(seed, paths, data)
-    return [_Group(job, settings, device, (seed, *own, data)) for own in zip(paths, states, strict=True)]
+    short = quick_blocks(job, settings) > 0
+    data = job.padded() if short and job.padded else job.data
+    seed, data = jax.device_put((np.int64(settings.seed), data), device)
+    efforts = (Effort.QUICK, Effort.QUICK) if short else (Effort.LIGHT, Effort.FULL)
+    with compiling:  # the first program compiles while the second is traced
+        starting = program(start, (job.kernel,), (seed, paths, data), device, efforts[0])
+        prepared, (state, *_) = starting.outputs
+        shapes = seed, paths[0], state, prepared
+        stepping = program(run_block, _block_options(job, settings), shapes, device, efforts[1])
+        begin, run = starting.executable(), stepping.executable()
+    data, states = begin(seed, paths, data)
+    return [_Group(job, settings, device, run, (seed, *own, data)) for own in zip(paths, states, strict=True)]
 
 
 class Chains:

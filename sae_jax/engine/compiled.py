@@ -1,21 +1,42 @@
-"""Compile a function once for each shape of its arguments, whichever thread asks first."""
+"""Compile a function once for each shape of its arguments, or load it from the user's cache."""
 
 import contextlib
+import enum
 import functools
 import gc
+import pickle
 import threading
 import time
+import zlib
 from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.experimental import serialize_executable
 from jax.sharding import SingleDeviceSharding
+
+from sae_jax.engine import cache, program_keys, source
+from sae_jax.engine.progress import compiling
+from sae_kernels.core.compact import compact
 
 _lock = threading.RLock()
 _MAPS, _MOST_MAPS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 _next_look = 0.0
+
+
+class Effort(enum.Enum):
+    """How hard the compiler works. The results differ only by rounding."""
+
+    #: For a short run: the compact forms of the kernels, not optimised.
+    QUICK = enum.auto()
+    #: For what runs once in a long run.
+    LIGHT = enum.auto()
+    FULL = enum.auto()
+
+
 # Use AVX-512 where there is any, and run each program on one thread: the engine has its own on every core.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
@@ -23,46 +44,138 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
-_QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+_OLDER_EMITTERS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+_LESS_EFFORT = {
+    Effort.QUICK: {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1},
+    Effort.LIGHT: {"xla_backend_optimization_level": 1},
+}
 
 
-@functools.lru_cache(maxsize=128)
-def _compile(
-    function: Callable, static: tuple, structure: Any, shapes: tuple, device: Any, once: bool
-) -> Any:
-    sharding = SingleDeviceSharding(device)
-    leaves = [jax.ShapeDtypeStruct(shape, dtype, sharding=sharding) for shape, dtype in shapes]
-    jitted = jax.jit(function, static_argnums=tuple(range(len(static))))
-    with jax.enable_x64(True):
-        lowered = jitted.lower(*static, *jax.tree.unflatten(structure, leaves))
+class Request(NamedTuple):
+    """All that a caller decides about a program."""
+
+    function: Callable
+    static: tuple
+    structure: Any
+    shapes: tuple
+    effort: Effort
+
+
+def _lower(request: Request, device: Any) -> Any:
+    sharding, static = SingleDeviceSharding(device), request.static
+    leaves = [jax.ShapeDtypeStruct(shape, dtype, sharding=sharding) for shape, dtype in request.shapes]
+    jitted = jax.jit(request.function, static_argnums=tuple(range(len(static))))
+    with jax.enable_x64(True), compact(request.effort is Effort.QUICK and device.platform == "cpu"):
+        return jitted.lower(*static, *jax.tree.unflatten(request.structure, leaves))
+
+
+def _compile(lowered: Any, effort: Effort, device: Any) -> Any:
     if device.platform == "cpu":
-        once = once and not jax.config.values.get("jax_disable_most_optimizations")
-        for options in [_CPU_OPTIONS | _QUICK_TO_COMPILE] * once + [_CPU_OPTIONS]:
+        choices = [_CPU_OPTIONS]
+        if effort is not Effort.FULL and not jax.config.values.get("jax_disable_most_optimizations"):
+            less = _CPU_OPTIONS | _LESS_EFFORT[effort]
+            choices = [less | _OLDER_EMITTERS, less, _CPU_OPTIONS]
+        for options in choices:
             with contextlib.suppress(jax.errors.JaxRuntimeError):  # a later XLA may drop an option
                 return lowered.compile(options)
     return lowered.compile()
 
 
-def compiled(
-    function: Callable, static: tuple[Hashable, ...], arguments: tuple, device: Any, once: bool = False
-) -> Any:
-    """The executable of ``function(*static, *arguments)``, to be called with the arguments alone.
+@functools.cache
+def _link_lapack(device: Any) -> None:
+    """JAX finds LAPACK's routines when it first lowers one. A loaded program crashes without them."""
+    matrix = jax.ShapeDtypeStruct((1, 1), np.float32, sharding=SingleDeviceSharding(device))
+    jax.jit(functools.partial(jax.lax.linalg.cholesky, symmetrize_input=False)).lower(matrix)
 
-    ``once`` is for a program that runs once in a fit, so that compiling it costs more than running it.
-    """
+
+def _load(key: str, device: Any) -> Any:
+    if (content := cache.read(key)) is not None:
+        with contextlib.suppress(Exception), jax.enable_x64(True):  # whatever XLA refuses is compiled again
+            _link_lapack(device)
+            parts = pickle.loads(zlib.decompress(content))
+            return serialize_executable.deserialize_and_load(*parts, device.client, [device])
+    return None
+
+
+def _store(key: str, executable: Any) -> None:
+    with contextlib.suppress(Exception):  # not every device can serialise every program
+        cache.write(key, zlib.compress(pickle.dumps(serialize_executable.serialize(executable)), 1))
+
+
+class Program:
+    """One that may still be compiling, in a thread of its own, so that the caller can trace the next."""
+
+    def __init__(self, request: Request, device: Any) -> None:
+        self._key = None if cache.folder() is None else program_keys.key(request, device)
+        self._future: Future = Future()
+        if self._key and (loaded := _load(self._key, device)):
+            self._future.set_result(loaded)
+            #: The shapes and types of its results.
+            self.outputs = loaded.out_info
+            return
+        lowered, pool = _lower(request, device), ThreadPoolExecutor(1)
+        self.outputs, self._future = lowered.out_info, pool.submit(self._finish, lowered, request, device)
+        pool.shutdown(wait=False)
+
+    def _finish(self, lowered: Any, request: Request, device: Any) -> Any:
+        try:
+            with jax.enable_x64(True):
+                executable = _compile(lowered, request.effort, device)
+        except BaseException:
+            _program.cache_clear()  # the next call may have the memory that this one lacked
+            raise
+        if self._key and source.is_running():
+            _store(self._key, executable)
+        return executable
+
+    def executable(self) -> Any:
+        """To be called with the arguments that are not static."""
+        if self._future.done():
+            return self._future.result()
+        with compiling:
+            return self._future.result()
+
+
+@functools.lru_cache(maxsize=128)
+def _program(request: Request, device: Any) -> Program:
+    return Program(request, device)
+
+
+def program(
+    function: Callable, static: tuple[Hashable, ...], arguments: tuple, device: Any, effort: Effort
+) -> Program:
+    """Start on ``function(*static, *arguments)``. Of the arguments, only shapes and types count."""
     leaves, structure = jax.tree.flatten(arguments)
-    shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    with _lock:
+    request = Request(function, static, structure, tuple((x.shape, x.dtype) for x in leaves), effort)
+    with compiling, _lock:
         make_room()
-        return _compile(function, static, structure, shapes, device, once)
+        return _program(request, device)
 
 
-def call(function: Callable, static: tuple[Hashable, ...], *arguments: Any) -> Any:
+def compiled(
+    function: Callable,
+    static: tuple[Hashable, ...],
+    arguments: tuple,
+    device: Any,
+    effort: Effort = Effort.FULL,
+) -> Any:
+    """The executable of ``function(*static, *arguments)``, to be called with the arguments alone."""
+    with compiling:
+        return program(function, static, arguments, device, effort).executable()
+
+
+def default_device() -> Any:
+    device = jax.config.values["jax_default_device"]
+    return device if isinstance(device, jax.Device) else jax.local_devices(backend=device)[0]
+
+
+def call(
+    function: Callable, static: tuple[Hashable, ...], *arguments: Any, effort: Effort = Effort.FULL
+) -> Any:
     """``function(*static, *arguments)`` in float64, compiled once for each shape, as NumPy values."""
-    arrays, device = jax.tree.map(np.asarray, arguments), jax.config.values["jax_default_device"]
-    device = device if isinstance(device, jax.Device) else jax.local_devices(backend=device)[0]
+    arrays = jax.tree.map(np.asarray, arguments)
     with jax.enable_x64(True):
-        return jax.tree.map(np.asarray, compiled(function, static, arrays, device)(*arrays))
+        return jax.tree.map(np.asarray, compiled(function, static, arrays, default_device(), effort)(*arrays))
 
 
 @contextlib.contextmanager
@@ -96,5 +209,5 @@ def make_room() -> None:
     _next_look = time.monotonic() + 5
     with contextlib.suppress(OSError):  # other systems have no such files
         if 2 * _MAPS.read_bytes().count(b"\n") > int(_MOST_MAPS.read_bytes()):
-            _compile.cache_clear()
+            _program.cache_clear()
             _forget_traces()

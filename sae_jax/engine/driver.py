@@ -11,6 +11,7 @@ from sae_jax.arguments import size_in_bytes
 from sae_jax.engine.chains import Chains
 from sae_jax.engine.checkpoint import Checkpoint
 from sae_jax.engine.convergence import Convergence, by_ranks, screen
+from sae_jax.engine.effort import first_draws
 from sae_jax.engine.identity import Identity, fingerprints
 from sae_jax.engine.progress import progress_bar
 from sae_jax.engine.settings import Job, Settings
@@ -39,9 +40,8 @@ def run(job: Job, settings: Settings, identify: Callable[[], Identity] | None = 
     """
     identify = identify or (lambda: Identity(data=fingerprints(job.data)))
     checkpoint = None if settings.checkpoint is None else Checkpoint(job, settings, identify())
-    first_try = max(500, math.ceil(1.4 * settings.min_ess / settings.chains))
-    target = settings.draws or min(first_try, settings.max_draws)
-    with progress_bar(settings.progress, "Compiling") as bar:
+    target = first_draws(settings)
+    with progress_bar(settings.progress, "Starting") as bar:
         chains = Chains(job, settings)
         discarded = -chains.position
         store = Store(settings.chains, chains.shapes, job.positive, size_in_bytes(settings.max_memory, ""))

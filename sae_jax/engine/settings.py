@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from numbers import Real
 from typing import Any
@@ -32,6 +32,8 @@ class Job:
     heavy: Mapping[str, Any] = field(default_factory=dict)
     #: For a quantity whose last axis has masked entries, the positions of the others. Only they are kept.
     reported: Mapping[str, Any] = field(default_factory=dict)
+    #: Makes the same data at round sizes, for a short run. ``reported`` must cover every padded quantity.
+    padded: Callable[[], Any] | None = None
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,8 @@ from sae_jax.data.checked import area_ids
 from sae_jax.data.columns import id_names
 from sae_jax.data.formulas import Design, build_design
 from sae_jax.data.tables import as_frame
-from sae_jax.engine.compiled import call, make_room
+from sae_jax.engine.compiled import Effort, call, make_room
+from sae_jax.engine.effort import is_short
 from sae_jax.engine.identity import Identity, digest, fingerprint
 from sae_jax.engine.settings import Job
 from sae_jax.errors import InputError
@@ -31,6 +32,7 @@ from sae_jax.results.fit import Fit
 from sae_jax.results.record import Record
 from sae_kernels.core.arrays import cast
 from sae_kernels.core.model import Estimates, Method, Sample
+from sae_kernels.core.padding import area_bucket, coefficient_bucket
 from sae_kernels.core.random import HostSource
 
 #: The columns of the estimates, and further fields of their ``Record``.
@@ -42,6 +44,8 @@ class Sampler(NamedTuple):
     job: Job
     posterior: Callable[..., tuple[Any, Any]]
     arguments: tuple[Hashable, ...] = ()
+    #: Takes the kernel's data to round sizes, if the kernel allows for that.
+    pad: Callable[[Any], Any] | None = None
 
 
 def on_host(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -126,7 +130,12 @@ class Prepared:
     def job(self, name: str, dtype: str) -> Job:
         sampler = self.sampler(name, dtype, varying=False)
         assert sampler is not None
-        return replace(sampler.job, data=on_host(sampler.posterior, self.data, dtype, *sampler.arguments)[0])
+        job = replace(sampler.job, data=on_host(sampler.posterior, self.data, dtype, *sampler.arguments)[0])
+        if sampler.pad is None or dtype != "float64":
+            return job
+        lengths = {"theta": len(self.rows), "beta": len(self.labels.get("beta", ()))}
+        real = {name: np.arange(length) for name, length in lengths.items() if length}
+        return replace(job, padded=partial(sampler.pad, job.data), reported=real | dict(job.reported))
 
     def twin(self) -> Twin:
         if self.definition.twin is None:
@@ -148,12 +157,19 @@ class Prepared:
         return self.vmappable
 
     def padded(self) -> Any:
-        """``data``, with any masked rows that let other samples share its compiled fit."""
-        return self.data
+        """``data`` at round sizes, so that other tables share its compiled fit; None if it has no such form."""
+        return None
 
     def fitted(self, method: Method, seed: int = 0) -> tuple[Estimates, Any]:
         """The pure ``fit``, compiled."""
-        return call(_seeded, (self.definition.functions().fit,), np.int64(seed), self.padded(), method)
+        run = partial(call, _seeded, (self.definition.functions().fit,), np.int64(seed))
+        areas, p = len(self.rows), len(self.labels["beta"])
+        short = not method.replicates and is_short(self.data) and coefficient_bucket(p) < area_bucket(areas)
+        if not short or (padded := self.padded()) is None:
+            return run(self.data, method)
+        real = {area_bucket(areas): slice(areas), coefficient_bucket(p): slice(p)}
+        found = run(padded, method, effort=Effort.QUICK)
+        return jax.tree.map(lambda x: x[(*(real.get(length, slice(None)) for length in x.shape), ...)], found)
 
     def named(
         self, method: str, columns: dict[str, Any], settings: dict[str, Any], warnings: Any, **parts: Any

@@ -45,9 +45,8 @@ class Twin:
         leaves, structure = jax.tree.flatten(arrays)
         shapes = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         kernel = _nuts(self.function, self.options, self.outputs, warmup, shapes)
-        return replace(
-            like, kernel=kernel, data=arrays, width=numpyro_sampler.WIDTH, warmup=warmup, reported={}
-        )
+        own = replace(like, kernel=kernel, data=arrays, width=numpyro_sampler.WIDTH, warmup=warmup)
+        return replace(own, reported={}, padded=None)
 
 
 @functools.lru_cache(maxsize=64)

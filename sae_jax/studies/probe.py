@@ -4,10 +4,8 @@ No digest of a function sees all that it reads, such as an attribute, a file or 
 """
 
 import functools
-import hashlib
 import json
 from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +13,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import parquet
 
-import sae_kernels
+from sae_jax.engine import source
 from sae_jax.errors import InputError, listing
 from sae_jax.studies import manifest
 from sae_jax.studies.folder import Folder
@@ -93,12 +91,8 @@ def _differing(folder: Folder, probes: list[pd.DataFrame], fresh: pd.DataFrame) 
 
 @functools.cache
 def _software() -> dict[str, str]:
-    """The libraries' versions, and a digest of this package's own code, which can change within a version."""
-    state = hashlib.sha256()
-    for root in (Path(__file__).parents[1], Path(sae_kernels.__file__).parent):
-        for path in sorted(root.rglob("*.py")):
-            state.update(path.read_bytes())
-    return manifest.libraries() | {"source": state.hexdigest()[:16]}
+    """The libraries' versions, and a digest of this package's own code."""
+    return manifest.libraries() | {"source": source.digest()[:16]}
 
 
 def _write(folder: Folder, values: pd.DataFrame) -> None:

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from sae_kernels.core.compact import compact
+
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 _ATANH = [2 / (2 * k + 1) for k in range(10)]
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
@@ -25,6 +27,8 @@ def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
 
 def log_of_positive(x: Array) -> Array:
     """log x for float64 x known to be positive and finite: x = 2^e·f, and log f = 2 atanh((f−1)/(f+1))."""
+    if compact.value:
+        return lax.log(x)
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _SQRT_HALF_BITS) >> 52
     fraction = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
@@ -33,17 +37,19 @@ def log_of_positive(x: Array) -> Array:
 
 
 @jax.custom_jvp
-def log(x: Array) -> Array:
-    """The natural logarithm, with the usual results for zero, negative and non-finite x."""
-    if x.dtype != jnp.float64:
-        return jnp.log(x)
+def _log(x: Array) -> Array:
     special = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
     return jnp.where((x > 0) & (x < jnp.inf), log_of_positive(x), special)
 
 
-log.defjvps(lambda tangent, _, x: tangent / x)
+_log.defjvps(lambda tangent, _, x: tangent / x)
+
+
+def log(x: Array) -> Array:
+    """The natural logarithm, with the usual results for zero, negative and non-finite x."""
+    return jnp.log(x) if compact.value or x.dtype != jnp.float64 else _log(x)
 
 
 def sine(angle: Array) -> Array:
     """sin of an angle in [−π/2, π/2]."""
-    return angle * _polynomial(_SINE, angle * angle)
+    return lax.sin(angle) if compact.value else angle * _polynomial(_SINE, angle * angle)

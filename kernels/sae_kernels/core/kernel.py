@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from sae_kernels.core.compact import compact
+
 _FEW = 32
 
 
@@ -22,7 +24,7 @@ def _scan(body: Callable, state: Any, variates: Any) -> tuple[Any, Any]:
     """
     leaves, structure = jax.tree.flatten(variates)
     large = {i: leaf for i, leaf in enumerate(leaves) if leaf[0].size > _FEW}
-    if not large:
+    if compact.value or not large:
         return lax.scan(body, state, variates)
 
     def fetch(step: Array | int) -> dict[int, Array]:

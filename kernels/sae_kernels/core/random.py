@@ -6,6 +6,8 @@ between the two rounds of the hash, so that no stream is a shifted copy of anoth
 ``jax.random``, which needs no 64-bit integers.
 """
 
+import copy
+import itertools
 import math
 from typing import Any
 
@@ -28,6 +30,16 @@ def _hash(z: Array, salt: ArrayLike = _GOLDEN) -> Array:
     return z ^ (z >> _word(31))
 
 
+@jax.jit
+def _origin(key: Array, stream: Array) -> tuple[Array, Array]:
+    """Where a stream starts, and its salt. It is traced once for all streams."""
+    words = jax.random.key_data(key).astype(_word)
+    seed = _hash((words[-2] << _word(32)) | words[-1])
+    start = _hash(seed + stream * _GOLDEN, seed)
+    # The barrier keeps the compiler from hashing the key again for every element.
+    return lax.optimization_barrier((start, _hash(start)))
+
+
 class Source:
     """Variates from one JAX key. Every call takes a new stream, independent of the earlier ones.
 
@@ -37,19 +49,25 @@ class Source:
     def __init__(self, key: Array, dtype: DTypeLike) -> None:
         self._key = key
         self._dtype = jnp.dtype(dtype)
-        self._streams = 0
+        self._streams = itertools.count(1)
+        self._real: Array | None = None
+
+    def among(self, real: Array | None) -> "Source":
+        """For a last axis that is padded past ``real`` entries. In float64 they get the variates they had."""
+        view = copy.copy(self)
+        view._real = real
+        return view
 
     def _stream(self, attempt: Array | int) -> Array | int:
-        self._streams += 1
-        return self._streams + (attempt << 16)
+        return next(self._streams) + (attempt << 16)
 
     def _bits(self, shape: Shape, attempt: Array | int) -> Array:
-        words = jax.random.key_data(self._key).astype(_word)
-        seed = _hash((words[-2] << _word(32)) | words[-1])
-        start = _hash(seed + jnp.asarray(self._stream(attempt), _word) * _GOLDEN, seed)
-        # The barrier keeps the compiler from hashing the key again for every element.
-        start, salt = lax.optimization_barrier((start, _hash(start)))
-        counter = lax.iota(_word, math.prod(shape)).reshape(shape)
+        start, salt = _origin(self._key, jnp.asarray(self._stream(attempt), _word))
+        if self._real is None:
+            counter = lax.iota(_word, math.prod(shape)).reshape(shape)
+        else:
+            rows = lax.iota(_word, math.prod(shape[:-1])).reshape(*shape[:-1], 1)
+            counter = rows * self._real.astype(_word) + lax.iota(_word, shape[-1])
         return _hash(start + counter * _GOLDEN, salt)
 
     def uniform(self, shape: Shape = (), attempt: Array | int = 0) -> Array:

@@ -1,12 +1,13 @@
 """The way from the standardised values of a linear model back to the user's."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
 from jax import Array
 
 from sae_kernels.core.linalg import combine
+from sae_kernels.core.padding import pad
 from sae_kernels.core.transforms import back_transform
 
 
@@ -28,6 +29,14 @@ class Units:
         """About a fit of whitened ``coefficients``, which ``rotation`` (p, p) turns into the user's."""
         return cls(
             combine(design, coefficients), scale, scale * rotation, combine(rotation, coefficients), transform
+        )
+
+    def padded(self, areas: int, p: int) -> "Units":
+        return replace(
+            self,
+            origin=pad(self.origin, areas),
+            to_coefficients=pad(self.to_coefficients, p, p),
+            coefficient_origin=pad(self.coefficient_origin, p),
         )
 
     def coefficients(self, beta: Array) -> Array:

@@ -1,15 +1,18 @@
 """What the kernels for counts are given: link(mean) = x'β + v, with v ~ N(0, A) in each area."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 from jax import Array
 
 from sae_kernels.core.arrays import segment_sum
 from sae_kernels.core.linalg import combine
+from sae_kernels.core.padding import Extent, area_bucket, bucket, coefficient_bucket, pad
 from sae_kernels.core.priors import Prior
 from sae_kernels.core.transforms import inverse_link
+
+_FEWEST_CELLS = 4096
 
 
 @jax.tree_util.register_static
@@ -41,6 +44,7 @@ class Cells(NamedTuple):
     size: Array  # (c,): the exposure, or the trials; 0 for a cell that counts for nothing
     design: Array  # (c, p), whitened
     area: Array  # (c,) int32, among the m areas that get an estimate, sampled or not
+    extent: Extent = Extent()
 
 
 class Population(NamedTuple):
@@ -49,6 +53,17 @@ class Population(NamedTuple):
     weight: Array  # (n,): an exposure, or a share of the area's population
     design: Array  # (n, p), whitened as the sample's
     area: Array  # (n,) int32
+
+
+def cell_bucket(cells: int) -> int:
+    """One more covariate can double the cells, so all small samples share one size."""
+    return bucket(cells, _FEWEST_CELLS)
+
+
+def _padded(cells: Any, rows: int, areas: int, p: int) -> Any:
+    """Cells or a Population. The spare rows weigh nothing, and lie in the last area."""
+    weights = {name: pad(getattr(cells, name), rows) for name in cells._fields[: cells._fields.index("design")]}
+    return cells._replace(**weights, design=pad(cells.design, rows, p), area=pad(cells.area, rows, fill=areas - 1))
 
 
 def to_cells(values: Array, area: Array | None) -> Array:
@@ -70,6 +85,16 @@ class Data(NamedTuple):
     sampled: Array  # (m,) bool
     prior: Prior  # of A, and of the whitened β
     to_coefficients: Array  # (p, p)
+
+    def padded(self) -> "Data":
+        real = len(self.sampled), len(self.to_coefficients)
+        m, p = area_bucket(real[0]), coefficient_bucket(real[1])
+        cells, population = (
+            _padded(each, m if len(each.design) <= real[0] else cell_bucket(len(each.design)), m, p)
+            for each in (self.cells, self.population)
+        )
+        cells, rotation = cells._replace(extent=Extent.of(*real)), pad(self.to_coefficients, p, p)
+        return Data(self.form, cells, population, pad(self.sampled, m), self.prior, rotation)
 
     def predict(self, beta: Array, effects: Array) -> Array:
         """θ (m,) from β (p,) and the area effects (m,)."""

@@ -57,7 +57,7 @@ def when(flag: Flag, yes: Any, no: Any) -> Any:
 
 
 def residual_degrees(cells: Cells) -> Array:
-    return (cells.size > 0).sum() - cells.design.shape[1]
+    return (cells.size > 0).sum() - cells.extent.coefficient_count(cells.design.shape[1])
 
 
 def _dispersion(cells: Cells, ratio: Array, model: Working) -> Array:

@@ -75,7 +75,7 @@ class Parameters(NamedTuple):
 def respond(source: AnySource, layout: Layout, parameters: Parameters) -> tuple[Any, Any]:
     """The area effects (m,), and the responses (n,)."""
     effects = AREA_EFFECT.draw(parameters._asdict(), source.normal(layout.present.shape))
-    _, _, design, area = layout.cells(0)
+    design, area = layout.cells(0)[2:4]
     probability = layout.form.mean(combine(design, parameters.beta) + effects[area])
     return effects, 1.0 * (
         source.uniform(layout.cell.shape) < probability[masked(layout.answered, layout.cell)]
@@ -98,7 +98,7 @@ def standardise(sample: Sample, layout: Layout) -> tuple[Standardised, Any]:
 
 def mixed_areas(data: Data) -> Any:
     """(m,): whether the sample has both outcomes there."""
-    total, size, _, area = data.cells
+    total, size, _, area, _ = data.cells
     ones, zeros = (segment_sum(1.0 * some, area, len(data.sampled)) > 0 for some in (total > 0, total < size))
     return ones & zeros
 

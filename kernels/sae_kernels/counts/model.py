@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from sae_kernels.core.arrays import cast, namespace, segment_sum
 from sae_kernels.core.model import NORMAL_QUANTILE, Estimates, Method
+from sae_kernels.core.padding import pad
 from sae_kernels.core.transforms import inverse_link, link
 from sae_kernels.counts.data import Data
 from sae_kernels.counts.estimation import Fitted, Flag, estimate
@@ -23,6 +24,10 @@ from sae_kernels.counts.mse import Errors, Squares, analytic, linearised
 class Standardised(NamedTuple):
     data: Data
     squares: Squares | None = None  # with survey weights
+
+    def padded(self) -> "Standardised":
+        data = self.data.padded()
+        return Standardised(data, jax.tree.map(lambda sums: pad(sums, len(data.cells.size)), self.squares))
 
 
 class Details(NamedTuple):
@@ -41,7 +46,7 @@ def divided(data: Data, dispersion: Any) -> Data:
 
 def apparent_weight(data: Data) -> Any:
     """Where some counts are 0, the smallest of the others is about one respondent's weight, and so φ."""
-    xp, (total, size, _, _) = namespace(data), data.cells
+    xp, (total, size, *_) = namespace(data), data.cells
     smallest = xp.where(total > 0, total, np.inf).min()
     return xp.where(((total == 0) & (size > 0)).any(), xp.maximum(smallest, 1), 1)
 
@@ -53,7 +58,7 @@ def _lost_dispersion(data: Data, fitted: Fitted, errors: Errors) -> Array:
     """
     product = errors.components[0, 0] * errors.components[1, 1]
     confounded = (product > 0) & (errors.components[0, 1] < (1e-9 - 1) * abs(product) ** 0.5)
-    total, size, design, _ = data.cells
+    total, size, design, *_ = data.cells
     expected = jnp.where(
         size > 0, jnp.exp(-size * jnp.exp(design @ fitted.beta) / fitted.dispersion), 0
     ).sum()
@@ -110,7 +115,8 @@ def fit(key: Array, counts: Standardised, method: Method) -> tuple[Estimates, De
 
 def _by_area(cells: Any, areas: int) -> Any:
     """Cells of which no area has two, as exactly one for each. That spares the kernel all indexing."""
-    return type(cells)(*map(partial(segment_sum, segment=cells.area, count=areas), cells[:-1]), None)
+    sums = cells[: cells._fields.index("area")]
+    return type(cells)(*map(partial(segment_sum, segment=cells.area, count=areas), sums), None)
 
 
 def sampler_data(data: Data, dtype: str, single: tuple[bool, bool]) -> Data:

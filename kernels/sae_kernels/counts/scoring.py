@@ -79,7 +79,7 @@ def working(form: Form, cells: Cells, ratio: Array, beta: Array, effects: Array)
     at = terms(form, cells, cells.design @ beta + effects[area])
     weight = to_areas(at.weight, area, m)
     if not form.area_effect:
-        score, information = at.residual @ cells.design, gram(cells.design, at.weight)
+        score, information = at.residual @ cells.design, cells.extent.completed(gram(cells.design, at.weight))
         return Working(
             at, weight, jnp.zeros((m, len(beta))), weight, effects, cells.design, score, information
         )
@@ -88,7 +88,7 @@ def working(form: Form, cells: Cells, ratio: Array, beta: Array, effects: Array)
     residual = kept * (weight * effects + to_areas(at.residual, area, m))
     within = cells.design - centre[area]
     score = at.residual @ within + residual @ centre
-    information = gram(within, at.weight) + gram(centre, kept * weight)
+    information = cells.extent.completed(gram(within, at.weight) + gram(centre, kept * weight))
     slopes = within + (kept[:, None] * centre)[area]
     return Working(at, weight, centre, kept * weight, residual, slopes, score, information)
 
@@ -131,7 +131,7 @@ def safe_start(form: Form, cells: Cells) -> Array:
     used = cells.size > 0
     base = cells.size if form.family == "poisson" else cells.size - cells.total + 0.5
     link = jnp.where(used, jnp.log((cells.total + 0.5) / base), 0)
-    return solve(gram(cells.design, used), link @ cells.design)
+    return solve(cells.extent.completed(gram(cells.design, used)), link @ cells.design)
 
 
 def mode(form: Form, cells: Cells, ratio: Array, beta: Array, effects: Array, laplace: bool = False) -> Mode:
@@ -158,6 +158,7 @@ def mode(form: Form, cells: Cells, ratio: Array, beta: Array, effects: Array, la
         # One more step is taken after a small one, which squares the error.
         settled = (count > 0) & (jnp.abs(step).max() < 1e-5) & (small < 1e-5) | (small < 1e-11)
         pivots = jnp.diag(lapack.cholesky(model.information))
+        pivots = cells.extent.of_coefficients(pivots, pivots[0])
         reached = Mode(beta, effects, objective, settled & (pivots.min() > 1e-7 * pivots.max()))
         follow = -ratio * model.precision * (model.centre @ onward)
         chosen = choose(better, (reached, onward, follow), (best, step / 2, drift / 2))

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from sae_kernels.core import lapack
+from sae_kernels.core.padding import Extent
 from sae_kernels.counts.data import Data, to_areas, to_cells
 from sae_kernels.effects.effect import Evidence
 from sae_kernels.effects.independent import Shrunk, area_effect_given
@@ -32,6 +33,7 @@ class Sites(NamedTuple):
     means: Array  # (m, p): x̄
     score: Array  # (p,), with the prior's part
     scatter: Array  # (p, p), with the prior's part
+    extent: Extent
 
     def effects_given(self, variance: Array, change: Array) -> Shrunk:
         """The area effects given A, and the change x̄'d of each area's regression."""
@@ -43,6 +45,7 @@ class Sites(NamedTuple):
         _, _, share, (pull, _, _) = self.effects_given(variance, 0 * self.effects)
         information = self.scatter + (self.means.T * share * self.precision) @ self.means
         information += 1e-14 * jnp.trace(information) * jnp.eye(len(self.beta))
+        information = self.extent.completed(information)
         score, factor = self.score + (share * pull) @ self.means, lapack.cholesky(information)
         change = lapack.cho_solve(factor, score)
         areas = jnp.log(share) + share * (variance * self.slope**2 - self.effects * (self.slope + pull))
@@ -58,7 +61,7 @@ class Sites(NamedTuple):
 
 def _sites(beta: Array, effects: Array, eta: Array, doubt: Array, data: Data) -> Sites:
     """Match the slope and the curvature, averaged over N(eta, the area's doubt) in each cell."""
-    (total, size, design, area), areas = data.cells, len(effects)
+    (total, size, design, area, extent), areas = data.cells, len(effects)
     mean = data.form.mean(eta + _NODES[:, None] * to_cells(jnp.sqrt(doubt), area))
     curvature = mean if data.form.family == "poisson" else mean * (1 - mean)
     weight = size * (_WEIGHTS / _WEIGHTS.sum() @ curvature)
@@ -70,7 +73,7 @@ def _sites(beta: Array, effects: Array, eta: Array, doubt: Array, data: Data) ->
     within = design - to_cells(means, area)
     score = slope @ within - data.prior.precision * beta
     scatter = (within.T * weight) @ within + data.prior.precision * jnp.eye(len(beta))
-    return Sites(beta, effects, to_areas(slope, area, areas), precision, means, score, scatter)
+    return Sites(beta, effects, to_areas(slope, area, areas), precision, means, score, scatter, extent)
 
 
 def _first_eta(data: Data) -> Array:

@@ -72,7 +72,9 @@ def _axes(sites: Sites, variance: Array) -> Array:
     factor = lapack.cholesky(sites.regression(variance)[1])
     inverse = lapack.solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype))
     rates = (sites.means @ inverse.T) * (sites.precision / (1 + variance * sites.precision))[:, None]
-    return inverse.T @ lapack.eigh(rates.T @ rates)[1]
+    slopes = rates.T @ rates
+    last = jnp.diag((1 + jnp.trace(slopes)) * jnp.arange(1, len(slopes) + 1))  # where spare axes must stay
+    return inverse.T @ lapack.eigh(sites.extent.of_coefficients(slopes, last))[1]
 
 
 def _proposal(sites: Sites, axes: Array, data: Data) -> tuple[grid.Grid, Array]:
@@ -87,7 +89,7 @@ def _proposal(sites: Sites, axes: Array, data: Data) -> tuple[grid.Grid, Array]:
 
 
 def _centred(sites: Sites, axes: Array, data: Data) -> Centred:
-    total, size, design, area = data.cells
+    total, size, design, area, _ = data.cells
     eta = design @ sites.beta + to_cells(sites.effects, area)
     within = (design - to_cells(sites.means, area)) @ axes
     if data.form.family == "poisson":

@@ -53,21 +53,24 @@ def init(key: Array, transport: Transport) -> State:
     """log A and β up to three standard deviations from their approximate means."""
     source, (mean, spread) = Source(key, transport.axes.dtype), transport.grid.moments()
     log_variance = mean + jnp.minimum(spread, 1) * (6 * source.uniform() - 3)
-    start = frame(log_variance, 6 * source.uniform(transport.sites.beta.shape) - 3, transport)
+    omega = transport.sites.extent.of_coefficients(6 * source.uniform(transport.sites.beta.shape) - 3)
+    start = frame(log_variance, omega, transport)
     xi = source.normal(transport.roughness.shape)
     return State(start, xi, log_likelihood(start, xi, transport))
 
 
 def _parameter_moves(source: Source, transport: Transport, steps: int) -> ParameterMove:
-    p = len(transport.axes)
-    local = source.uniform((steps,)) < jnp.clip(transport.roughness.mean() - 0.1, 0.1, 0.4)
-    length = jnp.exp(1.2 - 2.5 * source.uniform((steps,)) ** 2) / (p + 1) ** 0.5
+    extent, dtype = transport.sites.extent, transport.axes.dtype
+    p = extent.coefficient_count(len(transport.axes))
+    local = source.uniform((steps,)) < jnp.clip(extent.area_mean(transport.roughness, dtype) - 0.1, 0.1, 0.4)
+    length = jnp.exp(1.2 - 2.5 * source.uniform((steps,)) ** 2) / (1.0 * p + 1) ** 0.5
     step = length * transport.grid.moments()[1] * source.normal((steps,))
     log_variance = jnp.where(local, step, grid.propose(source, transport.grid, (steps,))[0])
     # This step in ω is reversible under the standard normal (Neal 1998). Overshooting a little makes up for
     # the steps that are rejected.
-    kept = jnp.maximum(0.99 - (10 if p <= _FEW_COEFFICIENTS else 1.3) * source.uniform((steps,)), -0.3)
-    noise = jnp.where(local, length, jnp.sqrt(1 - kept**2))[:, None] * source.normal((steps, p))
+    kept = jnp.maximum(0.99 - jnp.where(p <= _FEW_COEFFICIENTS, 10.0, 1.3) * source.uniform((steps,)), -0.3)
+    normals = extent.of_coefficients(source.among(extent.coefficients).normal((steps, len(transport.axes))))
+    noise = jnp.where(local, length, jnp.sqrt(1 - kept**2))[:, None] * normals
     return ParameterMove(local, log_variance, jnp.where(local, 1, kept), noise, source.log_uniform((steps,)))
 
 
@@ -76,9 +79,10 @@ def variates(key: Array, transport: Transport, steps: int) -> tuple:
     parameters = _parameter_moves(source, transport, steps)
     if not transport.form.area_effect:
         return (parameters,)
-    place = source.uniform(shape)
-    reach = 1 - source.uniform(shape) / jnp.clip(transport.roughness / 2, 0.03, 0.4)
-    areas = AreaMove(reach, log(place / (1 - place)), source.uniform(shape))
+    by_area = source.among(transport.sites.extent.areas)
+    place = by_area.uniform(shape)
+    reach = 1 - by_area.uniform(shape) / jnp.clip(transport.roughness / 2, 0.03, 0.4)
+    areas = AreaMove(reach, log(place / (1 - place)), by_area.uniform(shape))
     count = (transport.sites.precision > 0).sum(dtype=place.dtype)
     gamma = source.gamma(transport.prior.variance.shape + count / 2, (steps,))
     return parameters, areas, (gamma, source.log_uniform((steps,)))
@@ -142,7 +146,8 @@ def advance(variates: tuple, state: State, transport: Transport) -> tuple[State,
     if not transport.form.area_effect:
         return state, BlockInfo(moved, moved)
     state, accepted = _move_areas(variates[1], state, transport)
-    acceptance = total(accepted.astype(state.xi.dtype)) / len(accepted)
+    extent = transport.sites.extent
+    acceptance = total(extent.of_areas(accepted.astype(state.xi.dtype))) / extent.area_count(len(accepted))
     return _draw_variance(variates[2], state, transport), BlockInfo(acceptance, moved)
 
 

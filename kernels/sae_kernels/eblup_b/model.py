@@ -49,6 +49,9 @@ class Standardised(NamedTuple):
     unit_variance: Any  # in the user's units
     degrees: Any  # of that
 
+    def padded(self) -> "Standardised":
+        return self._replace(units=self.units.padded(), means=self.means.padded())
+
 
 def standardise(sample: Sample, layout: Layout) -> tuple[Standardised, Any]:
     """The paper's estimator has no finite-population correction."""

@@ -69,7 +69,7 @@ def solve(areas: Areas, method: str) -> tuple[Array, Array]:
         raise ValueError(f"Unknown method {method!r}: use one of {', '.join(METHODS)}.")
     dtype = areas.direct.dtype
     floor = variance_floor(areas)
-    freedom = areas.observed.sum().astype(dtype) - areas.design.shape[1]
+    freedom = areas.observed.sum().astype(dtype) - areas.coefficients
     smallest = jnp.min(jnp.where(areas.observed, areas.variance, jnp.inf))
     exact = smallest == 0
     lowest = jnp.where(exact, floor, 0.0)

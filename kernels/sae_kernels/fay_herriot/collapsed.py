@@ -66,14 +66,16 @@ def variates(key: Array, prepared: Prepared, steps: int) -> tuple[State, Array]:
     source = Source(key, prepared.grid.nodes.dtype)
     log_variance, log_proposal = grid.propose(source, prepared.grid, (steps,))
     fitted, log_density = _weigh(log_variance, prepared.data, prepared.table)
-    beta = fitted.beta + solve_upper(fitted.factor, source.normal(fitted.beta.shape))
+    normals = source.among(prepared.data.areas.extent.coefficients).normal(fitted.beta.shape)
+    beta = fitted.beta + solve_upper(fitted.factor, normals)
     return State(jnp.exp(log_variance), beta, log_density - log_proposal), source.log_uniform((steps,))
 
 
 def complete(key: Array, states: State, prepared: Prepared) -> dict[str, Array]:
     """Draw θ (draws, areas) for the kept states."""
     areas, _, units = prepared.data
-    normals = Source(key, areas.direct.dtype).normal((len(states.beta), len(areas.direct)))
+    source = Source(key, areas.direct.dtype).among(areas.extent.areas)
+    normals = source.normal((len(states.beta), len(areas.direct)))
     theta = draw_theta(normals, states.beta, states.area_variance, areas)
     return units.restore(theta, states.beta, states.area_variance)
 

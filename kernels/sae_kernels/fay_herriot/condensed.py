@@ -22,6 +22,7 @@ from sae_kernels.core.linalg import (
     solve_upper,
     symmetric_positions,
 )
+from sae_kernels.core.padding import Extent
 from sae_kernels.fay_herriot.data import Areas
 from sae_kernels.fay_herriot.marginal import Regression
 
@@ -35,6 +36,7 @@ class Table(NamedTuple):
     variance: Array  # (NODES,): ψ at the Chebyshev nodes
     areas: Array  # (NODES,): the weight of areas that each node stands for
     products: Array  # (NODES, k): their sums of the upper triangle of (x, y)(x, y)'
+    extent: Extent
 
 
 def suits(areas: Areas) -> bool:
@@ -60,7 +62,7 @@ def condense(areas: Areas) -> Table:
     _, moments = lax.scan(recur, (jnp.ones_like(position), position), length=NODES)
     to_nodes = np.cos(np.outer(_ANGLES, np.arange(NODES))) * np.r_[1, np.full(NODES - 1, 2)] / NODES
     sums = dot(to_nodes, moments)
-    return Table(jnp.exp(middle + half * np.cos(_ANGLES)), sums[:, 0], sums[:, 1:])
+    return Table(jnp.exp(middle + half * np.cos(_ANGLES)), sums[:, 0], sums[:, 1:], areas.extent)
 
 
 def regression(area_variances: Array, table: Table, precision: ArrayLike = 0.0) -> Regression:
@@ -68,7 +70,7 @@ def regression(area_variances: Array, table: Table, precision: ArrayLike = 0.0) 
     p = int(np.sqrt(2 * table.products.shape[1])) - 1
     total = area_variances[:, None] + table.variance
     sums = dot(1 / total, table.products)[:, symmetric_positions(p + 1)[2]]
-    factor = cholesky(sums[:, :p, :p] + jnp.eye(p, dtype=sums.dtype) * precision)
+    factor = cholesky(table.extent.completed(sums[:, :p, :p] + jnp.eye(p, dtype=sums.dtype) * precision))
     rotated = solve_lower(factor, sums[:, :p, p])
     quadratic = sums[:, p, p] - (rotated**2).sum(-1)
     log_det_variance = dot(log(total), table.areas)

@@ -1,11 +1,12 @@
 """What the Fay-Herriot kernels are given."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from sae_kernels.core.linalg import symmetric_positions
+from sae_kernels.core.padding import Extent, area_bucket, coefficient_bucket, pad
 from sae_kernels.core.priors import Prior
 from sae_kernels.core.units import Units
 
@@ -17,6 +18,17 @@ class Areas(NamedTuple):
     variance: Array  # (areas,); 1 where not observed; 0 for an exact figure
     design: Array  # (areas, p)
     observed: Array  # (areas,) bool; the others are outside the fit
+    extent: Extent = Extent()
+
+    def padded(self) -> "Areas":
+        m, p = area_bucket(len(self.direct)), coefficient_bucket(self.design.shape[1])
+        rows = pad(self.direct, m), pad(self.variance, m, fill=1), pad(self.design, m, p), pad(self.observed, m)
+        return Areas(*rows, Extent.of(*self.design.shape))
+
+    @property
+    def coefficients(self) -> Any:
+        """p, without the spare ones."""
+        return self.extent.coefficient_count(self.design.shape[1])
 
     def products(self) -> Array:
         """(k, areas): the upper triangle of (x, y)(x, y)'."""
@@ -31,3 +43,7 @@ class Data(NamedTuple):
     areas: Areas
     prior: Prior
     units: Units
+
+    def padded(self) -> "Data":
+        areas = self.areas.padded()
+        return Data(areas, self.prior, self.units.padded(*areas.design.shape))

@@ -26,7 +26,7 @@ def regression(area_variances: Array, areas: Areas, precision: ArrayLike = 0.0) 
     total = area_variances[:, None] + areas.variance
     weights = jnp.where(areas.observed, 1 / total, 0)
     gram, moment = cross_products(weights, areas.design, areas.direct)
-    factor = cholesky(gram + jnp.eye(gram.shape[-1], dtype=gram.dtype) * precision)
+    factor = cholesky(areas.extent.completed(gram + jnp.eye(gram.shape[-1], dtype=gram.dtype) * precision))
     beta = solve_upper(factor, solve_lower(factor, moment))
     # From the residuals themselves: y'V⁻¹y less the fitted part cancels when a few weights are huge.
     residuals = areas.direct - combine(areas.design, beta)

@@ -10,6 +10,7 @@ from jax import Array
 from sae_kernels.core.arrays import cast, masked, median, namespace, standard_deviation
 from sae_kernels.core.linalg import combine, dot
 from sae_kernels.core.model import Estimates, Method, Sample
+from sae_kernels.core.padding import pad
 from sae_kernels.core.priors import Prior, VariancePrior
 from sae_kernels.core.random import AnySource
 from sae_kernels.core.regression import least_squares, whitening
@@ -63,6 +64,11 @@ class Standardised(NamedTuple):
     degrees: Any
     size: Any
     variance_prior: VariancePrior | None
+
+    def padded(self) -> "Standardised":
+        data = self.data.padded()
+        m = len(data.areas.direct)
+        return Standardised(data, pad(self.degrees, m), pad(self.size, m), self.variance_prior)
 
 
 def standardise(sample: Sample, layout: Layout) -> tuple[Standardised, Any]:

@@ -61,7 +61,7 @@ def weighted_fit(area_variance: Array, areas: Areas, floor: Array) -> WeightedFi
     weight = jnp.where(areas.observed, 1 / jnp.maximum(area_variance + areas.variance, floor), 0.0)
     direct = jnp.where(areas.observed, areas.direct, 0.0)
     design = jnp.asarray(areas.design)
-    cholesky = linalg.cholesky(_gram(weight, design.T))
+    cholesky = linalg.cholesky(areas.extent.completed(_gram(weight, design.T)))
     root = linalg.solve_lower(cholesky, jnp.eye(len(cholesky), dtype=weight.dtype)).T
 
     def regress(values: Array) -> Array:
@@ -79,7 +79,7 @@ def log_likelihoods(fit: WeightedFit, areas: Areas) -> tuple[Array, Array]:
     """The full log-likelihood at the fitted β, and the residual one (without a log|X'X| term)."""
     log_variance = log(2 * jnp.pi / jnp.where(areas.observed, fit.weight, 1.0))
     full = -jnp.sum(jnp.where(areas.observed, log_variance, 0.0) + fit.weight * fit.residual**2) / 2
-    return full, full + jnp.sum(jnp.log(jnp.diagonal(fit.root) * (2 * jnp.pi) ** 0.5))
+    return full, full + areas.extent.of_coefficients(jnp.log(jnp.diagonal(fit.root) * (2 * jnp.pi) ** 0.5)).sum()
 
 
 def shares(area_variance: Array, areas: Areas) -> tuple[Array, Array]:

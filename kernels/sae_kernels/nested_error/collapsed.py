@@ -36,7 +36,7 @@ class State(NamedTuple):
 
 def _shape(data: Data) -> Array:
     """Of σ² given λ."""
-    spare = data.summary.n.sum() - data.summary.design.shape[1]
+    spare = data.summary.n.sum() - data.summary.coefficients
     return spare / 2 + data.area_prior.shape + data.unit_prior.shape
 
 
@@ -74,7 +74,8 @@ def variates(key: Array, prepared: Prepared, steps: int) -> tuple[State, Array]:
     log_ratio, log_proposal = grid.propose(source, prepared.grid, (steps,))
     stretch = shape / source.gamma(shape, (steps,))
     fitted, unit_variance, log_density = _weigh(log_ratio, prepared.data, stretch)
-    noise = solve_upper(fitted.factor, source.normal(fitted.beta.shape))
+    normals = source.among(prepared.data.summary.extent.coefficients).normal(fitted.beta.shape)
+    noise = solve_upper(fitted.factor, normals)
     beta = fitted.beta + jnp.sqrt(unit_variance)[:, None] * noise
     proposals = State(jnp.exp(log_ratio) * unit_variance, unit_variance, beta, log_density - log_proposal)
     return proposals, source.log_uniform((steps,))
@@ -84,7 +85,7 @@ def complete(key: Array, states: State, prepared: Prepared) -> dict[str, Array]:
     """Draw θ (draws, areas) for the kept states."""
     data, variances = prepared.data, (states.area_variance, states.unit_variance)
     effect = data.summary.effect_moments(states.beta, *variances)
-    normals = Source(key, states.beta.dtype).normal(effect[0].shape)
+    normals = Source(key, states.beta.dtype).among(data.summary.extent.areas).normal(effect[0].shape)
     return data.draws(normals, states.beta, effect, *variances)
 
 

@@ -1,12 +1,13 @@
 """What the nested-error kernels are given. Nothing here grows with the number of records."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from sae_kernels.core.linalg import combine
 from sae_kernels.core.model import Estimates
+from sae_kernels.core.padding import Extent, area_bucket, coefficient_bucket, pad
 from sae_kernels.core.priors import VariancePrior
 from sae_kernels.core.units import Units
 from sae_kernels.effects.effect import Evidence
@@ -26,6 +27,12 @@ class Summary(NamedTuple):
     contrast: Array  # (p,); 0 at those rows
     squares: Array
     degrees: Array  # of ``squares``
+    extent: Extent = Extent()
+
+    @property
+    def coefficients(self) -> Any:
+        """p, without the spare ones."""
+        return self.extent.coefficient_count(len(self.contrast))
 
     def residuals(self, beta: Array) -> Array:
         """ȳ − x̄'β (..., areas)."""
@@ -60,6 +67,20 @@ class Data(NamedTuple):
     area_prior: VariancePrior
     unit_prior: VariancePrior  # its rate must be 0
     units: Units
+
+    def padded(self) -> "Data":
+        summary, (fraction, design, remainder) = self.summary, self.population
+        m, p = area_bucket(len(design)), coefficient_bucket(design.shape[1])
+        summary = summary._replace(
+            n=pad(summary.n, m),
+            mean=pad(summary.mean, m),
+            design=pad(summary.design, m, p),
+            root=pad(summary.root, p, p),
+            contrast=pad(summary.contrast, p),
+            extent=Extent.of(*design.shape),
+        )
+        population = Population(pad(fraction, m), pad(design, m, p), pad(remainder, m))
+        return self._replace(summary=summary, population=population, units=self.units.padded(m, p))
 
     def estimates(self, estimate: Array, mse: Array, converged: Array) -> Estimates:
         """With normal intervals, in the user's units."""

@@ -61,7 +61,7 @@ def _best_ratio(summary: Summary, restricted: bool, degrees: Array) -> tuple[Arr
 def eblup(summary: Summary, population: Population, method: str) -> Eblup:
     """Estimate the variances by ``"reml"`` or ``"ml"``, then predict every area."""
     records, restricted = summary.n.sum(), method == "reml"
-    degrees = records - restricted * len(summary.contrast)
+    degrees = records - restricted * summary.coefficients
     ratio, converged = _best_ratio(summary, restricted, degrees)
     fitted = jax.tree.map(lambda x: x[0], regression(ratio[None], summary))
     unit_variance = fitted.quadratic / degrees

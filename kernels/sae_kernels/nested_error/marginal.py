@@ -16,7 +16,7 @@ def regression(ratios: Array, summary: Summary) -> Regression:
     inflation = 1 + ratios[:, None] * summary.n
     weights = summary.n / inflation
     gram, moment = cross_products(weights, summary.design, summary.mean)
-    factor = cholesky(gram + dot(summary.root.T, summary.root))
+    factor = cholesky(summary.extent.completed(gram + dot(summary.root.T, summary.root)))
     beta = solve(factor, moment + dot(summary.contrast, summary.root))
     quadratic = summary.within_squares(beta) + total(weights * summary.residuals(beta) ** 2)
     return Regression(factor, beta, quadratic, total(log(inflation)), log_determinant(factor))

@@ -103,13 +103,15 @@ def _precision(found: _Derivatives, data: Data) -> Array:
 
 def _round(start: Approximation, radius: Array, data: Data) -> Approximation:
     """Diagonalise afresh, then improve the mean and the parameters in that basis."""
-    form, prior = data.form, data.prior
+    form, prior, extent = data.form, data.prior, data.extent
     precision = _precision(_derivatives(start.mean, start.deviations, data), data)
     basis, spectrum = diagonalise(precision, start.point, form, data.sampled)
+    spectrum = spectrum._replace(precision=extent.of_areas(spectrum.precision))
     weighted = jnp.einsum("mst,ptm->psm", precision, data.design)
     loadings = jnp.einsum("mtk,ptm->pkm", basis, weighted)
-    gram = jnp.einsum("ptm,qtm->pq", weighted, data.design)
-    normals = Source(jax.random.key(0), basis.dtype).normal((_PAIRS, *spectrum.precision.shape))
+    gram = extent.completed(jnp.einsum("ptm,qtm->pq", weighted, data.design))
+    source = Source(jax.random.key(0), basis.dtype).among(extent.areas)
+    normals = source.normal((_PAIRS, *spectrum.precision.shape))
     normals /= jnp.sqrt((normals**2).mean(0))
 
     def step(_: int, now: Approximation) -> Approximation:
@@ -118,7 +120,7 @@ def _round(start: Approximation, radius: Array, data: Data) -> Approximation:
         deviations = jnp.concatenate([deviations, -deviations])
         found = _derivatives(now.mean, deviations, data)
         slope = found.slope.mean(0)
-        shift = slope + jnp.einsum("mst,tm->sm", precision, now.mean - data.offset)
+        shift = extent.of_areas(slope + jnp.einsum("mst,tm->sm", precision, now.mean - data.offset))
         moment = (data.design * shift).sum((1, 2))
         gaussian = Gaussian(spectrum, jnp.einsum("mtk,tm->km", basis, shift), loadings, gram, moment)
         point, beta = now.point, gaussian.coefficients(now.point, form, prior)[0]

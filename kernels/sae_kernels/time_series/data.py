@@ -1,5 +1,6 @@
 """What the time-series kernels are given. Arrays run over (periods, areas): T by m, with no gaps in time."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sae_kernels.core.linalg import combine
+from sae_kernels.core.padding import Extent, bucket, coefficient_bucket, pad
 from sae_kernels.core.priors import Prior
 from sae_kernels.core.transforms import inverse_link
 from sae_kernels.effects.autoregression import Autoregression
@@ -15,6 +17,8 @@ from sae_kernels.effects.effect import Effect
 from sae_kernels.effects.independent import Independent
 from sae_kernels.effects.intercept import Intercept
 from sae_kernels.effects.random_walk import RandomWalk
+
+_FEWEST_AREAS = 32
 
 
 @jax.tree_util.register_static
@@ -85,12 +89,32 @@ class Data(NamedTuple):
     offset: Array  # (T, m): a rough fit of η by the covariates, which keeps β small
     prior: Prior
     units: Units
+    extent: Extent = Extent()
+
+    def padded(self) -> "Data":
+        """With spare areas and coefficients. The periods stay as they are."""
+        (direct, observed, precision, variance, linear, quadratic), units = self.survey, self.units
+        real = direct.shape[1]
+        m, p = bucket(real, _FEWEST_AREAS), coefficient_bucket(len(self.design))
+        survey = Survey(
+            pad(direct, None, m),
+            pad(observed, None, m),
+            pad(precision, None, None, m),
+            pad(variance, None, m, fill=1),
+            pad(linear, m),
+            pad(quadratic, m),
+        )
+        period, area = divmod(units.cells, real)
+        cells = pad(period * m + area, m * math.ceil(len(area) / real))
+        units = Units(cells, units.scale, pad(units.to_coefficients, p, p), pad(units.coefficient_origin, p))
+        design, offset = pad(self.design, p, None, m), pad(self.offset, None, m)
+        return Data(self.form, survey, design, offset, self.prior, units, Extent.of(real, len(self.design)))
 
     @property
     def sampled(self) -> Array:
         """(m,): the areas whose effects bear on the parameters. A fixed effect without data does not."""
         seen = self.survey.observed.any(0)
-        return seen if self.form.area_effect == "fixed" else jnp.ones_like(seen)
+        return seen if self.form.area_effect == "fixed" else self.extent.of_areas(jnp.ones_like(seen), False)
 
     def restore(self, eta: Array, beta: Array, parameters: dict[str, Array]) -> dict[str, Array]:
         """Named draws in the user's units, from η (draws, T, m), β (draws, p) and ``form.parameters``."""

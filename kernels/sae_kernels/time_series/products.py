@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
+from sae_kernels.core.compact import compact
 from sae_kernels.core.linalg import dot
 
 _FUSED = 24  # terms, up to which a sum is written out, and runs along the areas in vector instructions
@@ -23,6 +24,10 @@ def pack(arrays: Array) -> Array | Packed:
     return arrays if len(arrays) <= _FUSED else Packed(arrays.transpose(2, 1, 0))
 
 
+def _written_out(terms: Array) -> bool:
+    return len(terms) <= _FUSED and not compact.value
+
+
 def _products(matrices: Array, vectors: Array) -> Array:
     return jnp.einsum("mtk,km->tm", matrices, vectors, precision="highest")
 
@@ -34,7 +39,9 @@ def weighted_sum(arrays: Array | Packed, weights: Array) -> Array:
     the arrays.
     """
     if not isinstance(arrays, Packed):
-        if len(arrays) <= _FUSED:
+        if compact.value and len(arrays) <= _FUSED and weights.ndim == 2:
+            return (arrays * weights[:, None]).sum(0)
+        if _written_out(arrays):
             zeros = jnp.zeros(arrays.shape[1:], weights.dtype)
             return sum((array * weight for array, weight in zip(arrays, weights, strict=True)), zeros)
         if weights.ndim == 1:
@@ -49,11 +56,11 @@ def times_symmetric(matrix: Array | Packed, vectors: Array) -> Array:
     """Each area's vector (T, m) times its own matrix (T, T, m), or times one for all (T, T)."""
     if isinstance(matrix, Packed) or matrix.ndim == 3:
         return weighted_sum(matrix, vectors)
-    if len(matrix) > _FUSED:
+    if not _written_out(matrix):
         return dot(matrix, vectors)
     return weighted_sum(matrix[..., None], vectors)
 
 
 def over_periods(terms: Array) -> Array:
     """The sum (m,) of terms (T, m)."""
-    return sum(terms[1:], terms[0]) if len(terms) <= _FUSED else terms.sum(0)
+    return sum(terms[1:], terms[0]) if _written_out(terms) else terms.sum(0)

@@ -50,13 +50,16 @@ def init(key: Array, transport: Transport) -> State:
     """Parameters and coefficients up to three standard deviations from their approximate mode."""
     source = Source(key, transport.point.dtype)
     zeta, omega = (6 * source.uniform(x.shape) - 3 for x in (transport.point, transport.beta))
-    start, xi = frame(zeta, omega, transport), source.normal(transport.centre.shape)
+    extent = transport.data.extent
+    start = frame(zeta, extent.of_coefficients(omega), transport)
+    xi = source.among(extent.areas).normal(transport.centre.shape)
     return State(start, xi, *place(xi, start, transport))
 
 
 def _parameter_moves(source: Source, transport: Transport, steps: int) -> ParameterMove:
-    size, p = len(transport.point), len(transport.beta)
-    share = jnp.clip(jnp.sqrt((transport.roughness**2).mean()), 0.1 if size < 2 else 0.25, 0.6)
+    size, p, extent = len(transport.point), len(transport.beta), transport.data.extent
+    roughness = jnp.sqrt(extent.area_mean(transport.roughness**2, transport.point.dtype))
+    share = jnp.clip(roughness, 0.1 if size < 2 else 0.25, 0.6)
     local = source.uniform((steps,)) < share
     length = jnp.exp(0.6 - 2.2 * source.uniform((steps,)) ** 2) / max(size, 1) ** 0.5
     zeta = length[:, None] * source.normal((steps, size))
@@ -64,17 +67,20 @@ def _parameter_moves(source: Source, transport: Transport, steps: int) -> Parame
         grids = [grid.Grid(*axis) for axis in zip(*transport.grids, strict=True)]
         fresh = jnp.stack([grid.propose(source, axis, (steps,))[0] for axis in grids], -1)
         zeta = jnp.where(local[:, None], zeta, fresh)
-    far = 1 if p <= _FEW_COEFFICIENTS else jnp.minimum(1, 0.1 + 1.5 * source.uniform((steps,)))
+    normals = extent.of_coefficients(source.among(extent.coefficients).normal((steps, p)))
+    log_uniform, far = source.log_uniform((steps,)), jnp.minimum(1, 0.1 + 1.5 * source.uniform((steps,)))
+    far = jnp.where(extent.coefficient_count(p) <= _FEW_COEFFICIENTS, 1, far)
     turn = jnp.where(local, jnp.minimum(0.5 * length, far), far)
-    return ParameterMove(local, zeta, turn, source.normal((steps, p)), source.log_uniform((steps,)))
+    return ParameterMove(local, zeta, turn, normals, log_uniform)
 
 
 def variates(key: Array, transport: Transport, steps: int) -> tuple[ParameterMove, AreaMove]:
     source, areas = Source(key, transport.point.dtype), len(transport.roughness)
-    boldness = 0.05 + 1.8 * source.uniform((steps, areas))
+    by_area = source.among(transport.data.extent.areas)
+    boldness = 0.05 + 1.8 * by_area.uniform((steps, areas))
     turn = jnp.minimum(1, boldness / jnp.clip(transport.roughness, 0.1, 3))
     area_moves = AreaMove(
-        turn, source.normal((steps, *transport.centre.shape)), source.log_uniform(turn.shape)
+        turn, by_area.normal((steps, *transport.centre.shape)), by_area.log_uniform(turn.shape)
     )
     return _parameter_moves(source, transport, steps), area_moves
 
@@ -105,7 +111,7 @@ def advance(
 ) -> tuple[State, BlockInfo]:
     state, moved = _move_parameters(variates[0], state, transport)
     state, accepted = _move_areas(variates[1], state, transport)
-    return state, BlockInfo(accepted.mean(dtype=state.eta.dtype), moved)
+    return state, BlockInfo(transport.data.extent.area_mean(accepted, state.eta.dtype), moved)
 
 
 def keep(state: State) -> tuple[Array, Array, Array]:

@@ -40,10 +40,10 @@ def prepare(data: Data) -> Prepared:
 
 def variates(key: Array, prepared: Prepared, steps: int) -> tuple:
     data = prepared.data
-    source = Source(key, data.squares.dtype)
-    normals = source.normal((steps, _REPEATS, len(data.squares)))
-    gammas = data.family.variates(source, data.degrees, (steps, _REPEATS), lazy=True)
-    return means.variates(source, prepared.guess, steps), (normals, gammas)
+    source, extent = Source(key, data.squares.dtype), data.areas.extent
+    normals = source.among(extent.areas).normal((steps, _REPEATS, len(data.squares)))
+    gammas = data.family.variates(source, data.degrees, (steps, _REPEATS), lazy=True, real=extent.areas)
+    return means.variates(source, prepared.guess, steps, extent), (normals, gammas)
 
 
 def advance(variates: tuple, state: State, prepared: Prepared) -> tuple[State, Info]:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from sae_kernels.core.padding import pad
 from sae_kernels.fay_herriot import data as fay_herriot
 from sae_kernels.fay_herriot.data import Areas
 
@@ -22,9 +23,16 @@ class Data(NamedTuple):
     squares: Array  # (m,): d·s²
     family: Any  # the prior of σ²: an InverseGamma or a LogLinear
 
+    def padded(self) -> "Data":
+        base, areas = self.base.padded(), self.areas.padded()
+        m, position = len(areas.direct), pad(self.position, len(base.areas.direct))
+        degrees, squares = (pad(values, m, fill=2) for values in (self.degrees, self.squares))
+        return Data(base, areas, position, degrees, squares, self.family.padded(m))
+
     def spread_out(self, values: Array) -> Array:
         """Values (..., m) in the rows of all areas."""
-        return values if len(self.position) == len(self.degrees) else jnp.take(values, self.position, -1)
+        in_place = self.areas.extent.areas is None and len(self.position) == len(self.degrees)
+        return values if in_place else jnp.take(values, self.position, -1)
 
     def restore(self, sampling_variance: Array, hyper: Any) -> dict[str, Array]:
         """Named draws of the variance model, in the user's units."""

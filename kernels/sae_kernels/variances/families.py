@@ -3,7 +3,7 @@
 Both are given S = (y − θ)² + d·s², and have the same methods. ``hyper`` holds a prior's unknown parameters.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import jax
@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from sae_kernels.core.elementary import log
 from sae_kernels.core.linalg import combine, total
+from sae_kernels.core.padding import pad
 from sae_kernels.core.priors import Prior
 from sae_kernels.core.random import Shape, Source
 from sae_kernels.fay_herriot.conditionals import draw_beta, sum_of_squares
@@ -31,18 +32,24 @@ class InverseGamma:
     #: Whether some conditional shape is below 1, which takes the general gamma sampler.
     fractional: bool = field(default=False, metadata={"static": True})
 
+    def padded(self, areas: int) -> "InverseGamma":
+        return replace(self, scale=pad(self.scale, areas))
+
     def start(self, source: Source, variance: Array) -> Array:
         if self.factor_prior is None:
             return jnp.ones((), variance.dtype)
         return jnp.exp(jnp.log(variance / self.scale).mean(where=self.scale > 0) + 2 * source.uniform() - 1)
 
-    def variates(self, source: Source, degrees: Array, shape: Shape, lazy: bool = False) -> tuple:
-        """With ``lazy``, a few gamma variates are 0, and those areas miss a turn."""
-        draw = source.gamma_attempt if lazy and not self.fractional else source.gamma
-        gamma = draw((degrees + 1) / 2 + self.shape, (*shape, len(degrees)))
+    def variates(
+        self, source: Source, degrees: Array, shape: Shape, lazy: bool = False, real: Array | None = None
+    ) -> tuple:
+        """With ``lazy``, a few gamma variates are 0, and those areas miss a turn. ``real`` counts the areas."""
+        draw = Source.gamma_attempt if lazy and not self.fractional else Source.gamma
+        gamma = draw(source.among(real), (degrees + 1) / 2 + self.shape, (*shape, len(degrees)))
         if self.factor_prior is None:
             return gamma, None
-        return gamma, draw((self.scale > 0).sum(dtype=gamma.dtype) * self.shape + self.factor_prior[0], shape)
+        count = (self.scale > 0).sum(dtype=gamma.dtype)
+        return gamma, draw(source, count * self.shape + self.factor_prior[0], shape)
 
     def update(self, variates: tuple, variance: Array, factor: Array, squares: Array) -> tuple:
         """σ² ~ IG(shape + (d+1)/2, g·scale + S/2), then g ~ Gamma(m·shape + 1, rate Σ scale/σ²)."""
@@ -68,6 +75,9 @@ class LogLinear(NamedTuple):
     design: Array  # (m, q) with Z'Z = m·I; the first column is 1, and a masked row is 0
     to_coefficients: Array  # (q, q)
     prior: Prior
+
+    def padded(self, areas: int) -> "LogLinear":
+        return self._replace(design=pad(self.design, areas))
 
     def _areas(self) -> Areas:
         ones = jnp.ones_like(self.design[:, 0])

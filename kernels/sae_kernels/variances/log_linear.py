@@ -115,10 +115,10 @@ def variates(key: Array, prepared: Prepared, steps: int) -> tuple:
     stretch = jnp.sqrt(-_FREEDOM / 2 / source.log_uniform((*shape, _FREEDOM // 2, 1)).sum(-2))
     noise = stretch * solve_upper(prepared.factor, source.normal((*shape, len(prepared.delta))))
     lines = Line(prepared.delta + noise, jnp.exp(grid.propose(source, prepared.grid, shape)[0]))
-    each = (steps, _TRIES, len(data.squares))
+    each, by_area = (steps, _TRIES, len(data.squares)), source.among(data.areas.extent.areas)
     return (
-        means.variates(source, prepared.guess, steps),
-        (source.uniform(each), source.uniform(each)),
+        means.variates(source, prepared.guess, steps, data.areas.extent),
+        (by_area.uniform(each), by_area.uniform(each)),
         data.family.line_variates(source, (steps,)),
         (lines, _line_weight(lines, prepared), source.uniform((steps, 2))),
     )

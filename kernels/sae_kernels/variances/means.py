@@ -20,6 +20,7 @@ from sae_kernels.core.linalg import (
     symmetric_positions,
     total,
 )
+from sae_kernels.core.padding import Extent
 from sae_kernels.core.priors import Prior
 from sae_kernels.core.random import Source
 from sae_kernels.fay_herriot import marginal
@@ -53,7 +54,7 @@ def first_guess(areas: Areas) -> Guess:
 
 def improve(guess: Guess, areas: Areas, prior: Prior) -> Guess:
     """One damped step of Fisher scoring on the log variance."""
-    p, variance = len(guess.beta), jnp.exp(guess.log_variance)
+    p, variance = areas.coefficients, jnp.exp(guess.log_variance)
     m = areas.observed.sum(dtype=variance.dtype)
     beta = marginal.regression(variance[None], areas, prior.precision).beta[0]
     shrinkage = areas.observed * variance / (variance + areas.variance)
@@ -82,8 +83,9 @@ def tabulate(areas: Areas) -> Array | None:
     return areas.products() if areas.design.shape[1] <= _MOST_TABULATED else None
 
 
-def variates(source: Source, guess: Guess, steps: int) -> tuple:
-    return multiple_try.draw_window(source, guess.spread, (steps,)), source.normal((steps, len(guess.beta)))
+def variates(source: Source, guess: Guess, steps: int, extent: Extent) -> tuple:
+    window = multiple_try.draw_window(source, guess.spread, (steps,))
+    return window, source.among(extent.coefficients).normal((steps, len(guess.beta)))
 
 
 def _deviance(area_variances: Array, variance: Array, squares: Array, observed: Array) -> Array:
@@ -118,7 +120,7 @@ def update(variates: tuple, state: State, data: Data, products: Array | None) ->
     else:
         table = total(products * weights)[symmetric_positions(p + 1)[2]]
         gram, moment = table[:p, :p], table[:p, p]
-    factor = cholesky(gram + jnp.eye(p, dtype=gram.dtype) * prior.precision)
+    factor = cholesky(areas.extent.completed(gram + jnp.eye(p, dtype=gram.dtype) * prior.precision))
     return point, solve_upper(factor, solve_lower(factor, moment) + normals)
 
 
@@ -126,7 +128,7 @@ def complete(key: Array, states: State, prepared: Any) -> dict[str, Array]:
     """Draw θ (draws, all areas) for the kept states."""
     data, area_variance = prepared.data, jnp.exp(states.log_area_variance)
     areas = data.base.areas._replace(variance=data.spread_out(states.sampling_variance))
-    normals = Source(key, area_variance.dtype).normal(areas.variance.shape)
+    normals = Source(key, area_variance.dtype).among(areas.extent.areas).normal(areas.variance.shape)
     theta = draw_theta(normals, states.beta, area_variance, areas)
     means = data.base.units.restore(theta, states.beta, area_variance)
     return means | data.restore(states.sampling_variance, states.hyper)

@@ -40,7 +40,7 @@ def posterior(survey: fay_herriot.Standardised, dtype: str, form: Form) -> tuple
         first = xp.argsort(~base.areas.observed, stable=True)[: form.capacity]
         rows = jax.tree.map(lambda values: values[first], rows)
         position = xp.clip(base.areas.observed.cumsum() - 1, 0, form.capacity - 1)
-    (direct, variance, design, observed), degrees, size = rows
+    (direct, variance, design, observed, _), degrees, size = rows
     informative, size = degrees > 0, masked(observed, size, 1)
     # The first guess draws each s² towards a typical one for its size, by the weight of two more respondents.
     guess = (degrees * variance + 2 * median(variance * size, informative) / size) / (degrees + 2)

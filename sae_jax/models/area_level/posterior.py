@@ -70,4 +70,4 @@ def sampler(data: Data, name: str, posterior: Callable[..., Any], condense: bool
     kernel, warmup = (gibbs.kernel, 1000) if name == "gibbs" else (fastest, 10)
     exact = tuple(np.flatnonzero(areas.variance == 0))
     job = Job(kernel, None, len(areas.direct), warmup, frozenset({"area_variance"}), exact)
-    return Sampler(job, posterior, (name == "gibbs",))
+    return Sampler(job, posterior, (name == "gibbs",), None if name == "gibbs" else Data.padded)

@@ -18,7 +18,7 @@ _LARGEST_BATCH = 25  # a batch iterates for as long as its slowest replicate
 @np.errstate(over="ignore")
 def _draw(source: HostSource, data: Data, fitted: Any, squares: Any) -> tuple[np.ndarray, np.ndarray]:
     """New totals and area effects. A weighted cell is drawn at its effective size, and scaled back."""
-    _, size, design, area = map(np.asarray, data.cells)
+    _, size, design, area = map(np.asarray, data.cells[:4])
     effects = np.sqrt(fitted.area_variance) * source.normal(data.sampled.shape)
     mean = data.form.mean(design @ fitted.beta + effects[area])
     if data.form.family == "poisson":

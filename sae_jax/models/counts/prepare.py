@@ -12,6 +12,7 @@ from sae_jax.models.classical import mse_settings
 from sae_jax.models.prepared import Prepared, Sampler
 from sae_kernels.core.model import Method
 from sae_kernels.counts import tuned
+from sae_kernels.counts.data import Data, cell_bucket
 
 
 class Counts(Prepared):
@@ -25,14 +26,16 @@ class Counts(Prepared):
         """The bootstrap follows the pure fit."""
         return self.vmappable and settings["mse"] == "analytic"
 
-    def tuned_sampler(self, posterior: Callable[..., Any], *arguments: Any) -> Sampler:
+    def padded(self) -> Any:
+        return self.data.padded()
+
+    def tuned_sampler(self, varying: bool, posterior: Callable[..., Any], *arguments: Any) -> Sampler:
         areas, (weight, _, area) = len(self.rows), self.data.data.population
-        cells = areas if at_most_one_cell(area) else len(weight)
+        cells = areas if at_most_one_cell(area) else len(weight) if varying else cell_bucket(len(weight))
         positive = frozenset({"area_variance"} if self.layout.form.area_effect else ())
         empty = tuple(np.flatnonzero(np.bincount(area, weight, areas) == 0))
-        return Sampler(
-            Job(tuned.kernel, None, 3 * areas + cells // 2, 200, positive, empty), posterior, arguments
-        )
+        job = Job(tuned.kernel, None, 3 * areas + cells // 2, 200, positive, empty)
+        return Sampler(job, posterior, arguments, Data.padded)
 
 
 def at_most_one_cell(area: Any) -> bool:

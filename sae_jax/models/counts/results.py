@@ -73,7 +73,7 @@ def _criteria(data: Data, objective: float) -> dict[str, float]:
     """The likelihood is that of the counts, or of the unit records behind binomial cells."""
     from scipy import special
 
-    total, size, design, _ = map(np.asarray, data.cells)
+    total, size, design = map(np.asarray, data.cells[:3])
     count = round(size.sum())
     if data.form.family == "poisson":
         objective += (special.xlogy(total, size) - special.gammaln(total + 1)).sum()

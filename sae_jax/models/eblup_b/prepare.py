@@ -60,6 +60,9 @@ class PreparedEblupB(UnitLevel):
             whiten_matrix(self.sample_means(), self.design.names, self.count > 0)
         return Method(name, source), {"coefficients": source}
 
+    def padded(self) -> Any:
+        return self.data.padded()
+
     def parameters(self, given: Any) -> Parameters:
         rest = named_values(given)
         variance = pd.to_numeric(

@@ -97,6 +97,9 @@ class PreparedFayHerriot(Prepared):
         settings = {"mse": mse, "information": information} | mse_settings(options)
         return Method(name, information, settings.get("replicates")), settings
 
+    def padded(self) -> Any:
+        return self.data.padded()
+
     def parameters(self, given: Any) -> Parameters:
         """Sampling variances that the model does not draw are the table's own."""
         values, survey = read_parameters(given, self.labels), self.survey

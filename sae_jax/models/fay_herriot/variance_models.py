@@ -14,6 +14,7 @@ from sae_jax.models.tails import Tails, tail_power
 from sae_kernels.core.priors import VariancePrior
 from sae_kernels.fay_herriot.model import Standardised
 from sae_kernels.variances import conjugate, gibbs, log_linear
+from sae_kernels.variances.data import Data
 from sae_kernels.variances.model import Form, posterior
 
 _ROWS = 64  # the least step between the numbers of rows for which a sampler is compiled
@@ -89,6 +90,6 @@ def sampler(name: str, survey: Standardised, kind: str) -> Sampler:
     kernel, warmup = (gibbs.kernel, 1000) if kind == "gibbs" else (tuned, 100)
     positive = frozenset({"area_variance", "sampling_variance", *labels(name, survey)} - {"delta"})
     inside = np.flatnonzero(observed) if capacity == len(observed) else np.arange(count)
-    reported = {"sampling_variance": inside} if count < capacity else {}
-    job = Job(kernel, None, 4 * capacity, warmup, positive, reported=reported)
-    return Sampler(job, posterior, (Form(name, capacity, _sloped(survey), bool(fractional)),))
+    job = Job(kernel, None, 4 * capacity, warmup, positive, reported={"sampling_variance": inside})
+    form = Form(name, capacity, _sloped(survey), bool(fractional))
+    return Sampler(job, posterior, (form,), None if kind == "gibbs" else Data.padded)

@@ -28,9 +28,8 @@ from sae_kernels.core.arrays import segment_sum
 from sae_kernels.core.model import Method, Sample
 from sae_kernels.core.priors import Prior
 from sae_kernels.core.random import HostSource
-from sae_kernels.counts.data import Cells, Form, Population
+from sae_kernels.counts.data import Form, Population
 from sae_kernels.counts.logistic import Layout, Parameters, mixed_areas, posterior, respond
-from sae_kernels.counts.mse import Squares
 
 _NOTABLE_DESIGN_EFFECT = 1.5
 
@@ -159,7 +158,7 @@ class PreparedLogistic(Counts):
             _, free = separation.informative_areas(layout.design, layout.area, 0 * self._outcomes)
             fewest = self._fewest_areas(free)
         single = at_most_one_cell(layout.area), at_most_one_cell(layout.population.area)
-        return self.tuned_sampler(posterior, single, fewest)
+        return self.tuned_sampler(varying, posterior, single, fewest)
 
     def method(self, name: str, options: Mapping[str, Any]) -> tuple[Method, dict[str, Any]]:
         fault = None
@@ -173,15 +172,6 @@ class PreparedLogistic(Counts):
                 "with prior='half-normal'."
             )
         return super().method(name, options)
-
-    def padded(self) -> Any:
-        """With empty cells up to a round number, so that samples of one design share a compiled fit."""
-        data, squares = self.data
-        spare = -len(data.cells.area) % 2 ** max(len(data.cells.area).bit_length() - 4, 0)
-        total, size, *sums = (np.pad(x, (0, spare)) for x in (*data.cells[:2], *(squares or ())))
-        rows = np.minimum(np.arange(len(total)), len(data.cells.area) - 1)
-        cells = Cells._make((total, size, data.cells.design[rows], data.cells.area[rows]))
-        return self.data._replace(data=data._replace(cells=cells), squares=squares and Squares._make(sums))
 
     def named(self, method: str, columns: dict[str, Any], *others: Any, **parts: Any) -> Fit:
         totals = {

@@ -18,6 +18,7 @@ from sae_jax.models.tails import Tails
 from sae_jax.models.unit_level import UnitLevel
 from sae_kernels.core.model import Method
 from sae_kernels.nested_error import collapsed, gibbs
+from sae_kernels.nested_error.data import Data
 from sae_kernels.nested_error.model import Parameters, posterior
 
 
@@ -71,12 +72,16 @@ class PreparedNestedError(UnitLevel):
         kernel, warmup = (gibbs.kernel, 1000) if name == "gibbs" else (collapsed.kernel, 10)
         positive = frozenset({"area_variance", "unit_variance"})
         exact = np.flatnonzero(self.arrays["fraction"] == 1)
-        return Sampler(Job(kernel, None, len(self.count), warmup, positive, tuple(exact)), posterior)
+        job = Job(kernel, None, len(self.count), warmup, positive, tuple(exact))
+        return Sampler(job, posterior, pad=None if name == "gibbs" else Data.padded)
 
     def method(self, name: str, options: Mapping[str, Any]) -> tuple[Method, dict[str, Any]]:
         one_of(name, "method", self.methods)
         settings = mse_settings(options)
         return Method(name, replicates=settings.get("replicates")), settings
+
+    def padded(self) -> Any:
+        return self.data.padded()
 
     def parameters(self, given: Any) -> Parameters:
         values = read_parameters(given, self.labels)

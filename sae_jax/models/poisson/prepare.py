@@ -53,7 +53,7 @@ class PreparedPoisson(Counts):
         self.standardise()
         self.dispersion = self._estimate_dispersion() if form.overdispersion else 1.0
         self.rows = rows_of(ids, count, np.sqrt(self.dispersion * count), observed)
-        total, size, _, index = self.data.data.cells
+        total, size, _, index, _ = self.data.data.cells
         self.arrays = {"total": total, "size": size, "area_index": index, "design": design.matrix}
         self.arrays["dispersion"] = np.array(self.dispersion)
 
@@ -93,7 +93,7 @@ class PreparedPoisson(Counts):
 
     def sampler(self, name: str, dtype: str, varying: bool) -> Sampler:
         estimated = varying and self.layout.form.overdispersion
-        return self.tuned_sampler(posterior, None if estimated else self.dispersion)
+        return self.tuned_sampler(varying, posterior, None if estimated else self.dispersion)
 
     def parameters(self, given: Any) -> Parameters:
         given, dispersion = named_values(given), self.dispersion

@@ -25,7 +25,7 @@ from sae_jax.models.time_series.survey import read_survey
 from sae_jax.results.fit import Fit
 from sae_kernels.core.model import Sample
 from sae_kernels.time_series import blocked, published, tuned
-from sae_kernels.time_series.data import Form
+from sae_kernels.time_series.data import Data, Form
 from sae_kernels.time_series.model import posterior
 from sae_kernels.time_series.simulation import Parameters
 from sae_kernels.time_series.survey import FROM_THETA
@@ -107,7 +107,8 @@ class PreparedTimeSeries(Prepared):
         kernel, warmup = (gibbs, 1000) if name == "gibbs" else (tuned.kernel, 100)
         positive = frozenset(effect.variance for effect in data.form.effects)
         shared = not varying and correlations.shared(self.layout.correlation, data.survey.observed)
-        return Sampler(Job(kernel, None, 2 * data.offset.size, warmup, positive), posterior, (shared,))
+        job = Job(kernel, None, 2 * data.offset.size, warmup, positive)
+        return Sampler(job, posterior, (shared,), None if name == "gibbs" else Data.padded)
 
     def parameters(self, given: Any, area_effects: Any = None) -> Parameters:
         values, form = read_parameters(given, self.labels), self.layout.form

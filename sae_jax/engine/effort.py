@@ -1,0 +1,43 @@
+"""Which work is worth optimised code.
+
+Optimising takes seconds, for each exact shape. Short work is done sooner on quickly compiled code at padded
+shapes, which the next table can use too. The choice follows from the model and the options, and never from
+the clock or the cache, so the same call gives the same numbers.
+"""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from sae_jax.engine.blocks import block_length
+from sae_jax.engine.settings import Job, Settings
+
+#: Draws of each chain. Whoever asks for this many is taken to want the sampler at its fastest.
+_LONG = 1000
+#: Variates of all chains. Past this many, quick code has lost about the time that optimising takes.
+_QUICK_VARIATES = 2 * 10**7
+#: Entries of its data, up to which a fit without MCMC is short.
+_QUICK_ENTRIES = 10**5
+
+
+def is_short(data: Any) -> bool:
+    """Whether a fit of these arrays, without MCMC, is."""
+    return sum(np.size(leaf) for leaf in jax.tree.leaves(data)) <= _QUICK_ENTRIES
+
+
+def first_draws(settings: Settings) -> int:
+    """The length at which the chains are first judged."""
+    enough = max(500, math.ceil(1.4 * settings.min_ess / settings.chains))
+    return settings.draws or min(enough, settings.max_draws)
+
+
+def quick_blocks(job: Job, settings: Settings) -> int:
+    """How many blocks run on quick code before optimised code takes over. 0 says none, and no padding."""
+    if job.padded is None or (settings.draws or 0) >= _LONG:
+        return 0
+    steps = block_length(job.width, settings.thin) * settings.thin
+    blocks = _QUICK_VARIATES // (settings.chains * job.width * steps)
+    warmup = job.warmup if settings.warmup is None else settings.warmup
+    return blocks if blocks * steps >= warmup + first_draws(settings) * settings.thin else 0
