@@ -106,7 +106,7 @@ def _groups_on(
     short = quick_blocks(job, settings) > 0
     data = job.padded() if short and job.padded else job.data
     seed, data = jax.device_put((np.int64(settings.seed), data), device)
-    efforts = (Effort.QUICK, Effort.QUICK) if short else (Effort.LIGHT, Effort.FULL)
+    efforts = (Effort.QUICK, Effort.BRISK if job.costly else Effort.QUICK) if short else (Effort.LIGHT, Effort.FULL)
     with compiling:  # the first program compiles while the second is traced
         starting = program(start, (job.kernel,), (seed, paths, data), device, efforts[0])
         prepared, (state, *_) = starting.outputs

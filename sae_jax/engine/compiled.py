@@ -32,6 +32,8 @@ class Effort(enum.Enum):
 
     #: For a short run: the compact forms of the kernels, not optimised.
     QUICK = enum.auto()
+    #: For a short run of costly steps: the compact forms, a little optimised.
+    BRISK = enum.auto()
     #: For what runs once in a long run.
     LIGHT = enum.auto()
     FULL = enum.auto()
@@ -47,6 +49,7 @@ _CPU_OPTIONS: dict[str, Any] = {
 _OLDER_EMITTERS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 _LESS_EFFORT = {
     Effort.QUICK: {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1},
+    Effort.BRISK: {"xla_backend_optimization_level": 1, "xla_cpu_parallel_codegen_split_count": 4},
     Effort.LIGHT: {"xla_backend_optimization_level": 1},
 }
 
@@ -61,11 +64,25 @@ class Request(NamedTuple):
     effort: Effort
 
 
+@contextlib.contextmanager
+def _without_overheads() -> Iterator[None]:
+    """Tracing makes many objects and little garbage. Its tracebacks would name the user's files in the cache."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        with getattr(jax._src.config, "traceback_in_locations_limit", contextlib.nullcontext)(0):
+            yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
 def _lower(request: Request, device: Any) -> Any:
     sharding, static = SingleDeviceSharding(device), request.static
     leaves = [jax.ShapeDtypeStruct(shape, dtype, sharding=sharding) for shape, dtype in request.shapes]
     jitted = jax.jit(request.function, static_argnums=tuple(range(len(static))))
-    with jax.enable_x64(True), compact(request.effort is Effort.QUICK and device.platform == "cpu"):
+    short = request.effort in (Effort.QUICK, Effort.BRISK) and device.platform == "cpu"
+    with jax.enable_x64(True), compact(short), _without_overheads():
         return jitted.lower(*static, *jax.tree.unflatten(request.structure, leaves))
 
 

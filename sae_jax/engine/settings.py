@@ -34,6 +34,8 @@ class Job:
     reported: Mapping[str, Any] = field(default_factory=dict)
     #: Makes the same data at round sizes, for a short run. ``reported`` must cover every padded quantity.
     padded: Callable[[], Any] | None = None
+    #: Whether the steps cost so much that even a short run repays some optimising.
+    costly: bool = False
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from sae_kernels.core import lapack
 from sae_kernels.core.arrays import namespace
+from sae_kernels.core.compact import compact
 
 UNROLLED = 4
 _MOST_PRODUCTS = 10_000_000  # entries of the m × p²/2 table of products; past it, weights go one at a time
@@ -76,6 +77,8 @@ def log_determinant(factor: Array) -> Array:
 def combine(design: Array, coefficients: Array) -> Array:
     """The linear predictors (..., m) of a design (m, p) and coefficients (..., p)."""
     size = design.shape[-1]
+    if compact.value and size > UNROLLED and coefficients.ndim == 1:  # this spares a transposed copy
+        return dot(design, coefficients)
     if size > UNROLLED or size == 0:
         return dot(coefficients, design.T)
     total = coefficients[..., 0, None] * design[:, 0]

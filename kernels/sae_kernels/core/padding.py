@@ -9,8 +9,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-_FEWEST_COEFFICIENTS = 16
-
 
 def bucket(count: int, least: int) -> int:
     """The next size from ``least`` on. There are four in each doubling, so at most a fifth is spare."""
@@ -22,8 +20,9 @@ def area_bucket(count: int) -> int:
     return bucket(count, 128)
 
 
-def coefficient_bucket(count: int) -> int:
-    return count and max(_FEWEST_COEFFICIENTS, count + -count % _FEWEST_COEFFICIENTS)
+def coefficient_bucket(count: int, step: int = 16) -> int:
+    """A sampler that regresses in every step takes a smaller ``step``."""
+    return count + -count % step
 
 
 def pad(values: Any, *lengths: int | None, fill: Any = 0) -> Any:

@@ -1,18 +1,23 @@
 """What the kernels for counts are given: link(mean) = x'β + v, with v ~ N(0, A) in each area."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
-from jax import Array
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
 
 from sae_kernels.core.arrays import segment_sum
+from sae_kernels.core.compact import compact
 from sae_kernels.core.linalg import combine
 from sae_kernels.core.padding import Extent, area_bucket, bucket, coefficient_bucket, pad
 from sae_kernels.core.priors import Prior
 from sae_kernels.core.transforms import inverse_link
 
 _FEWEST_CELLS = 4096
+_BATCH = 128  # it divides every bucket of cells
 
 
 @jax.tree_util.register_static
@@ -78,6 +83,21 @@ def to_areas(values: Array, area: Array | None, areas: int) -> Array:
     return jax.ops.segment_sum(values, area, areas, indices_are_sorted=True, mode="promise_in_bounds")
 
 
+def area_sums(terms: Callable[..., Array], area: Array | None, rows: tuple, real: Array | None, like: Array) -> Array:
+    """``to_areas`` of ``terms(area, *rows)``, for arrays (c, ...). The result has the shape of ``like``.
+
+    Compact code takes the cells in batches, and stops after the ``real`` ones, which may be few.
+    """
+    if area is None or real is None or not compact.value or len(area) < _FEWEST_CELLS:
+        return to_areas(terms(area, *rows), area, len(like))
+
+    def add(batch: Array, sums: Array) -> Array:
+        own = [lax.dynamic_slice_in_dim(x, batch * _BATCH, _BATCH) for x in (area, *rows)]
+        return sums.at[own[0]].add(terms(*own), indices_are_sorted=True, mode="promise_in_bounds")
+
+    return lax.fori_loop(np.uint32(0), (real.astype(np.uint32) + _BATCH - 1) // _BATCH, add, jnp.zeros_like(like))
+
+
 class Data(NamedTuple):
     form: Form
     cells: Cells
@@ -85,6 +105,8 @@ class Data(NamedTuple):
     sampled: Array  # (m,) bool
     prior: Prior  # of A, and of the whitened β
     to_coefficients: Array  # (p, p)
+    #: If they are padded, how many cells of the sample and of the population are real.
+    real_cells: tuple[Any, Any] = (None, None)
 
     def padded(self) -> "Data":
         real = len(self.sampled), len(self.to_coefficients)
@@ -94,7 +116,8 @@ class Data(NamedTuple):
             for each in (self.cells, self.population)
         )
         cells, rotation = cells._replace(extent=Extent.of(*real)), pad(self.to_coefficients, p, p)
-        return Data(self.form, cells, population, pad(self.sampled, m), self.prior, rotation)
+        counts = np.array(len(self.cells.size)), np.array(len(self.population.weight))
+        return Data(self.form, cells, population, pad(self.sampled, m), self.prior, rotation, counts)
 
     def predict(self, beta: Array, effects: Array) -> Array:
         """θ (m,) from β (p,) and the area effects (m,)."""

@@ -15,7 +15,7 @@ from sae_kernels.core.arrays import cast
 from sae_kernels.core.elementary import log
 from sae_kernels.core.linalg import combine
 from sae_kernels.core.priors import Prior
-from sae_kernels.counts.data import Data, Form, Population, to_areas, to_cells
+from sae_kernels.counts.data import Data, Form, Population, area_sums, to_cells
 from sae_kernels.counts.sites import Sites, approximate
 from sae_kernels.effects.effect import Evidence
 from sae_kernels.effects.independent import area_effect_given
@@ -41,6 +41,7 @@ class Transport(NamedTuple):
     population: Population
     prior: Prior
     to_coefficients: Array
+    real_cells: tuple[Array | None, Array | None]  # as in the data
     sites: Sites  # with x̄ along the axes
     axes: Array  # (p, p): along which β is about uncorrelated, whatever A is
     grid: grid.Grid  # of log A
@@ -108,7 +109,7 @@ def prepare(given: Data) -> Transport:
         cells, proposal = _centred(sites, axes, data), _proposal(sites, axes, data)
         sites = sites._replace(means=sites.means @ axes)
     roughness = sites.precision * (variance / (1 + variance * sites.precision)) ** 1.5
-    shared = data.population, data.prior, data.to_coefficients
+    shared = data.population, data.prior, data.to_coefficients, data.real_cells
     transport = Transport(data.form, cells, *shared, sites, axes, *proposal, roughness)
     return cast(transport, given.population.weight.dtype)
 
@@ -158,10 +159,11 @@ def _remainder(change: Array, mean: Array, family: str) -> Array:
 
 def log_likelihood(frame: Frame, xi: Array, transport: Transport) -> Array:
     """(m,): each area's exact log likelihood, less that at the centre."""
-    cells = transport.cells
-    change = to_cells(frame.levels(xi), cells.area)
-    if cells.area is not None:
-        change += combine(cells.within, frame.coordinates)
-    change *= cells.sign
-    terms = cells.residual * change - cells.size * _remainder(change, cells.mean, transport.form.family)
-    return to_areas(terms, cells.area, len(xi))
+    cells, levels = transport.cells, frame.levels(xi)
+
+    def terms(area: Array | None, residual: Array, size: Array, mean: Array, sign: Array, within: Array) -> Array:
+        change = sign * (levels if area is None else to_cells(levels, area) + within)
+        return residual * change - size * _remainder(change, mean, transport.form.family)
+
+    rows = (*cells[:4], combine(cells.within, frame.coordinates))
+    return area_sums(terms, cells.area, rows, transport.real_cells[0], xi)

@@ -21,7 +21,7 @@ from sae_kernels.core.kernel import Kernel
 from sae_kernels.core.linalg import combine, total
 from sae_kernels.core.metropolis import BlockInfo, decide
 from sae_kernels.core.random import Source
-from sae_kernels.counts.data import to_areas, to_cells
+from sae_kernels.counts.data import area_sums, to_cells
 from sae_kernels.counts.transport import Frame, Transport, coefficient_scale, frame, log_likelihood, prepare
 
 _LOGISTIC = 0.6  # the scale at which a logistic variate is a good proposal for a standard normal one
@@ -162,8 +162,12 @@ def _theta(beta: Array, effects: Array, transport: Transport) -> Array:
         return weight * form.mean(combine(design, beta) + effects)
 
     def predict(beta: Array, effects: Array) -> Array:
-        means = form.mean(combine(beta, design) + to_cells(effects.T, area))
-        return to_areas(weight[:, None] * means, area, effects.shape[1]).T
+        by_area = effects.T
+
+        def terms(area: Array, weight: Array, design: Array) -> Array:
+            return weight[:, None] * form.mean(combine(beta, design) + to_cells(by_area, area))
+
+        return area_sums(terms, area, (weight, design), transport.real_cells[1], by_area).T
 
     if len(weight) <= _MANY_CELLS:
         return predict(beta, effects)

@@ -20,8 +20,8 @@ class Areas(NamedTuple):
     observed: Array  # (areas,) bool; the others are outside the fit
     extent: Extent = Extent()
 
-    def padded(self) -> "Areas":
-        m, p = area_bucket(len(self.direct)), coefficient_bucket(self.design.shape[1])
+    def padded(self, step: int = 16) -> "Areas":
+        m, p = area_bucket(len(self.direct)), coefficient_bucket(self.design.shape[1], step)
         rows = pad(self.direct, m), pad(self.variance, m, fill=1), pad(self.design, m, p), pad(self.observed, m)
         return Areas(*rows, Extent.of(*self.design.shape))
 
@@ -44,6 +44,6 @@ class Data(NamedTuple):
     prior: Prior
     units: Units
 
-    def padded(self) -> "Data":
-        areas = self.areas.padded()
+    def padded(self, step: int = 16) -> "Data":
+        areas = self.areas.padded(step)
         return Data(areas, self.prior, self.units.padded(*areas.design.shape))

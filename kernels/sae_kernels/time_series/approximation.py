@@ -101,8 +101,9 @@ def _precision(found: _Derivatives, data: Data) -> Array:
     return outer + diagonal[:, :, None] * jnp.eye(len(seen), dtype=outer.dtype)
 
 
+@jax.jit
 def _round(start: Approximation, radius: Array, data: Data) -> Approximation:
-    """Diagonalise afresh, then improve the mean and the parameters in that basis."""
+    """Diagonalise afresh, then improve the mean and the parameters in that basis. It is traced once."""
     form, prior, extent = data.form, data.prior, data.extent
     precision = _precision(_derivatives(start.mean, start.deviations, data), data)
     basis, spectrum = diagonalise(precision, start.point, form, data.sampled)
@@ -168,13 +169,14 @@ def approximate(data: Data, mean: Array) -> Approximation:
     """Work in rounds from a first mean, until one changes little."""
     point = _first_point(mean, data)
     deviations = jnp.zeros((2 * _PAIRS, *mean.shape), mean.dtype)
-    start = Approximation(point, mean, deviations, mean, None, jnp.zeros_like(mean[0]))  # type: ignore[arg-type]
+    start = Approximation._make((point, mean, deviations, None, None, jnp.zeros_like(mean[0])))
     radius = jnp.full_like(point, 1 if len(point) > 1 else _STEPS)
-    shapes = jax.eval_shape(_round, start, radius, data)
+    shapes = _round.eval_shape(start, radius, data)
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
 
     def again(search: _Search) -> _Search:
-        before, after = search.found, _round(search.found, search.radius, data)
+        before = Approximation._make((*search.found[:3], None, None, search.found.roughness))
+        after = _round(before, search.radius, data)
         move = after.point - before.point
         moved = ((after.mean - before.mean) ** 2 / (after.deviations**2).mean(0)).mean(0).max(
             where=data.sampled, initial=0

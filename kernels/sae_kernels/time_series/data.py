@@ -95,7 +95,7 @@ class Data(NamedTuple):
         """With spare areas and coefficients. The periods stay as they are."""
         (direct, observed, precision, variance, linear, quadratic), units = self.survey, self.units
         real = direct.shape[1]
-        m, p = bucket(real, _FEWEST_AREAS), coefficient_bucket(len(self.design))
+        m, p = bucket(real, _FEWEST_AREAS), coefficient_bucket(len(self.design), 8)
         survey = Survey(
             pad(direct, None, m),
             pad(observed, None, m),

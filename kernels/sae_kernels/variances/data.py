@@ -24,7 +24,7 @@ class Data(NamedTuple):
     family: Any  # the prior of σ²: an InverseGamma or a LogLinear
 
     def padded(self) -> "Data":
-        base, areas = self.base.padded(), self.areas.padded()
+        base, areas = self.base.padded(8), self.areas.padded(8)
         m, position = len(areas.direct), pad(self.position, len(base.areas.direct))
         degrees, squares = (pad(values, m, fill=2) for values in (self.degrees, self.squares))
         return Data(base, areas, position, degrees, squares, self.family.padded(m))

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.special import chdtrc
 
 from sae_jax.errors import InputError
 from sae_jax.models.likelihood import Chunk, Likelihood, Predicted
@@ -130,6 +129,8 @@ class TimeSeriesLikelihood(Likelihood):
 
     def tail_probability(self, chunk: Chunk, random: np.random.Generator) -> np.ndarray:
         """A replicate's discrepancy is χ² whatever θ is, even where Σ depends on it."""
+        from scipy.special import chdtrc
+
         theta, sd = self._theta_and_sd(chunk)
         error = (self.value - theta) / sd
         return chdtrc(len(self.value), (error * self._times(error, self._precisions)).sum(axis=1))

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
-from scipy.special import logit
 
 from sae_kernels.core.transforms import inverse_link
 
@@ -16,6 +15,8 @@ _EDGE = 700.0  # exp overflows a little beyond
 
 
 def linked(link: str, theta: np.ndarray) -> np.ndarray:
+    from scipy.special import logit
+
     if link == "identity":
         return theta
     with np.errstate(divide="ignore"):  # a draw may have been rounded to a bound

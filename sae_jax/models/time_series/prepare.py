@@ -107,7 +107,7 @@ class PreparedTimeSeries(Prepared):
         kernel, warmup = (gibbs, 1000) if name == "gibbs" else (tuned.kernel, 100)
         positive = frozenset(effect.variance for effect in data.form.effects)
         shared = not varying and correlations.shared(self.layout.correlation, data.survey.observed)
-        job = Job(kernel, None, 2 * data.offset.size, warmup, positive)
+        job = Job(kernel, None, 2 * data.offset.size, warmup, positive, costly=True)
         return Sampler(job, posterior, (shared,), None if name == "gibbs" else Data.padded)
 
     def parameters(self, given: Any, area_effects: Any = None) -> Parameters:
