@@ -1,15 +1,16 @@
-"""Making one vector of values agree with totals. Map these functions over draws or replicates with vmap.
+"""Making values agree with totals, in NumPy or JAX.
 
-Ratio benchmarking (Ardilly, §4.2), raking and pro-rata splitting (Dick 1995, §4), of values (cells,).
+Ratio benchmarking (Ardilly, §4.2), raking and pro-rata splitting (Dick 1995, §4), of values (cells,), or of
+each row of (draws, cells).
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+
+from sae_kernels.core.arrays import namespace, segment_sum, while_loop
 
 
 class Margins(NamedTuple):
@@ -23,15 +24,14 @@ class Margins(NamedTuple):
 
 def sums(values: Array, margins: Margins) -> Array:
     """The weighted sum of every group."""
-    total = jnp.zeros_like(margins.targets)
-    for groups in margins.groups:
-        total = total.at[groups].add(margins.weights * values)
-    return total
+    weighted = (margins.weights * values).T
+    first, *others = (segment_sum(weighted, groups, len(margins.targets)).T for groups in margins.groups)
+    return sum(others, first)
 
 
 def gaps(values: Array, margins: Margins) -> Array:
     """The relative distance of every group from its target."""
-    return jnp.abs(sums(values, margins) - margins.targets) / margins.scales
+    return abs(sums(values, margins) - margins.targets) / margins.scales
 
 
 def _sweep_until_met(
@@ -43,18 +43,19 @@ def _sweep_until_met(
     sweeps: ArrayLike,
 ) -> Array:
     """Meet each margin in turn, again and again. A gap that is NaN ends the loop too."""
+    xp = namespace(start)
 
-    def unmet(carry: tuple[Array, Array]) -> Array:
-        state, count = carry
-        return (count == 0) | ((count < sweeps) & (gaps(values_at(state), margins).max() > tolerance))
-
-    def sweep(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        state, count = carry
+    def sweep(carry: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+        before, unmet, count = carry
+        state = before
         for groups in margins.groups:
             state = step(state, margins._replace(groups=groups[None]))
-        return state, count + 1
+        state = xp.where(unmet[..., None], state, before)
+        return state, (count + 1 < sweeps) & (gaps(values_at(state), margins).max(-1) > tolerance), count + 1
 
-    return jax.lax.while_loop(unmet, sweep, (start, jnp.array(0)))[0]
+    return while_loop(
+        lambda carry: carry[1].any(), sweep, (start, xp.ones(start.shape[:-1], bool), xp.array(0))
+    )[0]
 
 
 def ratios(values: Array, margins: Margins, tolerance: ArrayLike = 1e-11, sweeps: ArrayLike = 1000) -> Array:
@@ -64,9 +65,11 @@ def ratios(values: Array, margins: Margins, tolerance: ArrayLike = 1e-11, sweeps
     """
 
     def step(ratio: Array, one: Margins) -> Array:
-        return ratio * (one.targets / sums(values * ratio, one))[one.groups[0]]
+        return ratio * (one.targets / sums(values * ratio, one))[..., one.groups[0]]
 
-    return _sweep_until_met(step, lambda r: values * r, jnp.ones_like(values), margins, tolerance, sweeps)
+    return _sweep_until_met(
+        step, lambda r: values * r, namespace(values).ones_like(values), margins, tolerance, sweeps
+    )
 
 
 def shifts(
@@ -79,12 +82,14 @@ def shifts(
 
     def step(shift: Array, one: Margins) -> Array:
         room = sums(sizes, one)
-        rate = jnp.where(room > 0, (one.targets - sums(values + shift, one)) / room, 0)
-        return shift + sizes * rate[one.groups[0]]
+        rate = namespace(values).where(room > 0, (one.targets - sums(values + shift, one)) / room, 0)
+        return shift + sizes * rate[..., one.groups[0]]
 
-    return _sweep_until_met(step, lambda s: values + s, jnp.zeros_like(values), margins, tolerance, sweeps)
+    return _sweep_until_met(
+        step, lambda s: values + s, namespace(values).zeros_like(values), margins, tolerance, sweeps
+    )
 
 
 def pieces(values: Array, parents: Array, shares: Array) -> Array:
     """Each finer cell's share of its parent's value."""
-    return values[parents] * shares
+    return values[..., parents] * shares

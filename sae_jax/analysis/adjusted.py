@@ -1,10 +1,9 @@
 """What benchmarking, raking and splitting share: going through the draws, and making the new Fit."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -16,17 +15,12 @@ from sae_jax.results.summaries import SUMMARY_COLUMNS, interval, warn_of_unstead
 _CHUNK = 2**19  # numbers in the draws that are adjusted at once
 
 
-def in_chunks(
-    function: Callable, values: np.ndarray, width: int, *shared: Any
-) -> Iterator[tuple[slice, Any]]:
-    """``function(chunk, *shared)`` in float64 for the rows of ``values``. All chunks have one shape."""
-    length = min(len(values), max(1, _CHUNK // width))
+def in_chunks(values: np.ndarray, width: int) -> Iterator[tuple[slice, np.ndarray]]:
+    """Some rows of ``values`` at a time, in float64, for work that makes each ``width`` long."""
+    length = max(1, _CHUNK // width)
     for start in range(0, len(values), length):
-        chunk = values[start : start + length].astype(np.float64)
-        count = len(chunk)
-        with jax.enable_x64(True):
-            found = function(np.pad(chunk, ((0, length - count), (0, 0)), "edge"), *shared)
-        yield slice(start, start + count), [np.asarray(part)[:count] for part in found]
+        rows = slice(start, start + length)
+        yield rows, values[rows].astype(np.float64)
 
 
 def starting_rows(fit: Fit) -> pd.DataFrame:

@@ -1,9 +1,7 @@
 """Making a fit meet its margins: the work behind ``benchmark`` and ``rake``."""
 
-from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -21,20 +19,17 @@ _FAR = 10  # a ratio beyond this, either way, is doubtful
 _CURE = "use method='additive', which works whatever the signs"
 
 
-@partial(jax.jit, static_argnums=0)
+@np.errstate(all="ignore")
 def _solve(
-    method: str, chunk: Any, sizes: Any, margins: totals.Margins, tolerance: Any, sweeps: Any
+    method: str, values: Any, sizes: Any, margins: totals.Margins, tolerance: Any, sweeps: Any
 ) -> tuple[Any, ...]:
-    def one(values: Any) -> tuple[Any, ...]:
-        if method == "ratio":
-            change = totals.ratios(values, margins, tolerance, sweeps)
-            result = values * change
-        else:
-            change = totals.shifts(values, sizes, margins, tolerance, sweeps)
-            result = values + change
-        return result, change, totals.gaps(result, margins), totals.sums(values, margins)
-
-    return jax.vmap(one)(chunk)
+    if method == "ratio":
+        change = totals.ratios(values, margins, tolerance, sweeps)
+        result = values * change
+    else:
+        change = totals.shifts(values, sizes, margins, tolerance, sweeps)
+        result = values + change
+    return result, change, totals.gaps(result, margins), totals.sums(values, margins)
 
 
 def _stacked(margins: list[Margin], weights: np.ndarray, sizes: np.ndarray, labels: np.ndarray) -> Any:
@@ -79,10 +74,8 @@ def _met(
     signs, unmet = np.zeros((2, len(labels)), bool)
     extremes = np.array([[np.inf], [-np.inf]]).repeat(values.shape[1], 1)
 
-    def solve(chunk: np.ndarray) -> Any:
-        return _solve(method, chunk - offset, sizes, margins, *limits)
-
-    for where, (found, change, gaps, sums) in adjusted.in_chunks(solve, values, values.shape[1]):
+    for where, chunk in adjusted.in_chunks(values, values.shape[1]):
+        found, change, gaps, sums = _solve(method, chunk - offset, sizes, margins, *limits)
         result[where] = found + offset
         extremes = np.stack([np.minimum(extremes[0], change.min(0)), np.maximum(extremes[1], change.max(0))])
         missed = ~(gaps <= _PROMISE)

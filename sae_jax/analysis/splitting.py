@@ -4,7 +4,6 @@ import os
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -18,11 +17,6 @@ from sae_jax.errors import InputError, collecting, listing
 from sae_jax.results.fit import Fit
 from sae_jax.results.summaries import SUMMARY_COLUMNS
 from sae_kernels import totals
-
-
-@jax.jit
-def _pieces(chunk: Any, offset: Any, parents: Any, shares: Any) -> tuple[Any]:
-    return (jax.vmap(totals.pieces, (0, None, None))(chunk - offset, parents, shares),)
 
 
 def _with_parents(
@@ -64,8 +58,8 @@ def _fractions(sizes: np.ndarray, parents: np.ndarray, labels: np.ndarray) -> np
 def _split_draws(theta: np.ndarray, offset: float, parents: np.ndarray, scale: np.ndarray) -> np.ndarray:
     flat = theta.reshape(-1, theta.shape[2])
     result = np.empty((len(flat), len(parents)))
-    for where, (found,) in adjusted.in_chunks(_pieces, flat, len(parents), offset, parents, scale):
-        result[where] = found
+    for where, chunk in adjusted.in_chunks(flat, len(parents)):
+        result[where] = totals.pieces(chunk - offset, parents, scale)
     return result.reshape(*theta.shape[:2], -1)
 
 

@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from sae_jax.cli import adjust, design_based, fit, ranks, report, studies
+from sae_jax.cli import adjust, cache, design_based, fit, ranks, report, studies
 from sae_jax.cli.session import start
 from sae_jax.errors import InputError, OutOfMemoryError
 from sae_jax.models.registry import MODELS
@@ -29,6 +29,7 @@ app.command()(adjust.rake)
 app.command()(adjust.split)
 app.command()(studies.study)
 app.command()(studies.merge)
+app.command()(cache.cache)
 
 
 def _show_version(wanted: bool) -> None:

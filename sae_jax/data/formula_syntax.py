@@ -15,6 +15,7 @@ from sae_jax.data import limits
 from sae_jax.data.formula_size import check_expansion
 from sae_jax.data.r_syntax import QUOTED, from_r
 from sae_jax.errors import InputError
+from sae_jax.garbage import uncollected
 
 # Added to formulaic's transforms. Its own exp10 computes x**10.
 EXTRA_TRANSFORMS: dict[str, Callable[..., Any]] = {
@@ -71,7 +72,8 @@ def first_line(error: BaseException) -> str:
 
 @lru_cache(maxsize=256)
 def _parse(formula: str, most_products: int) -> tuple[Side, Side]:
-    from formulaic import Formula, SimpleFormula
+    with uncollected():  # this is the first of its imports
+        from formulaic import Formula, SimpleFormula
 
     try:
         plain = re.sub(QUOTED, _without_needless_backticks, from_r(formula))

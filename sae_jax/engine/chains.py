@@ -13,7 +13,7 @@ from jax import Array
 
 from sae_jax.engine import devices
 from sae_jax.engine.blocks import block_length, is_key, run_block, start
-from sae_jax.engine.compiled import Effort, compiled, program
+from sae_jax.engine.compiled import Effort, compiled, executables, program
 from sae_jax.engine.effort import quick_blocks
 from sae_jax.engine.progress import compiling
 from sae_jax.engine.settings import Job, Settings
@@ -106,13 +106,15 @@ def _groups_on(
     short = quick_blocks(job, settings) > 0
     data = job.padded() if short and job.padded else job.data
     seed, data = jax.device_put((np.int64(settings.seed), data), device)
-    efforts = (Effort.QUICK, Effort.BRISK if job.costly else Effort.QUICK) if short else (Effort.LIGHT, Effort.FULL)
-    with compiling:  # the first program compiles while the second is traced
+    efforts = (
+        (Effort.QUICK, Effort.BRISK if job.costly else Effort.QUICK) if short else (Effort.LIGHT, Effort.FULL)
+    )
+    with compiling:
         starting = program(start, (job.kernel,), (seed, paths, data), device, efforts[0])
         prepared, (state, *_) = starting.outputs
         shapes = seed, paths[0], state, prepared
         stepping = program(run_block, _block_options(job, settings), shapes, device, efforts[1])
-        begin, run = starting.executable(), stepping.executable()
+        run, begin = executables(stepping, starting)
     data, states = begin(seed, paths, data)
     return [_Group(job, settings, device, run, (seed, *own, data)) for own in zip(paths, states, strict=True)]
 

@@ -20,6 +20,7 @@ from jax.sharding import SingleDeviceSharding
 
 from sae_jax.engine import cache, program_keys, source
 from sae_jax.engine.progress import compiling
+from sae_jax.garbage import uncollected
 from sae_kernels.core.compact import compact
 
 _lock = threading.RLock()
@@ -65,25 +66,20 @@ class Request(NamedTuple):
 
 
 @contextlib.contextmanager
-def _without_overheads() -> Iterator[None]:
-    """Tracing makes many objects and little garbage. Its tracebacks would name the user's files in the cache."""
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        with getattr(jax._src.config, "traceback_in_locations_limit", contextlib.nullcontext)(0):
-            yield
-    finally:
-        if collecting:
-            gc.enable()
+def _tracing(effort: Effort, device: Any) -> Iterator[None]:
+    """Tracebacks are left out if JAX allows: they take time, and would put the user's paths in the cache."""
+    short = effort in (Effort.QUICK, Effort.BRISK) and device.platform == "cpu"
+    frames = getattr(jax._src.config, "traceback_in_locations_limit", contextlib.nullcontext)
+    with jax.enable_x64(True), compact(short), frames(0), uncollected():
+        yield
 
 
-def _lower(request: Request, device: Any) -> Any:
+def _trace(request: Request, device: Any) -> Any:
     sharding, static = SingleDeviceSharding(device), request.static
     leaves = [jax.ShapeDtypeStruct(shape, dtype, sharding=sharding) for shape, dtype in request.shapes]
     jitted = jax.jit(request.function, static_argnums=tuple(range(len(static))))
-    short = request.effort in (Effort.QUICK, Effort.BRISK) and device.platform == "cpu"
-    with jax.enable_x64(True), compact(short), _without_overheads():
-        return jitted.lower(*static, *jax.tree.unflatten(request.structure, leaves))
+    with _tracing(request.effort, device):
+        return jitted.trace(*static, *jax.tree.unflatten(request.structure, leaves))
 
 
 def _compile(lowered: Any, effort: Effort, device: Any) -> Any:
@@ -107,7 +103,7 @@ def _link_lapack(device: Any) -> None:
 
 def _load(key: str, device: Any) -> Any:
     if (content := cache.read(key)) is not None:
-        with contextlib.suppress(Exception), jax.enable_x64(True):  # whatever XLA refuses is compiled again
+        with contextlib.suppress(Exception), jax.enable_x64(True), uncollected():  # or it is compiled again
             _link_lapack(device)
             parts = pickle.loads(zlib.decompress(content))
             return serialize_executable.deserialize_and_load(*parts, device.client, [device])
@@ -120,37 +116,40 @@ def _store(key: str, executable: Any) -> None:
 
 
 class Program:
-    """One that may still be compiling, in a thread of its own, so that the caller can trace the next."""
+    """Loaded, or else traced. It then compiles in a thread of its own, so that several can at once."""
 
     def __init__(self, request: Request, device: Any) -> None:
+        self._effort, self._device = request.effort, device
         self._key = None if cache.folder() is None else program_keys.key(request, device)
-        self._future: Future = Future()
-        if self._key and (loaded := _load(self._key, device)):
-            self._future.set_result(loaded)
-            #: The shapes and types of its results.
-            self.outputs = loaded.out_info
-            return
-        lowered, pool = _lower(request, device), ThreadPoolExecutor(1)
-        self.outputs, self._future = lowered.out_info, pool.submit(self._finish, lowered, request, device)
-        pool.shutdown(wait=False)
+        self._future: Future | None = None
+        self._executable = _load(self._key, device) if self._key else None
+        self._traced = None if self._executable else _trace(request, device)
+        #: The shapes and types of its results.
+        self.outputs = (self._executable or self._traced).out_info
 
-    def _finish(self, lowered: Any, request: Request, device: Any) -> Any:
-        try:
-            with jax.enable_x64(True):
-                executable = _compile(lowered, request.effort, device)
-        except BaseException:
-            _program.cache_clear()  # the next call may have the memory that this one lacked
-            raise
+    def begin(self) -> Future:
+        with _lock:
+            if self._future is None or (self._future.done() and self._future.exception()):
+                with _tracing(self._effort, self._device):
+                    lowered, pool = self._traced.lower(), ThreadPoolExecutor(1)
+                self._future = pool.submit(self._finish, lowered)
+                pool.shutdown(wait=False)
+            return self._future
+
+    def _finish(self, lowered: Any) -> None:
+        with jax.enable_x64(True):
+            executable = _compile(lowered, self._effort, self._device)
         if self._key and source.is_running():
             _store(self._key, executable)
-        return executable
+        self._executable = executable
 
-    def executable(self) -> Any:
-        """To be called with the arguments that are not static."""
-        if self._future.done():
-            return self._future.result()
-        with compiling:
-            return self._future.result()
+
+def executables(*programs: Program) -> list[Any]:
+    """To be called with the arguments that are not static. Name first the one that compiles slowest."""
+    with compiling:
+        for future in [each.begin() for each in programs if each._executable is None]:
+            future.result()
+    return [each._executable for each in programs]
 
 
 @functools.lru_cache(maxsize=128)
@@ -161,7 +160,7 @@ def _program(request: Request, device: Any) -> Program:
 def program(
     function: Callable, static: tuple[Hashable, ...], arguments: tuple, device: Any, effort: Effort
 ) -> Program:
-    """Start on ``function(*static, *arguments)``. Of the arguments, only shapes and types count."""
+    """Of ``function(*static, *arguments)``. Of the arguments, only shapes and types count."""
     leaves, structure = jax.tree.flatten(arguments)
     request = Request(function, static, structure, tuple((x.shape, x.dtype) for x in leaves), effort)
     with compiling, _lock:
@@ -178,7 +177,7 @@ def compiled(
 ) -> Any:
     """The executable of ``function(*static, *arguments)``, to be called with the arguments alone."""
     with compiling:
-        return program(function, static, arguments, device, effort).executable()
+        return executables(program(function, static, arguments, device, effort))[0]
 
 
 def default_device() -> Any:

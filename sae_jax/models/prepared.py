@@ -157,7 +157,7 @@ class Prepared:
         return self.vmappable
 
     def padded(self) -> Any:
-        """``data`` at round sizes, so that other tables share its compiled fit; None if it has no such form."""
+        """``data`` at round sizes, to share its compiled fit. None if it has no such form."""
         return None
 
     def fitted(self, method: Method, seed: int = 0) -> tuple[Estimates, Any]:

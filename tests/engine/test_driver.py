@@ -246,4 +246,4 @@ def test_compiled_code_is_dropped_before_linux_runs_out_of_memory_maps(tmp_path,
         maps.write_text("a map\n" * used)
         monkeypatch.setattr(compiled, "_next_look", 0.0)
         compiled.make_room()
-        assert bool(cleared) == (compiled._compile.cache_info().currsize == 0) == dropped
+        assert bool(cleared) == (compiled._program.cache_info().currsize == 0) == dropped

@@ -6,7 +6,7 @@ from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO
 from numpyro.infer.autoguide import AutoNormal
 
 import sae_jax as sae
-from sae_jax.engine.compiled import _compile
+from sae_jax.engine.compiled import _program
 from sae_jax.models.base import prepared
 from tests.support.twins import disagreements, small_model, small_survey, twin_faults, twin_fit
 
@@ -34,12 +34,12 @@ def test_nuts_reports_its_acceptance_and_divergences():
     assert (fit.settings["sampler"], fit.settings["warmup"]) == ("nuts", 1000)
 
 
-def test_data_in_other_units_compile_nothing_and_give_the_same_posterior():
+def test_data_in_other_units_program_nothing_and_give_the_same_posterior():
     first, data = twin_fit("yllm").draws, small_survey()
     data = data.assign(direct=data["direct"] * 1e-6, v=data["v"] * 1e-12)
-    compilations = _compile.cache_info().misses
+    compilations = _program.cache_info().misses
     second = small_model("yllm", data).sample(sampler="nuts", draws=1000).draws
-    assert _compile.cache_info().misses == compilations
+    assert _program.cache_info().misses == compilations
     factors = {"theta": 1e6, "beta": 1e6, "area_variance": 1e12, "sampling_variance": 1e12}
     restored = {name: values * factors.get(name, 1) for name, values in second.items()}
     restored["delta"] += [np.log(1e12), 0]

@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 
 Tree = TypeVar("Tree")
+_FEW_COLUMNS = 64
 
 
 def namespace(*trees: Any) -> Any:
@@ -41,6 +42,9 @@ def segment_sum(values: Any, segment: Any, count: int) -> Any:
         return jax.ops.segment_sum(values * 1.0, segment, count)
     if values.ndim == 1:
         return np.bincount(segment, values, count)
+    if (width := values.shape[1]) > _FEW_COLUMNS:
+        places = segment[:, None] * np.int64(width) + np.arange(width)
+        return np.bincount(places.ravel(), values.ravel(), count * width).reshape(-1, width)
     sums = [np.bincount(segment, column, count) for column in values.T]
     return np.reshape(sums, (values.shape[1], count)).T
 

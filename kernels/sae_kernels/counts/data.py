@@ -67,8 +67,12 @@ def cell_bucket(cells: int) -> int:
 
 def _padded(cells: Any, rows: int, areas: int, p: int) -> Any:
     """Cells or a Population. The spare rows weigh nothing, and lie in the last area."""
-    weights = {name: pad(getattr(cells, name), rows) for name in cells._fields[: cells._fields.index("design")]}
-    return cells._replace(**weights, design=pad(cells.design, rows, p), area=pad(cells.area, rows, fill=areas - 1))
+    weights = {
+        name: pad(getattr(cells, name), rows) for name in cells._fields[: cells._fields.index("design")]
+    }
+    return cells._replace(
+        **weights, design=pad(cells.design, rows, p), area=pad(cells.area, rows, fill=areas - 1)
+    )
 
 
 def to_cells(values: Array, area: Array | None) -> Array:
@@ -83,7 +87,9 @@ def to_areas(values: Array, area: Array | None, areas: int) -> Array:
     return jax.ops.segment_sum(values, area, areas, indices_are_sorted=True, mode="promise_in_bounds")
 
 
-def area_sums(terms: Callable[..., Array], area: Array | None, rows: tuple, real: Array | None, like: Array) -> Array:
+def area_sums(
+    terms: Callable[..., Array], area: Array | None, rows: tuple, real: Array | None, like: Array
+) -> Array:
     """``to_areas`` of ``terms(area, *rows)``, for arrays (c, ...). The result has the shape of ``like``.
 
     Compact code takes the cells in batches, and stops after the ``real`` ones, which may be few.
@@ -95,7 +101,9 @@ def area_sums(terms: Callable[..., Array], area: Array | None, rows: tuple, real
         own = [lax.dynamic_slice_in_dim(x, batch * _BATCH, _BATCH) for x in (area, *rows)]
         return sums.at[own[0]].add(terms(*own), indices_are_sorted=True, mode="promise_in_bounds")
 
-    return lax.fori_loop(np.uint32(0), (real.astype(np.uint32) + _BATCH - 1) // _BATCH, add, jnp.zeros_like(like))
+    return lax.fori_loop(
+        np.uint32(0), (real.astype(np.uint32) + _BATCH - 1) // _BATCH, add, jnp.zeros_like(like)
+    )
 
 
 class Data(NamedTuple):

@@ -40,6 +40,7 @@ class Sites(NamedTuple):
         total = self.slope + self.precision * (self.effects - change)
         return area_effect_given(variance, Evidence(total, self.precision))
 
+    @jax.jit
     def regression(self, variance: Array) -> tuple[Array, Array, Array]:
         """The mean and the precision of d given A, and the log likelihood of A."""
         _, _, share, (pull, _, _) = self.effects_given(variance, 0 * self.effects)
@@ -59,6 +60,7 @@ class Sites(NamedTuple):
         return change, information, jnp.where(jnp.isnan(density), -jnp.inf, density)
 
 
+@jax.jit
 def _sites(beta: Array, effects: Array, eta: Array, doubt: Array, data: Data) -> Sites:
     """Match the slope and the curvature, averaged over N(eta, the area's doubt) in each cell."""
     (total, size, design, area, extent), areas = data.cells, len(effects)

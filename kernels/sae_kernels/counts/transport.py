@@ -123,6 +123,7 @@ def coefficient_scale(log_variance: Array, transport: Transport) -> Array:
     return low + (place - below) * (high - low)
 
 
+@jax.jit
 def frame(log_variance: Array, omega: Array, transport: Transport) -> Frame:
     sites, prior = transport.sites, transport.prior
     mean, log_spread = coefficient_scale(log_variance, transport)
@@ -157,11 +158,14 @@ def _remainder(change: Array, mean: Array, family: str) -> Array:
     return jnp.where(jnp.abs(change) < 0.03, series, value)
 
 
+@jax.jit
 def log_likelihood(frame: Frame, xi: Array, transport: Transport) -> Array:
     """(m,): each area's exact log likelihood, less that at the centre."""
     cells, levels = transport.cells, frame.levels(xi)
 
-    def terms(area: Array | None, residual: Array, size: Array, mean: Array, sign: Array, within: Array) -> Array:
+    def terms(
+        area: Array | None, residual: Array, size: Array, mean: Array, sign: Array, within: Array
+    ) -> Array:
         change = sign * (levels if area is None else to_cells(levels, area) + within)
         return residual * change - size * _remainder(change, mean, transport.form.family)
 

@@ -22,7 +22,12 @@ class Areas(NamedTuple):
 
     def padded(self, step: int = 16) -> "Areas":
         m, p = area_bucket(len(self.direct)), coefficient_bucket(self.design.shape[1], step)
-        rows = pad(self.direct, m), pad(self.variance, m, fill=1), pad(self.design, m, p), pad(self.observed, m)
+        rows = (
+            pad(self.direct, m),
+            pad(self.variance, m, fill=1),
+            pad(self.design, m, p),
+            pad(self.observed, m),
+        )
         return Areas(*rows, Extent.of(*self.design.shape))
 
     @property

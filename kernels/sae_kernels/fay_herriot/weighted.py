@@ -6,6 +6,7 @@ It is generalised least squares for y (m,) ~ N(Xβ, diag(A + ψ)) with X (m, p) 
 from functools import reduce
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -56,6 +57,7 @@ def _gram(weight: Array, columns: Array) -> Array:
     return sums[position]
 
 
+@jax.jit
 def weighted_fit(area_variance: Array, areas: Areas, floor: Array) -> WeightedFit:
     """Regress the direct estimates on the design with weights 1 / max(A + ψ, floor)."""
     weight = jnp.where(areas.observed, 1 / jnp.maximum(area_variance + areas.variance, floor), 0.0)
@@ -79,7 +81,9 @@ def log_likelihoods(fit: WeightedFit, areas: Areas) -> tuple[Array, Array]:
     """The full log-likelihood at the fitted β, and the residual one (without a log|X'X| term)."""
     log_variance = log(2 * jnp.pi / jnp.where(areas.observed, fit.weight, 1.0))
     full = -jnp.sum(jnp.where(areas.observed, log_variance, 0.0) + fit.weight * fit.residual**2) / 2
-    return full, full + areas.extent.of_coefficients(jnp.log(jnp.diagonal(fit.root) * (2 * jnp.pi) ** 0.5)).sum()
+    return full, full + areas.extent.of_coefficients(
+        jnp.log(jnp.diagonal(fit.root) * (2 * jnp.pi) ** 0.5)
+    ).sum()
 
 
 def shares(area_variance: Array, areas: Areas) -> tuple[Array, Array]:

@@ -59,6 +59,7 @@ class _Derivatives(NamedTuple):
     curvature: Array  # (n, T, m): what the second derivative has beyond their outer product
 
 
+@jax.jit
 def _derivatives(mean: Array, deviations: Array, data: Data) -> _Derivatives:
     """Points where θ is not possible are moved to the mean."""
     deviations = jnp.concatenate([jnp.zeros_like(mean)[None], deviations])

@@ -78,6 +78,7 @@ class Gaussian(NamedTuple):
             value += spectrum.changes(point, form) @ forms
         return value / 2
 
+    @jax.jit
     def coefficients(self, point: Array, form: Form, prior: Prior) -> tuple[Array, Array]:
         """β's mean at unconstrained parameters, and the Cholesky factor of its precision."""
         weighted = self.loadings * self.spectrum.posterior_variance(point, form)
@@ -100,6 +101,7 @@ class Gaussian(NamedTuple):
             point
         )
 
+    @jax.jit
     def information(self, point: Array, form: Form, prior: Prior) -> Array:
         """Fisher's, with the prior's curvature, and a little more so that it is never singular."""
         spectrum = self.spectrum

@@ -132,6 +132,7 @@ def _coupled(matrices: Array | Packed, point: Array, vector: Array, transport: T
     return weighted_sum(matrices, (changes[:, None, None] * vector).reshape(-1, vector.shape[1]))
 
 
+@jax.jit
 def frame(zeta: Array, omega: Array, transport: Transport) -> Frame:
     data, near = transport.data, jnp.clip(zeta, -_REACH, _REACH)
     point = transport.point + combine(transport.axes, zeta)
@@ -151,6 +152,7 @@ def frame(zeta: Array, omega: Array, transport: Transport) -> Frame:
     return Frame(zeta, omega, point, beta, mean, spread, shrinkage, trend, jacobian, log_prior + growth.sum())
 
 
+@jax.jit
 def place(xi: Array, frame: Frame, transport: Transport) -> tuple[Array, Array]:
     """η (T, m) at ξ (D, m), and each area's exact log density of y and r."""
     form = transport.data.form

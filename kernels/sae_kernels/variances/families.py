@@ -43,7 +43,10 @@ class InverseGamma:
     def variates(
         self, source: Source, degrees: Array, shape: Shape, lazy: bool = False, real: Array | None = None
     ) -> tuple:
-        """With ``lazy``, a few gamma variates are 0, and those areas miss a turn. ``real`` counts the areas."""
+        """With ``lazy``, a few gamma variates are 0, and those areas miss a turn.
+
+        ``real`` is the number of areas, if they are padded.
+        """
         draw = Source.gamma_attempt if lazy and not self.fractional else Source.gamma
         gamma = draw(source.among(real), (degrees + 1) / 2 + self.shape, (*shape, len(degrees)))
         if self.factor_prior is None:

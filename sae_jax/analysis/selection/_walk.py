@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from sae_jax.analysis.selection._candidates import Candidates, Chosen
+from sae_jax.engine.progress import compiling
 from sae_jax.errors import InputError, listing
 from sae_kernels.fay_herriot.survey import MODELLED
 from sae_kernels.selection import profiles, steps
@@ -43,7 +44,8 @@ class Walk:
         with jax.enable_x64(True):
             self._tables = Tables(*jax.device_put((products, np.zeros(len(products)))))
         self._own = [candidates.own_columns(term) for term in range(len(candidates.names))]
-        self._score(candidates.columns(start))
+        with compiling:
+            self._score(candidates.columns(start))
 
     def _node_weights(self) -> np.ndarray:
         """1/(A + ψ) at nodes that reach from 0 to beyond any model's estimate of A."""

@@ -34,7 +34,7 @@ class Counts(Prepared):
         cells = areas if at_most_one_cell(area) else len(weight) if varying else cell_bucket(len(weight))
         positive = frozenset({"area_variance"} if self.layout.form.area_effect else ())
         empty = tuple(np.flatnonzero(np.bincount(area, weight, areas) == 0))
-        job = Job(tuned.kernel, None, 3 * areas + cells // 2, 200, positive, empty)
+        job = Job(tuned.kernel, None, 3 * areas + cells // 2, 200, positive, empty, costly=cells > areas)
         return Sampler(job, posterior, arguments, Data.padded)
 
 

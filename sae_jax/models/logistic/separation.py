@@ -19,8 +19,8 @@ def outcomes(total: np.ndarray, size: np.ndarray) -> np.ndarray:
 def is_separated(basis: np.ndarray, sign: np.ndarray) -> bool:
     """Whether some combination of columns is ≥ 0 for every 1, ≤ 0 for every 0, and not 0 throughout.
 
-    It is 0 in every cell with both outcomes, so there is none if those cells have full rank. Otherwise a linear
-    programme starts with few constraints, and takes on those that its answer breaks.
+    It is 0 in every cell with both outcomes, so there is none if those cells have full rank. Otherwise a
+    linear programme starts with few constraints, and takes on those that its answer breaks.
     """
     both = basis[sign == 0]
     if np.linalg.eigvalsh(both.T @ both).min(initial=np.inf) > 1e-3 * len(both):
