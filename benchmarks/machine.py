@@ -57,7 +57,12 @@ def in_subprocess(function: Callable, *arguments: Any, environment: Mapping[str,
         done = subprocess.run(
             [sys.executable, "-c", _CALL, file],
             cwd=Path(__file__).parent.parent,
-            env={**os.environ, "JAX_ENABLE_COMPILATION_CACHE": "false", **(environment or {})},
+            env={
+                **os.environ,
+                "JAX_ENABLE_COMPILATION_CACHE": "false",
+                "SAE_JAX_CACHE": "off",
+                **(environment or {}),
+            },
             capture_output=True,
             text=True,
             timeout=PATIENCE,

@@ -22,13 +22,13 @@ RESPONDENTS = 20_000
 COVARIATES = ["sex", "age"]
 
 
-def simulate_counts() -> pd.DataFrame:
+def simulate_counts(areas: int = AREAS) -> pd.DataFrame:
     random = np.random.default_rng(348)
-    x = random.normal(size=(AREAS, 2))
-    exposure = np.ceil(random.lognormal(4.5, 1, AREAS))
-    rate = np.exp(-2 + x @ [0.3, -0.2] + random.normal(0, 0.3, AREAS))
+    x = random.normal(size=(areas, 2))
+    exposure = np.ceil(random.lognormal(4.5, 1, areas))
+    rate = np.exp(-2 + x @ [0.3, -0.2] + random.normal(0, 0.3, areas))
     columns = {"y": random.poisson(exposure * rate), "exposure": exposure, "x1": x[:, 0], "x2": x[:, 1]}
-    return pd.DataFrame({"area": np.arange(AREAS), **columns})
+    return pd.DataFrame({"area": np.arange(areas), **columns})
 
 
 def census() -> pd.DataFrame:
@@ -42,11 +42,11 @@ def census() -> pd.DataFrame:
 CENSUS = census()
 
 
-def simulate_survey() -> pd.DataFrame:
+def simulate_survey(people: pd.DataFrame = CENSUS, respondents: int = RESPONDENTS) -> pd.DataFrame:
     random = np.random.default_rng(350)
-    survey = CENSUS.sample(RESPONDENTS, replace=True, weights="people", random_state=random)
+    survey = people.sample(respondents, replace=True, weights="people", random_state=random)
     eta = _dummies(survey) @ [-1.5, -0.3, 0.2, -0.2, -0.5, 0.4] + random.normal(0, 0.3, AREAS)[survey["area"]]
-    answers = (random.logistic(size=RESPONDENTS) < eta).astype(int)
+    answers = (random.logistic(size=respondents) < eta).astype(int)
     return survey.drop(columns="people").assign(y=answers).reset_index(drop=True)
 
 

@@ -90,6 +90,6 @@ def shifts(
     )
 
 
-def pieces(values: Array, parents: Array, shares: Array) -> Array:
+def pieces(values: Any, parents: Any, shares: Any) -> Any:
     """Each finer cell's share of its parent's value."""
     return values[..., parents] * shares

@@ -127,7 +127,8 @@ class Chains:
     """
 
     def __init__(self, job: Job, settings: Settings, restarts: int = 0, origin: int = 0) -> None:
-        self.restarts, self.origin = restarts, origin
+        self.restarts, self.origin, self.revision = restarts, origin, job.kernel.revision
+        self.padded = quick_blocks(job, settings) > 0
         lanes = devices.lanes(settings.device)
         size = math.ceil(settings.chains / len(lanes))
         self.platform: str = lanes[0].platform

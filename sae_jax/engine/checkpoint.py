@@ -7,6 +7,7 @@ A resumed run goes through the same lengths as the first, and reads each stretch
 import json
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +33,8 @@ def _plain(value: Any) -> Any:
 
 def _sampler(chains: Chains) -> Header:
     """What must be unchanged for stored states to mean the same. Any release may retune a kernel."""
-    return {
+    later = {"revision": chains.revision, "padded": chains.padded}
+    return {name: value for name, value in later.items() if value} | {
         "release": __version__,
         "state": chains.structure(),
         "block": chains.block,
@@ -56,7 +58,7 @@ class Checkpoint:
     """A folder of pieces. Opening it refuses those of another run."""
 
     def __init__(self, job: Job, settings: Settings, identity: Identity) -> None:
-        self._job, self._settings = job, settings
+        self._settings = settings
         self._folder = Path(settings.checkpoint or "").expanduser()
         options = {name: getattr(settings, name) for name in _OPTIONS}
         options["max_memory"] = size_in_bytes(settings.max_memory, "max_memory")
@@ -71,6 +73,9 @@ class Checkpoint:
         if self._folder.exists() and not self._folder.is_dir():
             raise InputError(f"checkpoint must be a folder, but {self._folder} is a file. Give another path.")
         self._open()
+        exact = any("padded" not in header["sampler"] for header in self._headers.values())
+        #: A run that began at exact shapes goes on at them.
+        self.job = replace(job, padded=None) if exact else job
 
     def planned(self, position: int) -> int | None:
         """The length that the stored run was making for when it went on from a position."""
@@ -172,7 +177,7 @@ class Checkpoint:
         (header, states), self._pending = self._pending, None
         if self._goes_on(header, chains):
             if header["restarts"] != chains.restarts:
-                chains = Chains(self._job, self._settings, header["restarts"], header["origin"])
+                chains = Chains(self.job, self._settings, header["restarts"], header["origin"])
             chains.restore(self._position, states)
             return chains
         warn(
@@ -180,7 +185,7 @@ class Checkpoint:
             f"{header['sampler']['release']}). Its {self._position:,} draws of each chain are kept, and "
             "fresh chains warm up and go on. The result is valid, but is not that of an uninterrupted run."
         )
-        chains = Chains(self._job, self._settings, header["restarts"] + 1, self._position)
+        chains = Chains(self.job, self._settings, header["restarts"] + 1, self._position)
         chains.advance(self._position, store.add, lambda _: None)
         store.info = {
             name: store.info.get(name, np.full(store.chains, np.nan)) for name in chains.info_fields

@@ -26,6 +26,7 @@ from sae_kernels.core.compact import compact
 _lock = threading.RLock()
 _MAPS, _MOST_MAPS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 _next_look = 0.0
+_OBJECT_FILES = b"\x7fELF", b"\xcf\xfa\xed\xfe"  # how those of Linux and of macOS begin
 
 
 class Effort(enum.Enum):
@@ -105,14 +106,18 @@ def _load(key: str, device: Any) -> Any:
     if (content := cache.read(key)) is not None:
         with contextlib.suppress(Exception), jax.enable_x64(True), uncollected():  # or it is compiled again
             _link_lapack(device)
-            parts = pickle.loads(zlib.decompress(content))
-            return serialize_executable.deserialize_and_load(*parts, device.client, [device])
+            code, inputs, outputs = pickle.loads(zlib.decompress(content))
+            return serialize_executable.deserialize_and_load(code, inputs, outputs, device.client, [device])
     return None
 
 
-def _store(key: str, executable: Any) -> None:
+def _store(key: str, executable: Any, device: Any) -> None:
+    """A CPU program that JAX took from a cache of its own is serialised without its machine code."""
+    doubtful = device.platform == "cpu" and jax.config.values["jax_compilation_cache_dir"]
     with contextlib.suppress(Exception):  # not every device can serialise every program
-        cache.write(key, zlib.compress(pickle.dumps(serialize_executable.serialize(executable)), 1))
+        parts = serialize_executable.serialize(executable)
+        if not doubtful or any(mark in parts[0] for mark in _OBJECT_FILES):
+            cache.write(key, zlib.compress(pickle.dumps(parts), 1))
 
 
 class Program:
@@ -123,7 +128,7 @@ class Program:
         self._key = None if cache.folder() is None else program_keys.key(request, device)
         self._future: Future | None = None
         self._executable = _load(self._key, device) if self._key else None
-        self._traced = None if self._executable else _trace(request, device)
+        self._traced: Any = None if self._executable else _trace(request, device)
         #: The shapes and types of its results.
         self.outputs = (self._executable or self._traced).out_info
 
@@ -140,7 +145,7 @@ class Program:
         with jax.enable_x64(True):
             executable = _compile(lowered, self._effort, self._device)
         if self._key and source.is_running():
-            _store(self._key, executable)
+            _store(self._key, executable, self._device)
         self._executable = executable
 
 

@@ -42,7 +42,7 @@ def run(job: Job, settings: Settings, identify: Callable[[], Identity] | None = 
     checkpoint = None if settings.checkpoint is None else Checkpoint(job, settings, identify())
     target = first_draws(settings)
     with progress_bar(settings.progress, "Starting") as bar:
-        chains = Chains(job, settings)
+        chains = Chains(checkpoint.job if checkpoint else job, settings)
         discarded = -chains.position
         store = Store(settings.chains, chains.shapes, job.positive, size_in_bytes(settings.max_memory, ""))
         while True:

@@ -18,13 +18,14 @@ from sae_jax.engine.settings import Job, Settings
 _LONG = 1000
 #: Variates of all chains. Past this many, quick code has lost about the time that optimising takes.
 _QUICK_VARIATES = 2 * 10**7
-#: Entries of its data, up to which a fit without MCMC is short.
-_QUICK_ENTRIES = 10**5
+#: Entries of its data, and of the designs of all its bootstrap's replicates, up to which a fit is short.
+_QUICK_ENTRIES, _QUICK_REFITTED = 10**5, 2**21
 
 
-def is_short(data: Any) -> bool:
-    """Whether a fit of these arrays, without MCMC, is."""
-    return sum(np.size(leaf) for leaf in jax.tree.leaves(data)) <= _QUICK_ENTRIES
+def is_short(data: Any, refitted: int) -> bool:
+    """Of a fit without MCMC."""
+    entries = sum(np.size(leaf) for leaf in jax.tree.leaves(data))
+    return entries <= _QUICK_ENTRIES and refitted <= _QUICK_REFITTED
 
 
 def first_draws(settings: Settings) -> int:

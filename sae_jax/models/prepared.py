@@ -32,7 +32,7 @@ from sae_jax.results.fit import Fit
 from sae_jax.results.record import Record
 from sae_kernels.core.arrays import cast
 from sae_kernels.core.model import Estimates, Method, Sample
-from sae_kernels.core.padding import area_bucket, coefficient_bucket
+from sae_kernels.core.padding import area_bucket, coefficient_bucket, cropped
 from sae_kernels.core.random import HostSource
 
 #: The columns of the estimates, and further fields of their ``Record``.
@@ -157,19 +157,21 @@ class Prepared:
         return self.vmappable
 
     def padded(self) -> Any:
-        """``data`` at round sizes, to share its compiled fit. None if it has no such form."""
+        """``data`` at round sizes, to share its compiled fit; None if it has no such form.
+
+        Each axis of the fit's results must be an ``area_bucket``, a ``coefficient_bucket``, or under 16.
+        """
         return None
 
     def fitted(self, method: Method, seed: int = 0) -> tuple[Estimates, Any]:
         """The pure ``fit``, compiled."""
         run = partial(call, _seeded, (self.definition.functions().fit,), np.int64(seed))
-        areas, p = len(self.rows), len(self.labels["beta"])
-        short = not method.replicates and is_short(self.data) and coefficient_bucket(p) < area_bucket(areas)
+        sizes = len(self.sample.direct), len(self.labels["beta"])
+        areas, p = area_bucket(sizes[0]), coefficient_bucket(sizes[1])
+        short = p < areas and is_short(self.data, areas * p * (method.replicates or 0))
         if not short or (padded := self.padded()) is None:
             return run(self.data, method)
-        real = {area_bucket(areas): slice(areas), coefficient_bucket(p): slice(p)}
-        found = run(padded, method, effort=Effort.QUICK)
-        return jax.tree.map(lambda x: x[(*(real.get(length, slice(None)) for length in x.shape), ...)], found)
+        return cropped(run(padded, method, effort=Effort.QUICK), {areas: sizes[0], p: sizes[1]})
 
     def named(
         self, method: str, columns: dict[str, Any], settings: dict[str, Any], warnings: Any, **parts: Any

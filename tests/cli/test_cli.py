@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import sae_jax as sae
 from sae_jax import cli
+from sae_jax.engine import cache
 from sae_jax.models.base import prepared
 
 FORMULA = "direct ~ C(major_area)"
@@ -78,8 +79,7 @@ def test_the_input_is_never_overwritten(run, tmp_path):
     assert code == 2 and "overwrite" in error
 
 
-def test_a_real_process_shows_no_traceback(tmp_path, monkeypatch):
-    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "cache"))
+def test_a_real_process_shows_no_traceback(tmp_path):
     done = subprocess.run(
         [sys.executable, "-m", "sae_jax", *FIT], cwd=tmp_path, capture_output=True, text=True
     )
@@ -163,3 +163,17 @@ def test_time_series_refuses_bad_options(run, option, value):
     PANEL.to_csv("panel.csv", index=False)
     code, _, error = run(*OVER_TIME, "--variance", "variance", option, value)
     assert code == 2 and value in error
+
+
+def test_the_cache_is_shown_and_cleared(run, tmp_path, monkeypatch):
+    assert "turned off" in run("cache")[1]
+    monkeypatch.setenv("SAE_JAX_CACHE", str(folder := tmp_path / "programs"))
+    assert "Programs: 0" in run("cache")[1] and not folder.exists()
+    cache.write("a" * 64, bytes(300_000))
+    (folder / "notes.txt").write_text("mine")
+    code, out, _ = run("cache")
+    assert code == 0 and str(folder) in out and "Programs: 1, 0.3 MB" in out
+    assert "Programs: 0" in run("cache", "--clear")[1]
+    assert [path.name for path in folder.iterdir()] == ["notes.txt"]
+    folder.chmod(0o777)
+    assert "ignored, because others can write to it" in run("cache")[1]

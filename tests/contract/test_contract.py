@@ -267,6 +267,8 @@ def test_the_samplers_lower_for_cuda(name, x64):
     jobs = {each: model.job(each, "float64") for each in model.definition.samplers if each != "nuts"}
     if name in offering("nuts", CASES) or name in ("yllm", "you-2008"):
         jobs["nuts"] = model.twin().job(jobs["auto"], None)
+    if jobs["auto"].padded:
+        jobs["padded"] = replace(jobs["auto"], data=jobs["auto"].padded())
 
     def start_and_block(job, seed, paths, data):
         data, (states,) = blocks.start(job.kernel, seed, paths, data)
@@ -281,7 +283,7 @@ def test_the_samplers_lower_for_cuda(name, x64):
 def test_a_replicate_lowers_for_cuda(name, x64):
     replicates = Replicates(built(name))
     model, functions = replicates.model, replicates.functions
-    _, posterior, arguments = model.sampler("auto", "float64", varying=True)
+    _, posterior, arguments, _ = model.sampler("auto", "float64", varying=True)
 
     def replicate(key, layout, parameters):
         sample = functions.simulate(Source(key, "float64"), layout, parameters)
@@ -330,7 +332,7 @@ def padded_data(name, garbage):
 
 
 def padded_job(name, sampler, garbage):
-    job, posterior, arguments = prepared(built(name)).sampler(sampler, "float64", varying=False)
+    job, posterior, arguments, _ = prepared(built(name)).sampler(sampler, "float64", varying=False)
     data, proper = on_host(posterior, padded_data(name, garbage), "float64", *arguments)
     assert proper
     return replace(job, data=data)

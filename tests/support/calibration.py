@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sae_jax.engine.compiled import compiled
+from sae_jax.engine.compiled import Effort, compiled
 
 
 def calibration_scores(kernel, simulate, replicates=1000, steps=120, thin=1, seed=0):
@@ -41,7 +41,7 @@ def calibration_scores(kernel, simulate, replicates=1000, steps=120, thin=1, see
     start, run, device, found = jax.vmap(start), jax.vmap(run), jax.devices()[0], []
     with jax.enable_x64(True):
         for batch in jax.random.split(jax.random.key(seed), replicates).reshape(-1, 50):
-            started = compiled(start, (), (batch,), device, once=True)(batch)
+            started = compiled(start, (), (batch,), device, Effort.LIGHT)(batch)
             found.append(compiled(run, (), started, device)(*started))
     gaps = jax.tree.map(lambda *parts: np.concatenate(parts), *found)
     return {name: g.mean(0) / g.std(0, ddof=1) * np.sqrt(replicates) for name, g in gaps.items()}

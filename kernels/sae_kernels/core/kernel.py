@@ -62,6 +62,8 @@ class Kernel:
     keep: Callable[[Any], Any] = _unchanged
     #: The model's data → the data that the functions above take. Runs once for all chains.
     prepare: Callable[[Any], Any] = _unchanged
+    #: Raise it when a state of the same form comes to mean something else. Checkpoints then start new chains.
+    revision: int = 0
 
     def step(self, key: Array, state: Any, data: Any) -> tuple[Any, Any]:
         """One transition."""

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.scipy import linalg
@@ -61,11 +62,16 @@ def cho_solve(factor: Array, right: Array) -> Array:
 
 @partial(jnp.vectorize, signature="(n,n)->(n),(n,n)")
 def eigh(matrix: Array) -> tuple[Array, Array]:
-    """The eigenvalues and eigenvectors of symmetric matrices. LAPACK is never shown a NaN."""
+    """The eigenvalues and eigenvectors of symmetric matrices. LAPACK is never shown a NaN.
+
+    Rounding can change the sign that it gives a vector, and with that every draw. So each is turned towards a
+    direction that no symmetry of the data is at right angles to.
+    """
     values, vectors = _unbatched(
         lambda x: tuple(jnp.linalg.eigh(x)), jnp.nan_to_num(matrix, posinf=0, neginf=0)
     )
-    return jnp.where(jnp.isfinite(matrix).all(), values, jnp.nan), vectors
+    side = _product(np.cos(np.arange(len(matrix)) ** 1.5).astype(vectors.dtype), vectors)
+    return jnp.where(jnp.isfinite(matrix).all(), values, jnp.nan), jnp.where(side < 0, -vectors, vectors)
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:

@@ -4,8 +4,10 @@ A spare area is one without data. A spare coefficient has a column of zeros, and
 all else. Neither changes a result beyond rounding, nor the random variates that the real ones get.
 """
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -34,6 +36,11 @@ def pad(values: Any, *lengths: int | None, fill: Any = 0) -> Any:
     whole = np.full((*shape, *values.shape[len(shape) :]), fill, values.dtype)
     whole[tuple(map(slice, values.shape))] = values
     return whole
+
+
+def cropped(tree: Any, real: Mapping[int, int]) -> Any:
+    """Arrays without their spare entries, given the real length for each padded one."""
+    return jax.tree.map(lambda x: x[(*(slice(real.get(length)) for length in x.shape), ...)], tree)
 
 
 class Extent(NamedTuple):

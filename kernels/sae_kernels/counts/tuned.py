@@ -184,4 +184,4 @@ def complete(key: Array, kept: tuple[Array, Array, Array], transport: Transport)
     return draws | ({"area_variance": jnp.exp(log_variance)} if transport.form.area_effect else {})
 
 
-kernel = Kernel(init, variates, advance, complete, keep, prepare)
+kernel = Kernel(init, variates, advance, complete, keep, prepare, revision=1)

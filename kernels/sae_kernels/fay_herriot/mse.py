@@ -127,7 +127,8 @@ def bootstrap_mse(
     floor = variance_floor(areas)
 
     def squared_error(replicate: Array) -> Array:
-        effect, error = jax.random.normal(jax.random.fold_in(key, replicate), (2, n), dtype)
+        normals = jax.random.normal(jax.random.fold_in(key, replicate), (2 * n,), dtype)
+        effect, error = normals[:n], jax.lax.dynamic_slice_in_dim(normals, areas.extent.area_count(n), n)
         theta = dot(areas.design, fitted.beta) + jnp.sqrt(fitted.area_variance) * effect
         simulated = areas._replace(direct=theta + jnp.sqrt(areas.variance) * error)
         area_variance = estimate_area_variance(simulated, method)

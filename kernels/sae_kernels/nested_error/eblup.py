@@ -88,7 +88,7 @@ def simulate(
 ) -> tuple[Summary, Array]:
     """The sufficient statistics of a new sample with the same covariates, and the true θ."""
     source, count = Source(key, summary.mean.dtype), summary.n
-    normals, sd = source.normal((3, len(count))), jnp.sqrt(unit_variance)
+    normals, sd = source.among(summary.extent.areas).normal((3, len(count))), jnp.sqrt(unit_variance)
     effect = jnp.sqrt(area_variance) * normals[0]
     mean = combine(summary.design, beta) + effect + sd * normals[1] / jnp.sqrt(jnp.maximum(count, 1))
     contrast = combine(summary.root, beta) + sd * source.normal(beta.shape)

@@ -123,4 +123,4 @@ def complete(key: Array, kept: tuple[Array, Array, Array], transport: Transport)
     return transport.data.restore(eta, beta, effects.constrain(point, transport.data.form))
 
 
-kernel = Kernel(init, variates, advance, complete, keep, prepare)
+kernel = Kernel(init, variates, advance, complete, keep, prepare, revision=1)

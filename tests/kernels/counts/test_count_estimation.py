@@ -57,7 +57,7 @@ def moments(data, eta):
 
 def dense_pql(data, overdispersion):
     """Wolfinger and O'Connell's iteration, with a step of REML scoring on the full covariance matrix."""
-    total, _, x, area = data.cells
+    total, _, x, area, _ = data.cells
     z, eta, components = np.eye(M)[area], np.full(CELLS, -1.0), np.array([0.5, 1.0])
     free = 1 + overdispersion
     for _ in range(300):
@@ -91,7 +91,7 @@ def test_pql_is_the_dense_textbook_iteration(family, overdispersion):
 @pytest.mark.parametrize(("size", "sd"), [(20, 0.7), (3, 3.0)])
 def test_laplace_maximises_its_approximation(size, sd):
     data = problem("binomial", size=size, sd=sd)
-    total, trials, x, area = data.cells
+    total, trials, x, area, _ = data.cells
 
     def loss(point):
         variance, effects = np.exp(point[2]), np.zeros(M)
@@ -137,7 +137,7 @@ def test_hard_data_converge_unaided(family, method, overdispersion):
 @pytest.mark.parametrize("method", ["pql", "laplace"])
 def test_a_variance_of_zero_and_separation_are_reported(method):
     data = problem("binomial")
-    _, size, x, _ = cells = data.cells
+    _, size, x, _, _ = cells = data.cells
     exact = data._replace(cells=cells._replace(total=size * special.expit(x @ [-1, 0.5])))
     with pytest.warns(InputWarning, match="estimated as 0"):
         result = fit(exact, method)
@@ -150,7 +150,7 @@ def test_a_variance_of_zero_and_separation_are_reported(method):
 
 def test_weighted_errors_are_the_sandwich_whatever_the_scale_of_the_weights():
     data = problem("binomial", size=1, area_effect=False)
-    y, _, x, _ = data.cells
+    y, _, x, _, _ = data.cells
     w = np.random.default_rng(1).uniform(100, 900, CELLS)
     data = data._replace(cells=data.cells._replace(total=w * y, size=w))
     result = fit(data, "pql", squares=(w**2 * y, w**2))
@@ -169,7 +169,7 @@ def test_weighted_errors_are_the_sandwich_whatever_the_scale_of_the_weights():
 def test_analytic_intervals_cover(family, method):
     """The mean over 400 data sets has a standard error under 0.005; the rest allows for 15 areas."""
     base, rng, covered = problem(family), np.random.default_rng(2), []
-    _, size, x, area = base.cells
+    _, size, x, area, _ = base.cells
     inverse = np.exp if family == "poisson" else special.expit
     for _ in range(400):
         means = inverse(base.population.design @ [-1, 0.5] + np.repeat(0.7 * rng.normal(size=M), 3))

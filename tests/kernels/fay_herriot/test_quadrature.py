@@ -31,7 +31,7 @@ def brute_force(areas, prior, transform, top):
     """Summaries (4, n + p + 1) from a fine grid of log A."""
     t = np.arange(-44 if areas.variance.all() else -28, top, 0.02)
     a = np.exp(t)[:, None]
-    y, psi, x, observed = areas
+    y, psi, x, observed, _ = areas
     w = observed / (a + psi)
     covariance = np.linalg.inv(np.einsum("ki,ip,iq->kpq", w, x, x) + prior.precision * np.eye(2))
     beta = np.einsum("kpq,kq->kp", covariance, (w * y) @ x)

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from scipy.linalg import toeplitz
 
+from sae_jax.engine.compiled import traced_afresh
 from sae_kernels.core.priors import Prior, VariancePrior
 from sae_kernels.core.transforms import link
 from sae_kernels.time_series import blocked, published, transport, tuned
@@ -135,7 +136,8 @@ def test_gibbs_sampler_is_calibrated(name):
 @pytest.mark.slow
 def test_calibration_fails_without_the_jacobian_of_the_effects(monkeypatch):
     monkeypatch.setattr(transport, "log", lambda x: 0 * x)
-    assert "trend_variance" in faults(tuned.kernel, "noisy-logit", thin=3)
+    with traced_afresh():
+        assert "trend_variance" in faults(tuned.kernel, "noisy-logit", thin=3)
 
 
 @pytest.mark.slow
