@@ -1,4 +1,4 @@
-"""The wait that a person feels: a first fit and the next, whole commands, and the summaries of a large fit."""
+"""The wait: a first fit and the next, whole commands, and the summaries of a large fit."""
 
 import json
 import os
@@ -45,7 +45,7 @@ starting Python."""
 
 
 def _run(arguments: list[str], cache: Path) -> str:
-    """What a Python process prints. It has a cache folder of its own, and keeps bytecode as an install does."""
+    """What a Python process prints. It has its own cache folder, and keeps bytecode as an install does."""
     unset = ("JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE")
     environment = {name: value for name, value in os.environ.items() if name not in unset}
     done = subprocess.run(
@@ -78,7 +78,7 @@ def _tables() -> dict[str, pd.DataFrame]:
 
 
 def loop(name: str, quick: bool) -> Row:
-    """Fit, and fit again after an edit. Each timing is divided by those of the imports before and after it."""
+    """Fit, and fit again after an edit. Timings are divided by those of the imports before and after."""
     unit = ["-c", f"from time import perf_counter as now; start = now(); {IMPORTS}; print(now() - start)"]
     each: dict[str, list[float]] = {key: [] for key in ("unit", *TARGETS)}
     with TemporaryDirectory() as folder:

@@ -4,10 +4,8 @@ import contextlib
 import enum
 import functools
 import gc
-import pickle
 import threading
 import time
-import zlib
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
@@ -15,10 +13,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.experimental import serialize_executable
 from jax.sharding import SingleDeviceSharding
 
-from sae_jax.engine import cache, program_keys, source
+from sae_jax.engine import cache, program_keys, source, stored
 from sae_jax.engine.progress import compiling
 from sae_jax.garbage import uncollected
 from sae_kernels.core.compact import compact
@@ -26,7 +23,6 @@ from sae_kernels.core.compact import compact
 _lock = threading.RLock()
 _MAPS, _MOST_MAPS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 _next_look = 0.0
-_OBJECT_FILES = b"\x7fELF", b"\xcf\xfa\xed\xfe"  # how those of Linux and of macOS begin
 
 
 class Effort(enum.Enum):
@@ -49,9 +45,14 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
 _OLDER_EMITTERS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+# These passes over loops take a sixth of the time, and only add to a compact program.
+_LOOP_PASSES = "simplify-while-loops,while-loop-invariant-code-motion,while-loop-constant-sinking"
+_FEWER_PASSES = {"xla_disable_hlo_passes": f"{_CPU_OPTIONS['xla_disable_hlo_passes']},{_LOOP_PASSES}"}
 _LESS_EFFORT = {
-    Effort.QUICK: {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1},
-    Effort.BRISK: {"xla_backend_optimization_level": 1, "xla_cpu_parallel_codegen_split_count": 4},
+    Effort.QUICK: _FEWER_PASSES
+    | {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1},
+    Effort.BRISK: _FEWER_PASSES
+    | {"xla_backend_optimization_level": 1, "xla_cpu_parallel_codegen_split_count": 4},
     Effort.LIGHT: {"xla_backend_optimization_level": 1},
 }
 
@@ -95,66 +96,50 @@ def _compile(lowered: Any, effort: Effort, device: Any) -> Any:
     return lowered.compile()
 
 
-@functools.cache
-def _link_lapack(device: Any) -> None:
-    """JAX finds LAPACK's routines when it first lowers one. A loaded program crashes without them."""
-    matrix = jax.ShapeDtypeStruct((1, 1), np.float32, sharding=SingleDeviceSharding(device))
-    jax.jit(functools.partial(jax.lax.linalg.cholesky, symmetrize_input=False)).lower(matrix)
-
-
-def _load(key: str, device: Any) -> Any:
-    if (content := cache.read(key)) is not None:
-        with contextlib.suppress(Exception), jax.enable_x64(True), uncollected():  # or it is compiled again
-            _link_lapack(device)
-            code, inputs, outputs = pickle.loads(zlib.decompress(content))
-            return serialize_executable.deserialize_and_load(code, inputs, outputs, device.client, [device])
-    return None
-
-
-def _store(key: str, executable: Any, device: Any) -> None:
-    """A CPU program that JAX took from a cache of its own is serialised without its machine code."""
-    doubtful = device.platform == "cpu" and jax.config.values["jax_compilation_cache_dir"]
-    with contextlib.suppress(Exception):  # not every device can serialise every program
-        parts = serialize_executable.serialize(executable)
-        if not doubtful or any(mark in parts[0] for mark in _OBJECT_FILES):
-            cache.write(key, zlib.compress(pickle.dumps(parts), 1))
-
-
 class Program:
-    """Loaded, or else traced. It then compiles in a thread of its own, so that several can at once."""
+    """Read from the cache, or else traced. It loads or compiles in a thread, so that several can at once."""
 
     def __init__(self, request: Request, device: Any) -> None:
-        self._effort, self._device = request.effort, device
+        self._request, self._device = request, device
         self._key = None if cache.folder() is None else program_keys.key(request, device)
-        self._future: Future | None = None
-        self._executable = _load(self._key, device) if self._key else None
-        self._traced: Any = None if self._executable else _trace(request, device)
+        self._source: Any = (self._key and stored.read(self._key)) or _trace(request, device)
         #: The shapes and types of its results.
-        self.outputs = (self._executable or self._traced).out_info
+        self.outputs = self._source.out_info
+        self.executable: Any = None
+        self._future: Future | None = None
 
     def begin(self) -> Future:
+        """An attempt at the executable. It ends without one if the entry of the cache would not load."""
         with _lock:
-            if self._future is None or (self._future.done() and self._future.exception()):
-                with _tracing(self._effort, self._device):
-                    lowered, pool = self._traced.lower(), ThreadPoolExecutor(1)
-                self._future = pool.submit(self._finish, lowered)
+            if self._future is None or (self._future.done() and self.executable is None):
+                found, self._source = self._source or _trace(self._request, self._device), None
+                pool = ThreadPoolExecutor(1)
+                if isinstance(found, stored.Stored):
+                    self._future = pool.submit(self._load, found)
+                else:
+                    with _tracing(self._request.effort, self._device):
+                        self._future = pool.submit(self._compile, found.lower())
                 pool.shutdown(wait=False)
             return self._future
 
-    def _finish(self, lowered: Any) -> None:
+    def _load(self, found: stored.Stored) -> None:
+        self.executable = found.load(self._device)
+
+    def _compile(self, lowered: Any) -> None:
         with jax.enable_x64(True):
-            executable = _compile(lowered, self._effort, self._device)
-        if self._key and source.is_running():
-            _store(self._key, executable, self._device)
-        self._executable = executable
+            executable = _compile(lowered, self._request.effort, self._device)
+            if self._key and source.is_running():
+                stored.write(self._key, executable, self._device)
+        self.executable = executable
 
 
 def executables(*programs: Program) -> list[Any]:
     """To be called with the arguments that are not static. Name first the one that compiles slowest."""
-    with compiling:
-        for future in [each.begin() for each in programs if each._executable is None]:
-            future.result()
-    return [each._executable for each in programs]
+    while missing := [each for each in programs if each.executable is None]:
+        with compiling, uncollected():
+            for attempt in [each.begin() for each in missing]:
+                attempt.result()
+    return [each.executable for each in programs]
 
 
 @functools.lru_cache(maxsize=128)

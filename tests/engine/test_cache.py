@@ -4,6 +4,7 @@ import errno
 import functools
 import json
 import os
+import pickle
 import resource
 import shutil
 import subprocess
@@ -23,7 +24,7 @@ from jax.experimental.compilation_cache import compilation_cache
 import sae_jax as sae
 import sae_kernels
 from benchmarks.compilation import watch_compilation
-from sae_jax.engine import cache, compiled, program_keys, source
+from sae_jax.engine import cache, compiled, program_keys, source, stored
 from sae_jax.engine.compiled import Effort, Request
 from sae_kernels.core import transforms
 from sae_kernels.core.model import Method
@@ -110,8 +111,9 @@ def test_a_damaged_entry_is_replaced(folder, damage):
 def test_a_whole_entry_that_cannot_be_loaded_is_replaced(folder):
     compiles()
     (entry,) = folder.iterdir()
-    cache.write(entry.stem, zlib.compress(b"no program"))
-    assert [compiles(), compiles()] == [True, False]
+    for content in (b"no entry", pickle.dumps(stored.read(entry.stem)._replace(code=b"no program"))):
+        cache.write(entry.stem, zlib.compress(content))
+        assert [compiles(), compiles()] == [True, False]
 
 
 def test_an_entry_under_another_name_is_not_read(folder):
@@ -288,11 +290,11 @@ def test_no_data_and_no_path_goes_into_it(folder):
     data = sae.datasets.milk().rename(columns={"major_area": "confidential"})
     model = sae.FayHerriot("direct ~ C(confidential)", data, area="area", se="se")
     model.fit(), model.sample(draws=100, max_rhat=2)
-    stored = [zlib.decompress(cache.read(path.stem)) for path in folder.iterdir()]
+    entries = [zlib.decompress(cache.read(path.stem)) for path in folder.iterdir()]
     standardised = model._prepared.data.data.areas.direct
     private = [b"confidential", __file__.encode()]
     private += [values[:2].tobytes() for values in (data["direct"].to_numpy(), standardised)]
-    assert len(stored) == 3 and not any(secret in entry for secret in private for entry in stored)
+    assert len(entries) == 3 and not any(secret in entry for secret in private for entry in entries)
 
 
 FITS = """
