@@ -24,7 +24,8 @@ test-lowest: | $(LOWEST)/bin/pip
 	$(LOWEST)/bin/python .ci/lowest.py > $(LOWEST)/constraints.txt
 	$(LOWEST)/bin/python -m pip install --quiet --disable-pip-version-check --no-compile \
 	  --constraint $(LOWEST)/constraints.txt '.[arviz,cluster,maps]'
-	$(LOWEST)/bin/sae-jax demo
+	SAE_JAX_CACHE=$(LOWEST)/cache $(LOWEST)/bin/sae-jax demo
+	SAE_JAX_CACHE=$(LOWEST)/cache $(LOWEST)/bin/sae-jax demo >/dev/null
 	$(LOWEST)/bin/python .ci/nuts_fit.py
 
 lint: $(VENV)/.installed-dev

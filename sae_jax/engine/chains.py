@@ -106,14 +106,14 @@ def _groups_on(
     short = quick_blocks(job, settings) > 0
     data = job.padded() if short and job.padded else job.data
     seed, data = jax.device_put((np.int64(settings.seed), data), device)
-    efforts = (
-        (Effort.QUICK, Effort.BRISK if job.costly else Effort.QUICK) if short else (Effort.LIGHT, Effort.FULL)
-    )
+    once, often = Effort.LIGHT, Effort.FULL
+    if short:
+        once, often = Effort.QUICK, Effort.BRISK if job.costly else Effort.QUICK
     with compiling:
-        starting = program(start, (job.kernel,), (seed, paths, data), device, efforts[0])
+        starting = program(start, (job.kernel,), (seed, paths, data), device, once)
         prepared, (state, *_) = starting.outputs
         shapes = seed, paths[0], state, prepared
-        stepping = program(run_block, _block_options(job, settings), shapes, device, efforts[1])
+        stepping = program(run_block, _block_options(job, settings), shapes, device, often)
         run, begin = executables(stepping, starting)
     data, states = begin(seed, paths, data)
     return [_Group(job, settings, device, run, (seed, *own, data)) for own in zip(paths, states, strict=True)]

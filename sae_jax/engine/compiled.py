@@ -45,15 +45,14 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
 _OLDER_EMITTERS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-# These passes over loops take a sixth of the time, and only add to a compact program.
+# These passes over loops take a tenth of the time, and do not speed a compact program up.
 _LOOP_PASSES = "simplify-while-loops,while-loop-invariant-code-motion,while-loop-constant-sinking"
 _FEWER_PASSES = {"xla_disable_hlo_passes": f"{_CPU_OPTIONS['xla_disable_hlo_passes']},{_LOOP_PASSES}"}
-_LESS_EFFORT = {
-    Effort.QUICK: _FEWER_PASSES
-    | {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1},
-    Effort.BRISK: _FEWER_PASSES
-    | {"xla_backend_optimization_level": 1, "xla_cpu_parallel_codegen_split_count": 4},
-    Effort.LIGHT: {"xla_backend_optimization_level": 1},
+_LEVEL, _PARTS = "xla_backend_optimization_level", "xla_cpu_parallel_codegen_split_count"
+_LESS_EFFORT: dict[Effort, dict[str, Any]] = {
+    Effort.QUICK: {_LEVEL: 0, _PARTS: 1, **_FEWER_PASSES},
+    Effort.BRISK: {_LEVEL: 1, _PARTS: 4, **_FEWER_PASSES},
+    Effort.LIGHT: {_LEVEL: 1},
 }
 
 
@@ -144,7 +143,8 @@ def executables(*programs: Program) -> list[Any]:
 
 @functools.lru_cache(maxsize=128)
 def _program(request: Request, device: Any) -> Program:
-    return Program(request, device)
+    with compiling:
+        return Program(request, device)
 
 
 def program(
@@ -153,7 +153,7 @@ def program(
     """Of ``function(*static, *arguments)``. Of the arguments, only shapes and types count."""
     leaves, structure = jax.tree.flatten(arguments)
     request = Request(function, static, structure, tuple((x.shape, x.dtype) for x in leaves), effort)
-    with compiling, _lock:
+    with _lock:
         make_room()
         return _program(request, device)
 
@@ -166,11 +166,10 @@ def compiled(
     effort: Effort = Effort.FULL,
 ) -> Any:
     """The executable of ``function(*static, *arguments)``, to be called with the arguments alone."""
-    with compiling:
-        return executables(program(function, static, arguments, device, effort))[0]
+    return executables(program(function, static, arguments, device, effort))[0]
 
 
-def default_device() -> Any:
+def _default_device() -> Any:
     device = jax.config.values["jax_default_device"]
     return device if isinstance(device, jax.Device) else jax.local_devices(backend=device)[0]
 
@@ -180,8 +179,10 @@ def call(
 ) -> Any:
     """``function(*static, *arguments)`` in float64, compiled once for each shape, as NumPy values."""
     arrays = jax.tree.map(np.asarray, arguments)
+    with compiling:  # one notice for tracing and compiling together
+        executable = compiled(function, static, arrays, _default_device(), effort)
     with jax.enable_x64(True):
-        return jax.tree.map(np.asarray, compiled(function, static, arrays, default_device(), effort)(*arrays))
+        return jax.tree.map(np.asarray, executable(*arrays))
 
 
 @contextlib.contextmanager

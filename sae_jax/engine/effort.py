@@ -18,6 +18,8 @@ from sae_jax.engine.settings import Job, Settings
 _LONG = 1000
 #: Variates of all chains. Past this many, quick code has lost about the time that optimising takes.
 _QUICK_VARIATES = 2 * 10**7
+#: How much less a variate loses in a costly job, whose code is a little optimised.
+_BRISKER = 3
 #: Entries of its data, and of the designs of all its bootstrap's replicates, up to which a fit is short.
 _QUICK_ENTRIES, _QUICK_REFITTED = 10**5, 2**21
 
@@ -39,6 +41,7 @@ def quick_blocks(job: Job, settings: Settings) -> int:
     if job.padded is None or (settings.draws or 0) >= _LONG:
         return 0
     steps = block_length(job.width, settings.thin) * settings.thin
-    blocks = _QUICK_VARIATES // (settings.chains * job.width * steps)
+    blocks = _QUICK_VARIATES * (_BRISKER if job.costly else 1) // (settings.chains * job.width * steps)
     warmup = job.warmup if settings.warmup is None else settings.warmup
-    return blocks if blocks * steps >= warmup + first_draws(settings) * settings.thin else 0
+    likely = settings.draws or min(2 * first_draws(settings), settings.max_draws)
+    return blocks if blocks * steps >= warmup + likely * settings.thin else 0

@@ -3,6 +3,7 @@
 import copy
 import os
 from collections.abc import Iterable, Mapping
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -19,6 +20,7 @@ from sae_jax.data import columns
 from sae_jax.engine import driver, numpyro_sampler
 from sae_jax.engine.compiled import traced_afresh
 from sae_jax.engine.identity import Identity, fingerprint, fingerprints
+from sae_jax.engine.progress import compiling
 from sae_jax.engine.settings import Job, Settings
 from sae_jax.errors import InputError, collecting, listing
 from sae_jax.results.fit import Fit
@@ -75,7 +77,8 @@ def sample(
 
     cure = "Raise target_accept_prob, as in NUTS(model, target_accept_prob=0.95), or reparameterise."
     with traced_afresh(), collecting() as warnings:
-        job = _job(sampler, args, kwargs, theta, given, settings.warmup)
+        with nullcontext() if settings.progress is False else compiling:
+            job = _job(sampler, args, kwargs, theta, given, settings.warmup)
         run = driver.run(job, settings, partial(_identity, sampler, args, kwargs, theta))
         run = numpyro_sampler.with_divergences_counted(run, cure)
         warn_of_extreme_draws(run.draws)

@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from sae_jax.engine.blocks import derive_key
 from sae_jax.engine.compiled import compiled
+from sae_jax.engine.progress import compiling
 
 _SPLIT, _WHOLE = PartitionSpec("replicate"), PartitionSpec()
 DATA, FITS = 0, 1  # a replicate's two streams of random numbers
@@ -44,7 +45,8 @@ def host_seed(seed: int, replicate: int, stream: int) -> int:
 def _over_mesh(form: Callable, static: tuple, mesh: Mesh, structure: Any, shapes: tuple) -> Any:
     local = functools.partial(form, *static)
     split = jax.shard_map(local, mesh=mesh, in_specs=(_SPLIT, _WHOLE), out_specs=_SPLIT, check_vma=False)
-    return jax.jit(split).lower(*jax.tree.unflatten(structure, shapes)).compile()
+    with compiling:
+        return jax.jit(split).lower(*jax.tree.unflatten(structure, shapes)).compile()
 
 
 _sorting = functools.cache(jax.jit)

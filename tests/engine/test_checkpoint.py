@@ -160,12 +160,14 @@ def test_ctrl_c_saves(tmp_path, monkeypatch, interruptible):
     assert_same(run(draws=1000, checkpoint=tmp_path), run(draws=1000))
 
 
-@pytest.mark.parametrize("change", ["release", "state"])
+@pytest.mark.parametrize("change", ["release", "state", "revision"])
 def test_another_sampler_keeps_the_draws_and_warms_up_afresh(tmp_path, monkeypatch, change):
     whole = run(draws=1000, rho=0.5).draws["theta"]
     killed(4, tmp_path, draws=1000, rho=0.5)
     if change == "release":
         monkeypatch.setattr(checkpoint, "__version__", "99")
+    elif change == "revision":
+        monkeypatch.setattr(chains.Chains, "revision", property(lambda _: 1, lambda *_: None), raising=False)
     else:
         monkeypatch.setattr(chains.Chains, "structure", lambda _: ["retuned"])
     with pytest.warns(InputWarning, match="156 draws of each chain are kept"):

@@ -33,3 +33,12 @@ def test_no_batch_reaches_lapack(x64):
     calls = re.findall(r"custom_call @lapack.*: \(tensor<(\w+)>", text)
     assert len(calls) >= 3
     assert set(calls) == {"6x6xf64"}
+
+
+def test_rounding_does_not_change_the_sign_of_an_eigenvector(x64):
+    roots = np.random.default_rng(0).normal(size=(50, 6, 6))
+    matrices = roots @ roots.mT
+    vectors = np.asarray(lapack.eigh(matrices)[1])
+    np.testing.assert_allclose(vectors, lapack.eigh(matrices * (1 + 1e-15))[1], atol=1e-9)
+    inside = np.asarray(lapack.eigh(np.pad(matrices, ((0, 0), (0, 2), (0, 2))))[1])[:, :6, 2:]
+    np.testing.assert_allclose(inside, vectors, atol=1e-9)

@@ -29,12 +29,13 @@ class Counts(Prepared):
     def padded(self) -> Any:
         return self.data.padded()
 
-    def tuned_sampler(self, varying: bool, posterior: Callable[..., Any], *arguments: Any) -> Sampler:
+    def tuned_sampler(self, posterior: Callable[..., Any], *arguments: Any) -> Sampler:
         areas, (weight, _, area) = len(self.rows), self.data.data.population
-        cells = areas if at_most_one_cell(area) else len(weight) if varying else cell_bucket(len(weight))
+        single = at_most_one_cell(area)
+        width = 3 * areas + (areas // 2 if single else cell_bucket(len(weight)) // 3)
         positive = frozenset({"area_variance"} if self.layout.form.area_effect else ())
         empty = tuple(np.flatnonzero(np.bincount(area, weight, areas) == 0))
-        job = Job(tuned.kernel, None, 3 * areas + cells // 2, 200, positive, empty, costly=cells > areas)
+        job = Job(tuned.kernel, None, width, 200, positive, empty, costly=not single)
         return Sampler(job, posterior, arguments, Data.padded)
 
 

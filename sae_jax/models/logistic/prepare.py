@@ -158,7 +158,7 @@ class PreparedLogistic(Counts):
             _, free = separation.informative_areas(layout.design, layout.area, 0 * self._outcomes)
             fewest = self._fewest_areas(free)
         single = at_most_one_cell(layout.area), at_most_one_cell(layout.population.area)
-        return self.tuned_sampler(varying, posterior, single, fewest)
+        return self.tuned_sampler(posterior, single, fewest)
 
     def method(self, name: str, options: Mapping[str, Any]) -> tuple[Method, dict[str, Any]]:
         fault = None

@@ -93,7 +93,7 @@ class PreparedPoisson(Counts):
 
     def sampler(self, name: str, dtype: str, varying: bool) -> Sampler:
         estimated = varying and self.layout.form.overdispersion
-        return self.tuned_sampler(varying, posterior, None if estimated else self.dispersion)
+        return self.tuned_sampler(posterior, None if estimated else self.dispersion)
 
     def parameters(self, given: Any) -> Parameters:
         given, dispersion = named_values(given), self.dispersion
