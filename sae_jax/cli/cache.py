@@ -13,7 +13,7 @@ def cache(
 ) -> None:
     """Show where compiled programs are kept, and how much room they take."""
     if (folder := programs.folder()) is None:
-        print(f"The cache is turned off by {programs.VARIABLE}.")
+        print(f"The cache is turned off. To turn it on, name a folder in {programs.VARIABLE}.")
         return
     if clear:
         try:

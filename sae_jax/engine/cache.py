@@ -22,14 +22,17 @@ _OURS = re.compile(r"[0-9a-f]{64}\.(program|\w+\.part)")
 _ABANDONED = 3600  # seconds after which an unfinished entry has lost its writer
 
 
-def _default() -> Path:
+def _default() -> Path | None:
     import platformdirs
 
-    return platformdirs.user_cache_path("sae-jax", appauthor=False)
+    with contextlib.suppress(OSError, RuntimeError):
+        if (path := platformdirs.user_cache_path("sae-jax", appauthor=False)).is_absolute():
+            return path
+    return None
 
 
 def folder() -> Path | None:
-    """None if the cache is turned off."""
+    """None if the cache is turned off, or the user has no home."""
     chosen = os.environ.get(VARIABLE, "").strip()
     if chosen.lower() in _OFF:
         return None

@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 
 import sae_jax as sae
+from benchmarks.compilation import watch_compilation
 from sae_jax import cli
 from sae_jax.engine import blocks, driver, pieces
 from sae_jax.engine.identity import changed_data
@@ -237,12 +238,16 @@ def test_a_study_file(name, tmp_path, monkeypatch):
 
 @over(CASES)
 def test_the_report(name, tmp_path):
-    sae.write_report(sampled(name), tmp_path / "report.html")
+    """It runs the checks. Neither they, nor ranks or benchmarking, wait for the compiler."""
+    fit, rows = sampled(name), sampled(name).estimates
+    with watch_compilation() as seen:
+        sae.write_report(fit, tmp_path / "report.html")
+        sae.triple_goal(fit)
+        sae.benchmark(fit, 1.02 * rows.groupby("area")["estimate"].sum(), by="area")
+    assert not seen.spans
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "It failed with" not in page and page.count("data:image/png") >= 5
-    assert CASES[name].definition.title in page and all(
-        area in page for area in sampled(name).estimates["area"]
-    )
+    assert CASES[name].definition.title in page and all(area in page for area in rows["area"])
 
 
 def in_both_precisions(name, sampler, draws):

@@ -92,6 +92,14 @@ def test_where_the_folder_lies(tmp_path, monkeypatch):
     assert (tmp_path / "sae-jax").stat().st_mode & 0o777 == 0o700
 
 
+def test_a_user_without_a_home_has_no_cache(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("SAE_JAX_CACHE", "XDG_CACHE_HOME", "HOME"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setattr(os, "getuid", lambda: 987_654)
+    assert [compiles(), compiles()] == [True, True] and not list(tmp_path.iterdir())
+
+
 DAMAGE = {
     "empty": lambda whole: b"",
     "truncated": lambda whole: whole[: len(whole) // 2],

@@ -23,6 +23,7 @@ from sae_kernels.time_series.likelihood import log_likelihood
 from sae_kernels.time_series.products import Packed, over_periods, pack, weighted_sum
 
 _NODES = 48
+_FLOOR = -5.5  # of the log density of a proposal along an axis; it spends a few per cent of them
 _REACH = 3.0  # in ζ, up to which the mean and the spread of β follow it
 
 
@@ -86,6 +87,8 @@ def _parameter_proposal(found: Approximation, beta: Array, factor: Array, data: 
     density, betas, factors = jax.tree.map(lambda x: x.reshape(size, _NODES, *x.shape[1:]), outcome)
     # A proposal does better too wide than too narrow, and the more so when its parts are not independent.
     density = (0.95 if size == 1 else 0.8) * (density - density.max(1, keepdims=True))
+    if size > 1:  # one variance can vanish while another takes its place, far from any axis
+        density = jnp.maximum(density, _FLOOR)
     below, above = _NODES // 2 - 4, _NODES // 2 + 4
     drift = (betas[:, above] - betas[:, below]) @ factor / 2
     diagonals = jnp.log(jnp.diagonal(factors, axis1=2, axis2=3))
