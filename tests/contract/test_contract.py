@@ -161,7 +161,8 @@ def test_save_and_load(name, tmp_path):
 
 @over(CASES)
 def test_kill_and_resume(name, tmp_path):
-    killed(3, tmp_path, built(name).sample, **RUN)
+    job = prepared(built(name)).job("auto", "float64")
+    killed(3 + job.warmup // blocks.block_length(job.width, 1), tmp_path, built(name).sample, **RUN)
     assert 0 < pieces.read_header(pieces.found_in(tmp_path)[-1])["end"] < RUN["draws"]
     kept = {path: path.read_bytes() for path in tmp_path.glob("checkpoint-0*")}
     case = CASES[name]

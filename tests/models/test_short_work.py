@@ -1,6 +1,7 @@
 """Short work runs at padded shapes on quickly compiled code, and gives what exact, optimised code does."""
 
 from dataclasses import replace
+from unittest.mock import Mock
 
 import jax
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 from benchmarks.compilation import watch_compilation
-from sae_jax.engine import effort
+from sae_jax.engine import chains, compiled, effort
 from sae_jax.engine.settings import Settings
 from sae_jax.models.base import prepared
 from sae_kernels.core.padding import bucket
@@ -99,7 +100,8 @@ def test_a_short_fit_is_the_exact_one(name, monkeypatch):
 
 
 @over([*CASES, "yllm", "you-2008"])
-def test_another_covariate_and_fewer_areas_compile_nothing(name):
+def test_another_covariate_and_fewer_areas_compile_nothing(name, monkeypatch):
+    monkeypatch.setattr(compiled, "_next_look", np.inf)  # a long test process forgets its code now and then
     case = EVERY[name]
     fewer = case.with_tables(lambda x: x[x["area"] > "002"])
     fewer = fewer.varied(formula=f"{case.options['formula']} + a:b")
@@ -122,9 +124,9 @@ def test_a_run_that_grows_long_goes_on_with_optimised_code(monkeypatch, tmp_path
     quick = model.sample(**options)
     monkeypatch.setattr(effort, "_QUICK_VARIATES", 4 * 30 * 512 * 2)
     assert effort.quick_blocks(prepared(model).job("auto", "float64"), Settings(**options)) == 2
-    with watch_compilation() as seen:
-        mixed = model.sample(**options)
-    assert seen.spans and mixed.settings["draws"] == 2000
+    monkeypatch.setattr(chains, "compiled", optimise := Mock(wraps=compiled.compiled))
+    mixed = model.sample(**options)
+    assert optimise.called and mixed.settings["draws"] == 2000
     assert_same(mixed, quick)
     killed(6, tmp_path, model.sample, **options)
     np.testing.assert_equal(dict(model.sample(**options, checkpoint=tmp_path).draws), dict(mixed.draws))

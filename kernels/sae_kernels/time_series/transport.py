@@ -86,7 +86,7 @@ def _parameter_proposal(found: Approximation, beta: Array, factor: Array, data: 
     )
     density, betas, factors = jax.tree.map(lambda x: x.reshape(size, _NODES, *x.shape[1:]), outcome)
     # A proposal does better too wide than too narrow, and the more so when its parts are not independent.
-    density = (0.95 if size == 1 else 0.8) * (density - density.max(1, keepdims=True))
+    density = (0.95 if size == 1 else 0.6) * (density - density.max(1, keepdims=True))
     if size > 1:  # one variance can vanish while another takes its place, far from any axis
         density = jnp.maximum(density, _FLOOR)
     below, above = _NODES // 2 - 4, _NODES // 2 + 4
