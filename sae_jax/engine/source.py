@@ -1,5 +1,6 @@
 """A digest of this package's own code, which can change within a version."""
 
+import contextlib
 import functools
 import hashlib
 import os
@@ -16,7 +17,7 @@ def _stamps() -> dict[str, tuple[int, int]]:
     for root in _ROOTS:
         for parent, _, names in sorted(os.walk(root)):
             for path in (os.path.join(parent, name) for name in sorted(names) if name.endswith(".py")):
-                if os.path.isfile(path):  # an editor's lock can be a link to nothing
+                with contextlib.suppress(OSError):  # an editor's lock can be a link to nothing
                     status = os.stat(path)
                     stamps[path] = status.st_size, status.st_mtime_ns
     return stamps

@@ -92,6 +92,9 @@ class Prepared:
     vmappable = True
     #: Whether ``simulate`` leaves the sampling errors as they are.
     keeps_errors = False
+    #: Whether ``data.padded()`` gives round sizes, so that short fits share their code. Each axis of the
+    #: fit's results must then be an ``area_bucket``, a ``coefficient_bucket``, or under 16.
+    pads_fit = False
 
     def read_areas(self, data: Any) -> tuple[pd.Series, Design]:
         """Take in a table with a row for each area. Returns its ids, and the arrays of the formula."""
@@ -156,22 +159,15 @@ class Prepared:
         """Whether the pure ``fit`` gives the final estimates under these settings."""
         return self.vmappable
 
-    def padded(self) -> Any:
-        """``data`` at round sizes, to share its compiled fit; None if it has no such form.
-
-        Each axis of the fit's results must be an ``area_bucket``, a ``coefficient_bucket``, or under 16.
-        """
-        return None
-
     def fitted(self, method: Method, seed: int = 0) -> tuple[Estimates, Any]:
         """The pure ``fit``, compiled."""
         run = partial(call, _seeded, (self.definition.functions().fit,), np.int64(seed))
         sizes = len(self.sample.direct), len(self.labels["beta"])
         areas, p = area_bucket(sizes[0]), coefficient_bucket(sizes[1])
-        short = p < areas and is_short(self.data, areas * p * (method.replicates or 0))
-        if not short or (padded := self.padded()) is None:
+        if not (self.pads_fit and p < areas and is_short(self.data, areas * p * (method.replicates or 0))):
             return run(self.data, method)
-        return cropped(run(padded, method, effort=Effort.QUICK), {areas: sizes[0], p: sizes[1]})
+        found = run(self.data.padded(), method, effort=Effort.QUICK)
+        return cropped(found, {areas: sizes[0], p: sizes[1]})
 
     def named(
         self, method: str, columns: dict[str, Any], settings: dict[str, Any], warnings: Any, **parts: Any

@@ -146,7 +146,7 @@ def advance(variates: tuple, state: State, transport: Transport) -> tuple[State,
     if not transport.form.area_effect:
         return state, BlockInfo(moved, moved)
     state, accepted = _move_areas(variates[1], state, transport)
-    extent = transport.sites.extent
+    extent = transport.sites.extent  # ``total`` vectorises, and the sum in ``area_mean`` does not
     acceptance = total(extent.of_areas(accepted.astype(state.xi.dtype))) / extent.area_count(len(accepted))
     return _draw_variance(variates[2], state, transport), BlockInfo(acceptance, moved)
 

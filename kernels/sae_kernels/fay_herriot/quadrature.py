@@ -75,9 +75,8 @@ def posterior(
     )
     flat = jnp.asarray(prior.precision) == 0
     # For large A the density of log A falls as A^−decay, so E[A^r] exists only for r < decay.
-    decay = (areas.observed.sum() - jnp.where(flat, areas.coefficients, 0)).astype(
-        dtype
-    ) / 2 + prior.variance.shape
+    contrasts = areas.observed.sum() - jnp.where(flat, areas.coefficients, 0)
+    decay = contrasts.astype(dtype) / 2 + prior.variance.shape
     decay = jnp.where(jnp.asarray(prior.variance.rate) > 0, jnp.inf, decay)
     table = _tabulate(areas, prior, decay)
     mixture = _Mixture(table, areas, prior, to_coefficients)

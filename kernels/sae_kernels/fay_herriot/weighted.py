@@ -81,9 +81,8 @@ def log_likelihoods(fit: WeightedFit, areas: Areas) -> tuple[Array, Array]:
     """The full log-likelihood at the fitted β, and the residual one (without a log|X'X| term)."""
     log_variance = log(2 * jnp.pi / jnp.where(areas.observed, fit.weight, 1.0))
     full = -jnp.sum(jnp.where(areas.observed, log_variance, 0.0) + fit.weight * fit.residual**2) / 2
-    return full, full + areas.extent.of_coefficients(
-        jnp.log(jnp.diagonal(fit.root) * (2 * jnp.pi) ** 0.5)
-    ).sum()
+    log_spreads = jnp.log(jnp.diagonal(fit.root) * (2 * jnp.pi) ** 0.5)
+    return full, full + areas.extent.of_coefficients(log_spreads).sum()
 
 
 def shares(area_variance: Array, areas: Areas) -> tuple[Array, Array]:

@@ -16,6 +16,8 @@ from sae_kernels.counts.data import Data, cell_bucket
 
 
 class Counts(Prepared):
+    pads_fit = True
+
     def method(self, name: str, options: Mapping[str, Any]) -> tuple[Method, dict[str, Any]]:
         form = self.layout.form
         if one_of(name, "method", self.methods) == "laplace" and form.overdispersion and form.area_effect:
@@ -25,9 +27,6 @@ class Counts(Prepared):
     def completes(self, settings: Mapping[str, Any]) -> bool:
         """The bootstrap follows the pure fit."""
         return self.vmappable and settings["mse"] == "analytic"
-
-    def padded(self) -> Any:
-        return self.data.padded()
 
     def tuned_sampler(self, posterior: Callable[..., Any], *arguments: Any) -> Sampler:
         areas, (weight, _, area) = len(self.rows), self.data.data.population

@@ -23,6 +23,7 @@ from sae_kernels.fay_herriot import survey
 
 class PreparedEblupB(UnitLevel):
     definition = EBLUP_B
+    pads_fit = True
 
     def __init__(self, sample: Any, options: dict[str, Any]) -> None:
         super().__init__(sample, options)
@@ -59,9 +60,6 @@ class PreparedEblupB(UnitLevel):
         if source == "sample":
             whiten_matrix(self.sample_means(), self.design.names, self.count > 0)
         return Method(name, source), {"coefficients": source}
-
-    def padded(self) -> Any:
-        return self.data.padded()
 
     def parameters(self, given: Any) -> Parameters:
         rest = named_values(given)

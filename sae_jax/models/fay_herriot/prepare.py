@@ -24,6 +24,7 @@ from sae_kernels.fay_herriot.survey import MODELLED, POOLED, on_model_scale
 
 class PreparedFayHerriot(Prepared):
     definition = FAY_HERRIOT
+    pads_fit = True
 
     def __init__(self, data: Any, options: dict[str, Any]) -> None:
         one_of(options["transform"], "transform", (None, "log", "arcsine"))
@@ -96,9 +97,6 @@ class PreparedFayHerriot(Prepared):
             area_level.require_areas(m, p, 3, "for the adjusted likelihood to have a maximum")
         settings = {"mse": mse, "information": information} | mse_settings(options)
         return Method(name, information, settings.get("replicates")), settings
-
-    def padded(self) -> Any:
-        return self.data.padded()
 
     def parameters(self, given: Any) -> Parameters:
         """Sampling variances that the model does not draw are the table's own."""

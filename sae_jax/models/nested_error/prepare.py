@@ -24,6 +24,7 @@ from sae_kernels.nested_error.model import Parameters, posterior
 
 class PreparedNestedError(UnitLevel):
     definition = NESTED_ERROR
+    pads_fit = True
 
     def __init__(self, sample: Any, options: dict[str, Any]) -> None:
         super().__init__(sample, options)
@@ -79,9 +80,6 @@ class PreparedNestedError(UnitLevel):
         one_of(name, "method", self.methods)
         settings = mse_settings(options)
         return Method(name, replicates=settings.get("replicates")), settings
-
-    def padded(self) -> Any:
-        return self.data.padded()
 
     def parameters(self, given: Any) -> Parameters:
         values = read_parameters(given, self.labels)
