@@ -14,7 +14,7 @@ from sae_jax.errors import InputError
 if TYPE_CHECKING:
     from sae_jax.studies.result import Study
 
-FILES = ("summary.csv", "by_area.csv", "by_period.csv")
+FILES = ("summary.csv", "by_area.csv", "by_period.csv", "efficiency.csv")
 
 
 def _check_out(out: Path | None) -> None:
@@ -29,7 +29,7 @@ def _check_out(out: Path | None) -> None:
 def _deliver(result: "Study", out: Path, output: Output) -> None:
     from sae_jax.results.files import write_csv
 
-    tables = (result.summary.reset_index(), result.by_area, result.by_period)
+    tables = (result.summary.reset_index(), result.by_area, result.by_period, result.efficiency.reset_index())
     present = {name: table for name, table in zip(FILES, tables, strict=True) if table is not None}
     for name, table in present.items():
         write_csv(table, out / name)

@@ -88,10 +88,8 @@ def greg(
     """
     frame = as_frame(sample, ids=(area, strata, clusters))
     design = build_design(formula, frame, record_areas(frame, area))
-    if "1" not in design.terms or len(design.names) < 2:
-        raise InputError("GREG needs an intercept and a covariate, as in 'y ~ x'. Without one, use direct.")
-    slopes = [j for j in range(len(design.names)) if j not in design.terms["1"]]
-    needed = _needed(min_n, len(slopes))
+    slopes = slopes_of(design)
+    needed = respondents_needed(min_n, len(slopes))
     table, known = _population(population, design, frame, area, population_weights)
     domains = find_domains(frame, area, None, table)
     plan = {"strata": strata, "clusters": clusters, "fpc": fpc, "lonely_psu": lonely_psu}
@@ -107,7 +105,7 @@ def greg(
         domains,
         found.estimate,
         units.variance(found, how.calibrated),
-        np.maximum(np.minimum(units.degrees(), units.n - 1 - how.calibrated * how.usable.sum(axis=1)), 0),
+        how.degrees(units.degrees(), units.n),
         **units.sizes(),
         ratio=ratio.estimate,
         ratio_se=np.where(units.n > 0, np.sqrt(units.variance(ratio)), np.nan),
@@ -133,8 +131,15 @@ def read_response(response: str, frame: pd.DataFrame, labels: np.ndarray) -> np.
     return design.response
 
 
-def _needed(min_n: int | None, covariates: int) -> np.ndarray:
-    """The respondents that an area needs, by its number of usable covariates."""
+def slopes_of(design: Design) -> list[int]:
+    """The columns of GREG's covariates."""
+    if "1" not in design.terms or len(design.names) < 2:
+        raise InputError("GREG needs an intercept and a covariate, as in 'y ~ x'. Without one, use direct.")
+    return [j for j in range(len(design.names)) if j not in design.terms["1"]]
+
+
+def respondents_needed(min_n: int | None, covariates: int) -> np.ndarray:
+    """For GREG to calibrate an area, by its number of usable covariates."""
     coefficients = np.arange(covariates + 1) + 1
     if min_n is None:
         return _PER_COEFFICIENT * coefficients

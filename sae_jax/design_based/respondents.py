@@ -33,7 +33,8 @@ class Respondents:
     def variance(self, means: Means, calibrated: np.ndarray | bool = False) -> np.ndarray:
         """By linearisation, or deff·s²/n. A ratio's s² is weighted, which gives p(1 − p); GREG's is not."""
         if self.deff is None:
-            return total_variance(means.shares * means.residuals, self.row, len(self.n), self.plan)
+            stage = self.plan.stage(self.row, len(self.n))
+            return total_variance(means.shares * means.residuals, self.row, len(self.n), [stage])
         squares, n = means.residuals**2, np.maximum(self.n, 1)
         spread = np.where(calibrated, self.total(squares) / n, self.total(means.shares * squares))
         return np.asarray(self.deff * spread / n)

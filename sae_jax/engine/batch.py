@@ -11,6 +11,7 @@ from jax import Array, lax
 from sae_jax.engine.blocks import block_length, run_block, start, sums_about
 from sae_jax.engine.moments import SEGMENTS, Moments
 from sae_jax.engine.settings import Job, Settings
+from sae_kernels.core.elementary import log
 from sae_kernels.core.kernel import Kernel
 
 
@@ -25,7 +26,7 @@ def moments_of(draws: Array) -> Moments:
 
 @dataclass(frozen=True)
 class FixedRun:
-    """(key, the kernel's data) → draws of theta (draws of all chains, areas), and whether they converged."""
+    """The chains of one replicate."""
 
     kernel: Kernel
     settings: Settings
@@ -42,7 +43,7 @@ class FixedRun:
         blocks = math.ceil(steps / block_length(job.width, settings.thin))
         return cls(job.kernel, settings, blocks, math.ceil(steps / blocks), job.positive, job.exact)
 
-    def _draws(self, key: Array, data: Any) -> dict[str, Array]:
+    def draws(self, key: Array, data: Any) -> dict[str, Array]:
         """Each quantity's (chains, draws, columns)."""
         chains, thin = self.settings.chains, self.settings.thin
         paths = jnp.asarray(np.indices((chains, self.blocks + 1), np.uint32).T)  # (block, chain, path)
@@ -68,10 +69,8 @@ class FixedRun:
         )
         return jnp.all(sound | ~watched) & watched.any()
 
-    def __call__(self, key: Array, data: Any) -> tuple[Array, Array]:
-        drawn = self._draws(key, data)
-        theta = drawn.pop("theta")
-        converged = self._passes(theta, self.exact)
-        if others := [jnp.log(x) if name in self.positive else x for name, x in drawn.items()]:
-            converged &= self._passes(jnp.concatenate(others, axis=-1))
-        return theta.reshape(-1, theta.shape[-1]), converged
+    def converged(self, drawn: dict[str, Array]) -> Array:
+        """By all the quantities that are given."""
+        converged = self._passes(drawn["theta"], self.exact) if "theta" in drawn else jnp.array(True)
+        others = [log(x) if name in self.positive else x for name, x in drawn.items() if name != "theta"]
+        return converged & self._passes(jnp.concatenate(others, axis=-1)) if others else converged

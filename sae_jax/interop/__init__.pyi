@@ -7,6 +7,7 @@ from .conditionals import sampling_variance_update as sampling_variance_update
 from .conditionals import theta_update as theta_update
 from .conditionals import variance_update as variance_update
 from .densities import log_density as log_density
+from .estimators import estimator as estimator
 from .mcmc_kernel import numpyro_kernel as numpyro_kernel
 from .monitored import sample as sample
 from .updates import gibbs_fn as gibbs_fn

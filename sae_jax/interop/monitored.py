@@ -78,7 +78,7 @@ def sample(
     cure = "Raise target_accept_prob, as in NUTS(model, target_accept_prob=0.95), or reparameterise."
     with traced_afresh(), collecting() as warnings:
         with nullcontext() if settings.progress is False else compiling:
-            job = _job(sampler, args, kwargs, theta, given, settings.warmup)
+            job = job_of(sampler, args, kwargs, theta, given, settings.warmup)
         run = driver.run(job, settings, partial(_identity, sampler, args, kwargs, theta))
         run = numpyro_sampler.with_divergences_counted(run, cure)
         warn_of_extreme_draws(run.draws)
@@ -145,7 +145,7 @@ def _area_columns(**options: Any) -> dict[str, Any]:
     return given
 
 
-def _job(
+def job_of(
     sampler: Any, args: tuple, kwargs: dict[str, Any], theta: str, given: dict[str, Any], warmup: int | None
 ) -> Job:
     """The model's arguments stay constants, as under NumPyro's MCMC, since it may use NumPy on them."""

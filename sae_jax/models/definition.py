@@ -32,8 +32,6 @@ class Option:
     required: bool = False
     #: Whether its value is a table, which a file's path can stand for.
     table: bool = False
-    #: Whether it says how a simulated sample is read, so that models must agree on it to share one.
-    reads_sample: bool = False
     #: Whether a model of another class inherits it in a study.
     portable: bool = True
 
@@ -104,7 +102,7 @@ PRIOR = Option("prior", "flat, 'inverse-gamma(a, b)' or 'half-normal(s)'.", "fla
 AREA_EFFECT = Option(
     "area_effect", "Give each area a random effect (the default).", True, bool, portable=False
 )
-_error = partial(Option, panel="Sampling error: give one column", reads_sample=True)
+_error = partial(Option, panel="Sampling error: give one column")
 SAMPLING_ERRORS = (
     _error("variance", "Sampling variances."),
     _error("se", "Standard errors."),

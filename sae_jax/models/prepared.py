@@ -13,8 +13,9 @@ import pandas as pd
 
 from sae_jax.arguments import checked_seed
 from sae_jax.data import limits
+from sae_jax.data.area_matching import match_areas
 from sae_jax.data.checked import area_ids
-from sae_jax.data.columns import id_names
+from sae_jax.data.columns import id_names, identifiers
 from sae_jax.data.formulas import Design, build_design
 from sae_jax.data.tables import as_frame
 from sae_jax.engine.compiled import Effort, call, make_room
@@ -31,7 +32,7 @@ from sae_jax.results import carried
 from sae_jax.results.fit import Fit
 from sae_jax.results.record import Record
 from sae_kernels.core.arrays import cast
-from sae_kernels.core.model import Estimates, Method, Sample
+from sae_kernels.core.model import Drawn, Estimates, Method, Sample
 from sae_kernels.core.padding import area_bucket, coefficient_bucket, cropped
 from sae_kernels.core.random import HostSource
 
@@ -46,6 +47,22 @@ class Sampler(NamedTuple):
     arguments: tuple[Hashable, ...] = ()
     #: Takes the kernel's data to round sizes, if the kernel allows for that.
     pad: Callable[[Any], Any] | None = None
+    #: (the draws but for θ, the kernel's data) → the posterior of θ, if a study need not draw that.
+    summarise: Callable[[dict[str, Any], Any], Estimates] | None = None
+
+
+def unchanged(sample: Sample, drawn: Drawn, layout: Any) -> tuple[Sample, Any]:
+    return sample, layout
+
+
+class View(NamedTuple):
+    """How a model reads the samples of a study, on the device."""
+
+    #: (the sample, who is in it, ``arrays``) → the arguments of the pure ``standardise``.
+    read: Callable[[Sample, Drawn, Any], tuple[Sample, Any]]
+    arrays: Any
+    #: (name, dtype) → a sampler that suits all these samples, if the model's varying one does not.
+    sampler: Callable[[str, str], Sampler] | None = None
 
 
 def on_host(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -92,6 +109,8 @@ class Prepared:
     vmappable = True
     #: Whether ``simulate`` leaves the sampling errors as they are.
     keeps_errors = False
+    #: Whether the sampler for the user's own table suits all that ``simulate`` draws.
+    steady = False
     #: Whether ``data.padded()`` gives round sizes, so that short fits share their code. Each axis of the
     #: fit's results must then be an ``area_bucket``, a ``coefficient_bucket``, or under 16.
     pads_fit = False
@@ -114,8 +133,8 @@ class Prepared:
 
     # Sampling
 
-    def sampler(self, name: str, dtype: str, varying: bool) -> Sampler | None:
-        """With ``varying`` it must suit any new sample; and is None if no compiled one can."""
+    def sampler(self, name: str, dtype: str, varying: bool) -> Sampler:
+        """With ``varying`` it must suit any new sample."""
         raise NotImplementedError
 
     def check_posterior(self) -> None:
@@ -132,7 +151,6 @@ class Prepared:
 
     def job(self, name: str, dtype: str) -> Job:
         sampler = self.sampler(name, dtype, varying=False)
-        assert sampler is not None
         job = replace(sampler.job, data=on_host(sampler.posterior, self.data, dtype, *sampler.arguments)[0])
         if sampler.pad is None or dtype != "float64":
             return job
@@ -155,16 +173,16 @@ class Prepared:
         """Check all the options of ``fit``, and ``seed``. Also returns the settings that the Fit shows."""
         raise NotImplementedError
 
-    def completes(self, settings: Mapping[str, Any]) -> bool:
-        """Whether the pure ``fit`` gives the final estimates under these settings."""
-        return self.vmappable
+    def is_padded(self, method: Method) -> bool:
+        return self.pads_fit
 
     def fitted(self, method: Method, seed: int = 0) -> tuple[Estimates, Any]:
         """The pure ``fit``, compiled."""
         run = partial(call, _seeded, (self.definition.functions().fit,), np.int64(seed))
         sizes = len(self.sample.direct), len(self.labels["beta"])
         areas, p = area_bucket(sizes[0]), coefficient_bucket(sizes[1])
-        if not (self.pads_fit and p < areas and is_short(self.data, areas * p * (method.replicates or 0))):
+        short = p < areas and is_short(self.data, areas * p * (method.replicates or 0))
+        if not (short and self.is_padded(method)):
             return run(self.data, method)
         found = run(self.data.padded(), method, effort=Effort.QUICK)
         return cropped(found, {areas: sizes[0], p: sizes[1]})
@@ -205,6 +223,30 @@ class Prepared:
     def table_of(self, sample: Sample) -> pd.DataFrame:
         """The input with a sample's values, and its ``truth``."""
         return with_direct(self.table, self.response, self.settings, *sample[:3])
+
+    def view_of_areas(self, n: np.ndarray) -> View | None:
+        """For a model of areas, when their sample sizes change; ``n`` has those of one sample.
+
+        Without a view, a study rebuilds the model on each sample.
+        """
+        return None
+
+    def view_of_units(self, units: pd.DataFrame) -> View | None:
+        """For a model of units, when each sample has other rows of ``units``."""
+        return None
+
+    def rows_of_units(self, units: pd.DataFrame) -> np.ndarray:
+        """Each unit's row of the estimates."""
+        name = self.settings["area"]
+        return match_areas(identifiers(units, name, "area"), self.rows["area"], name).astype(np.int32)
+
+    def population_sizes(self) -> np.ndarray | None:
+        """The units of each area, if the model knows them."""
+        return self.rows["population_size"].to_numpy() if "population_size" in self.rows else None
+
+    def area_design(self) -> np.ndarray | None:
+        """The covariates of each row of the estimates, in the user's units."""
+        return self.arrays.get("design")
 
     def keywords(self, changes: Mapping[str, Any]) -> dict[str, Any]:
         """Those that build this model again, but for the table and for what some ``changes`` override."""

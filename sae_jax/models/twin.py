@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,17 @@ from sae_jax.engine.settings import Job
 from sae_kernels.core.kernel import Kernel
 
 _TARGET_ACCEPTANCE = 0.9  # above NumPyro's 0.8, since the log of a variance has one steep tail
+
+
+class Replicate(NamedTuple):
+    """A sample, as each of the model's pure functions in turn has it."""
+
+    sample: Any
+    layout: Any
+    standardised: Any
+    #: The tuned sampler's data, and the further arguments of ``posterior`` that gave them.
+    posterior: Any
+    arguments: tuple[Hashable, ...]
 
 
 @dataclass(frozen=True)
@@ -28,6 +39,8 @@ class Twin:
     outputs: tuple[str, ...]
     #: Choices that change the computation.
     options: tuple[Hashable, ...] = ()
+    #: The arrays for a replicate of a study, in JAX, with masks for what it lacks.
+    renew: Callable[[Replicate], Any] | None = None
 
     def bound(self) -> Callable[[], None]:
         """The model with its data, in whichever precision is in force when it is called."""
@@ -40,8 +53,10 @@ class Twin:
 
     def job(self, like: Job, warmup: int | None) -> Job:
         """NUTS on this twin, judged as another job of the same model is."""
+        return self.job_on(jax.tree.map(np.asarray, self.arrays), like, warmup)
+
+    def job_on(self, arrays: Any, like: Job, warmup: int | None) -> Job:
         warmup = numpyro_sampler.WARMUP if warmup is None else warmup
-        arrays = jax.tree.map(np.asarray, self.arrays)
         leaves, structure = jax.tree.flatten(arrays)
         shapes = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         kernel = _nuts(self.function, self.options, self.outputs, warmup, shapes)

@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 from numpyro.distributions import constraints
 
 from sae_jax.errors import InputError
+from sae_kernels.core.arrays import masked, namespace
 
 
 class ImproperPriorError(InputError, NotImplementedError):
@@ -38,16 +39,33 @@ def flat(name: str, *shape: int) -> Array:
     return numpyro.sample(name, Flat(constraints.real, (), shape))
 
 
+def rows_inside(observed: Any) -> tuple[Any, Any]:
+    """The positions of the rows to carry, and a mask of those in the fit: None, unless all must be carried."""
+    return (
+        (np.flatnonzero(observed), None)
+        if namespace(observed) is np
+        else (jnp.arange(len(observed)), observed)
+    )
+
+
+def only(used: Any, values: Any, fill: Any = 0) -> Any:
+    """``values``, with ``fill`` outside such a mask."""
+    return values if used is None else jnp.where(used, values, fill)
+
+
 def flat_variance() -> Flat:
     return Flat(constraints.positive, (), ())
 
 
-def standard_prior(prior: Any, scale: float) -> Partial:
-    """A VariancePrior for values divided by ``scale``, as a pytree whose call gives the distribution."""
-    if prior.rate > 0:  # a half-normal standard deviation has a gamma square
-        return Partial(dist.Gamma, -float(prior.shape), float(prior.rate) * scale**2)
-    if prior.scale > 0:
-        return Partial(dist.InverseGamma, float(prior.shape), float(prior.scale) / scale**2)
+def standard_prior(prior: Any, scale: Any, like: Any = None) -> Partial:
+    """A VariancePrior for values divided by ``scale``, as a pytree whose call gives the distribution.
+
+    One that is being traced is of the same family as the prior that it is ``like``.
+    """
+    if (like or prior).rate > 0:  # a half-normal standard deviation has a gamma square
+        return Partial(dist.Gamma, -prior.shape, prior.rate * scale**2)
+    if (like or prior).scale > 0:
+        return Partial(dist.InverseGamma, prior.shape, prior.scale / scale**2)
     return Partial(flat_variance)
 
 
@@ -69,13 +87,14 @@ class Regression(NamedTuple):
     rotation: Any
 
 
-def regression(design: np.ndarray, value: np.ndarray, weight: np.ndarray, scale: float = 1.0) -> Regression:
+def regression(design: Any, value: Any, weight: Any, scale: Any = 1.0) -> Regression:
     """Whiten a design so that its columns have weighted mean square 1. Rows of weight 0 are ignored."""
-    used = weight > 0
-    root = np.sqrt(weight[used] / weight.sum())
-    orthonormal, triangle = np.linalg.qr(design[used] * root[:, None])
-    inverse = np.linalg.inv(triangle)
-    centre = inverse @ (orthonormal.T @ (root * value[used]))
+    xp, used = namespace(design, value, weight), weight > 0
+    rows, values, shares = (x[used] if xp is np else masked(used, x) for x in (design, value, weight))
+    root = xp.sqrt(shares / weight.sum())
+    orthonormal, triangle = xp.linalg.qr(rows * root[:, None])
+    inverse = xp.linalg.inv(triangle)
+    centre = inverse @ (orthonormal.T @ (root * values))
     return Regression(design @ centre, scale, design @ inverse, centre, scale * inverse)
 
 

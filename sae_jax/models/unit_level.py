@@ -39,7 +39,7 @@ class UnitLevel(Prepared):
         )
         self.frame, areas = means.frame, len(means.frame)
         self.labels = parameter_labels(design.names, "area_variance", "unit_variance")
-        whitened = whiten(design, self.answered, labels, noun="record")
+        self._whitened = whitened = whiten(design, self.answered, labels, noun="record")
         position = means.position[self.answered]
         size = np.full(areas, np.inf) if means.size is None else means.size
         self.records = Records(np.ones(len(position), bool), position, np.ones(areas, bool), size)
@@ -87,6 +87,18 @@ class UnitLevel(Prepared):
     def sample_means(self) -> np.ndarray:
         """Of the covariates, in the user's units."""
         return np.asarray(self.records.means(self.design.matrix[self.answered]))
+
+    def population_sizes(self) -> np.ndarray | None:
+        return self.means.size
+
+    def area_design(self) -> np.ndarray:
+        return self.means.matrix
+
+    def frame_of(self, units: pd.DataFrame, layout: Layout) -> Layout:
+        """The layout of all the units that a study's samples are drawn from."""
+        matrix = self.design.matrix_for(units, np.arange(1, len(units) + 1), noun="unit")
+        records = layout.records._replace(answered=None, area=self.rows_of_units(units))
+        return layout._replace(records=records, design=self._whitened.apply(matrix))
 
     def table_of(self, sample: Sample) -> pd.DataFrame:
         require_writable(self.table, self.response, self.settings)

@@ -91,7 +91,8 @@ def _of_comparison(fits: Mapping[str, Fit], truth: Any) -> Contents:
 
 def _of_study(study: Study) -> Contents:
     summary, about = study.summary, study._description
-    tables = {"Summary": summary.reset_index(), "By area": study.by_area}
+    tables = {"Summary": summary.reset_index(), "Efficiency": study.efficiency.reset_index()}
+    tables["By area"] = study.by_area
     if (by_period := study.by_period) is not None:
         tables["By period"] = by_period
     total, failed, unconverged = summary[["replicates", "failed", "unconverged"]].sum()

@@ -133,14 +133,39 @@ def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
             yield from _instructions(constant)
 
 
-def _captured(function: Any) -> dict[str, Any]:
-    """The outside values that a function reads, less the counters and logs that it may write to."""
-    steps = list(_instructions(function.__code__))
+def _outside(function: Any, uses: tuple[str, ...]) -> dict[str, Any]:
+    """What a function closes over, and the globals that it uses, but for the functions of other modules."""
     values = dict(inspect.getclosurevars(function).nonlocals)
-    for name in {step.argval for step in steps if step.opname == "LOAD_GLOBAL"} & set(function.__globals__):
+    names = {step.argval for step in _instructions(function.__code__) if step.opname in uses}
+    for name in sorted(names & set(function.__globals__)):
         value = function.__globals__[name]
         if not callable(value) or getattr(value, "__module__", None) == function.__module__:
             values[name] = value
+    return values
+
+
+def reachable(value: Any, seen: set[int] | None = None) -> Iterator[Any]:
+    """The outside values of a user's function, and of those that it calls. A pickle may only name them."""
+    seen = set() if seen is None else seen
+    if id(value) in seen or inspect.ismodule(value):
+        return
+    seen.add(id(value))
+    inner: Any = ()
+    if inspect.isfunction(value):
+        inner = [*_outside(value, ("LOAD_GLOBAL", "STORE_GLOBAL")).values(), value.__defaults__, vars(value)]
+    elif isinstance(value, functools.partial):
+        inner = [value.func, *value.args, *value.keywords.values()]
+    elif callable(value) and not inspect.isclass(value):
+        inner = [getattr(value, "__func__", type(value).__call__), *getattr(value, "__dict__", {}).values()]
+    else:
+        yield value
+    for each in inner:
+        yield from reachable(each, seen)
+
+
+def _captured(function: Any) -> dict[str, Any]:
+    """The outside values that a function reads, less the counters and logs that it may write to."""
+    steps, values = list(_instructions(function.__code__)), _outside(function, ("LOAD_GLOBAL",))
     written = {step.argval for step in steps if step.opname in ("STORE_GLOBAL", "STORE_DEREF")}
     logs = any(step.opname == "STORE_SUBSCR" or str(step.argval) in _MUTATORS for step in steps)
     return {

@@ -1,27 +1,31 @@
 """What the user asks to compare, read into fits and the estimators that come from them."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
 from sae_jax.arguments import one_of, whole_number
+from sae_jax.engine import numpyro_sampler
 from sae_jax.engine.batch import FixedRun
 from sae_jax.engine.moments import SEGMENTS
 from sae_jax.engine.settings import Settings
 from sae_jax.errors import InputError, listing
-from sae_jax.models.prepared import Prepared
+from sae_jax.interop.estimators import NumPyroEstimator
+from sae_jax.models.prepared import Prepared, View
 from sae_jax.models.tails import warn_of_long_tails
-from sae_jax.studies import benchmarks, fitters, orderings
+from sae_jax.studies import benchmarks, fitters, functions, greg, numpyro_fits, orderings
 from sae_jax.studies.digests import digest
+from sae_jax.studies.functions import Looped
 from sae_jax.studies.lanes import Lane
 from sae_jax.studies.population import Finite
 from sae_jax.studies.sources import Batch, Source, ids_of
-from sae_jax.studies.variants import reads_alike, response_of, takes_units, variant
+from sae_jax.studies.variants import response_of, takes_units, variant
+from sae_jax.studies.views import Translation, Viewed
 from sae_kernels.core.model import Estimates
 
 _ENSEMBLES = {"triple-goal": orderings.triple_goal, "constrained-bayes": orderings.constrained_bayes}
@@ -38,6 +42,10 @@ MCMC = {
 }
 
 
+def _without_errors(estimate: Any, converged: Any) -> Estimates:
+    return Estimates.normal(estimate, estimate * jax.numpy.nan, converged)
+
+
 class Estimator(NamedTuple):
     label: str
     #: The model, the method and its options; and their digest. Estimators with the same one share a fit.
@@ -52,14 +60,16 @@ class Estimator(NamedTuple):
 
     def finish(self, lane: Lane, batch: Batch, fitted: Any, periods: orderings.Periods) -> Estimates:
         """Posterior means are benchmarked in every draw, and any other estimate at the end."""
+        if self.summary == "mcmc" and fitted.summary is not None and self.benchmark is None:
+            return fitted.summary
         if self.summary == "mcmc":
-            draws = self._benchmarked(benchmarks.of_draws, lane, batch, fitted[0])
+            draws = self._benchmarked(benchmarks.of_draws, lane, batch, fitted.theta)
             mean, deviation, gaps = lane.each(orderings.moments, (), (draws,))
             lower, upper = lane.sorting(orderings.limits, (mean, gaps))
-            return Estimates(mean, deviation, lower, upper, fitted[1])
+            return Estimates(mean, deviation, lower, upper, fitted.converged)
         if self.summary is not None:
-            estimate = lane.sorting(_ENSEMBLES[self.summary], (fitted[0],), periods)
-            fitted = Estimates._make([estimate, *[np.full(estimate.shape, np.nan)] * 3, fitted[1]])
+            estimate = lane.sorting(_ENSEMBLES[self.summary], (fitted.theta,), periods)
+            fitted = lane.each(_without_errors, (), (estimate, fitted.converged))
         return self._benchmarked(benchmarks.of_estimates, lane, batch, fitted)
 
     def _benchmarked(self, adjust: Any, lane: Lane, batch: Batch, values: Any) -> Any:
@@ -73,11 +83,13 @@ def _label(given: Any) -> str:
         return str(
             given.get("label") or _label(given.get("method")) + " benchmarked" * ("benchmark" in given)
         )
+    if isinstance(given, NumPyroEstimator):
+        return given.label
     return given if isinstance(given, str) else getattr(given, "__name__", type(given).__name__)
 
 
 def _labelled(estimators: Any) -> dict[str, Any]:
-    if isinstance(estimators, str) or callable(estimators):
+    if isinstance(estimators, str | NumPyroEstimator) or callable(estimators):
         estimators = [estimators]
     if not isinstance(estimators, Mapping | list | tuple) or not estimators:
         raise InputError("estimators must be a list such as ['direct', 'reml'], or a mapping from label.")
@@ -98,26 +110,49 @@ def _only(options: Mapping[str, Any], allowed: Any) -> None:
         raise InputError(f"It has no option {listing(unknown)}. Its options are {known}.")
 
 
+@contextmanager
+def _about(label: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"Estimator {label!r}: {error}") from error
+
+
+def _viewed(function: Callable[..., Any], view: View, translation: Translation) -> fitters.Fitter:
+    return fitters.Vmapped(Viewed(function, view.read), (translation, view.arrays))
+
+
 class Estimators:
     """The estimators of a study, and the distinct fits behind them."""
 
-    def __init__(self, source: Source, estimators: Any, mcmc: Any, device: str | None, dtype: str) -> None:
+    def __init__(
+        self, sources: list[Source], estimators: Any, mcmc: Any, device: str | None, dtype: str
+    ) -> None:
         if not isinstance(mcmc, Mapping):
             raise InputError(f"mcmc must be a mapping such as {{'draws': 1000}}, not {mcmc!r}.")
-        self._source, self._mcmc, self._device, self._dtype = source, dict(mcmc), device, dtype
-        self.fits: dict[str, fitters.Fitter] = {}
+        self._source, self._mcmc, self._device, self._dtype = sources[0], dict(mcmc), device, dtype
         #: The draws that the longest sampled fit holds for each row of a replicate, warm-up included.
         self.draws = 0
-        #: The labels of the estimators whose model is rebuilt on each replicate.
-        self.rebuilt: list[str] = []
         #: Whether any estimator is a JAX function of the user's.
         self.jitted = False
+        #: For each NumPyro model of the user's, what tells it from another.
+        self.densities: dict[str, fitters.Fitter] = {}
         self.each = []
         for label, given in _labelled(estimators).items():
-            try:
+            with _about(label):
                 self.each.append(self._read(label, given))
-            except InputError as error:
-                raise InputError(f"Estimator {label!r}: {error}") from error
+        first = self._fits(sources[0])
+        #: For each scenario. Those of a population differ in their designs, and the others only in their data.
+        self.fits = [first, *(self._fits(own) if isinstance(own, Finite) else first for own in sources[1:])]
+        #: The labels of the estimators whose model, which has no pure functions, is rebuilt on each replicate.
+        self.rebuilt = [
+            each.label
+            for each in self.each
+            if isinstance(first[each.fit], Looped) and not callable(each.request[1])
+        ]
+
+    def looped(self) -> list[Looped]:
+        return [fit for fits in self.fits for fit in fits.values() if isinstance(fit, Looped)]
 
     def _read(self, label: str, given: Any) -> Estimator:
         options = dict(given) if isinstance(given, Mapping) else {"method": given}
@@ -126,56 +161,65 @@ class Estimators:
         model, summary = variant(base, options.pop("model", None), options.pop("model_options", {})), None
         if model is not base:
             self._require_comparable(model)
-        known = ("direct", *model.methods, *_SAMPLED)
+        if isinstance(method, NumPyroEstimator):
+            method, options = "mcmc", options | {"sampler": method}
+        known = ("direct", *model.methods, *_SAMPLED, "greg")
         if not callable(method) and one_of(method, "method", known) in _SAMPLED:
             summary, method, options = method, "mcmc", MCMC | self._mcmc | options
-        key = digest(request := [model, method, options])
-        if key not in self.fits:
-            self.fits[key] = self._fitter(model, method, options)
-        if isinstance(self.fits[key], fitters.Looped) and not callable(method):
-            self.rebuilt.append(label)
-        return Estimator(
-            label, request, key, summary, None if aim is None else benchmarks.read_benchmark(base, aim)
-        )
+        request = [model, method, options]
+        aimed = None if aim is None else benchmarks.read_benchmark(base, aim)
+        # Two models of NumPyro may differ in what no digest sees, so only one and the same shares its fit.
+        own = id(options["sampler"]) if isinstance(options.get("sampler"), NumPyroEstimator) else None
+        return Estimator(label, request, f"{digest(request)}{own or ''}", summary, aimed)
 
     def _require_comparable(self, model: Prepared) -> None:
         base = self._source.model
         ours, theirs = ({tuple(row) for row in ids_of(x.rows).astype(str).to_numpy()} for x in (base, model))
         if ours != theirs:
             raise InputError("Its model must have the same areas, and periods, as the study's.")
+        if self._source.has_units and not takes_units(model):
+            return
         if takes_units(model) == takes_units(base) and response_of(model) != response_of(base):
             raise InputError(f"Its model must have the response that is simulated, {response_of(base)!r}.")
-        if isinstance(self._source, Finite) or (takes_units(base) and not takes_units(model)):
+        if isinstance(self._source, Finite):
             return
         shared = [name for name in model.table if name in base.table]
         if takes_units(model) != takes_units(base) or not model.table[shared].equals(base.table[shared]):
             raise InputError("Its model must be built on the same table as the study's, or on more columns.")
 
-    def _vmappable(self, model: Prepared) -> bool:
-        base = self._source.model
-        return self._source.vmapped and model.vmappable and (model is base or reads_alike(model, base))
+    def _fits(self, source: Source) -> dict[str, fitters.Fitter]:
+        fits = {}
+        for each in self.each:
+            if each.fit not in fits:
+                with _about(each.label):
+                    fits[each.fit] = self._fitter(source, each.fit, *each.request)
+        return fits
 
-    def _fitter(self, model: Prepared, method: Any, options: dict[str, Any]) -> fitters.Fitter:
+    def _fitter(
+        self, source: Source, key: str, model: Prepared, method: Any, options: dict[str, Any]
+    ) -> fitters.Fitter:
         if method == "mcmc":
-            return self._sampled(model, options)
+            return self._sampled(source, key, model, options)
         if callable(method):
-            return self._own(model, method, options)
+            return self._own(source, model, method, options)
         if method == "direct":
             _only(options, ())
             return fitters.Vmapped(fitters.direct)
+        if method == "greg":
+            _only(options, greg.OPTIONS)
+            return fitters.Vmapped(greg.estimate, greg.prepare(source, model, **options))
         _only(options, defaults := {option.name: option.default for option in model.definition.fit_options})
-        if self._vmappable(model):  # a bootstrap draws from the replicate's key, in place of the seed
-            how, settings = model.method(method, defaults | options | {"seed": 0})
-            if model.completes(settings):
-                function = fitters.Classical(model.definition.functions(), replace(how, dtype=self._dtype))
-                return fitters.Vmapped(function, model.layout)
-        return fitters.Looped(partial(fitters.refit, model, method, options), model, self._source.ids)
+        # A bootstrap draws from the replicate's key, in place of the seed.
+        how = replace(model.method(method, defaults | options | {"seed": 0})[0], dtype=self._dtype)
+        if (seen := source.view(model)) is None:
+            return Looped(partial(functions.refit, model, method, options), model, source)
+        return _viewed(fitters.Classical(model.definition.functions(), how), *seen)
 
-    def _own(self, model: Prepared, function: Any, options: dict[str, Any]) -> fitters.Fitter:
+    def _own(self, source: Source, model: Prepared, function: Any, options: dict[str, Any]) -> fitters.Fitter:
         _only(options, ())
         if isinstance(function, jax.stages.Wrapped):
             self.jitted = True
-            return fitters.Vmapped(fitters.Jitted(function))
+            return fitters.Vmapped(functions.Jitted(function))
         signature = inspect.signature(function)
         seeded = "seed" in signature.parameters
         try:
@@ -183,26 +227,42 @@ class Estimators:
         except TypeError:
             raise InputError(
                 "A function must take a replicate's table, and may take `seed`. To vmap a function of "
-                "(direct, variance) instead, wrap it in jax.jit."
+                "(direct, variance) instead, wrap it in jax.jit; and a NumPyro model in sae.interop.estimator."
             ) from None
-        return fitters.Looped(partial(fitters.call_user, function, seeded), model, self._source.ids)
+        return Looped(partial(functions.call_user, function, seeded), model, source)
 
-    def _sampled(self, model: Prepared, options: dict[str, Any]) -> fitters.Fitter:
+    def _sampled(self, source: Source, key: str, model: Prepared, options: dict[str, Any]) -> fitters.Fitter:
         _only(options, MCMC)
         settings = Settings(**{name: value for name, value in options.items() if name != "sampler"})
-        draws = settings.chains * whole_number(settings.draws, "draws", 2 * SEGMENTS)
-        name = one_of(options["sampler"], "sampler", model.definition.samplers)
+        draws, name = (
+            settings.chains * whole_number(settings.draws, "draws", 2 * SEGMENTS),
+            options["sampler"],
+        )
+        self.draws = max(self.draws, draws)
+        if isinstance(name, NumPyroEstimator) or name == "nuts":
+            warmup = numpyro_sampler.WARMUP if settings.warmup is None else settings.warmup
+            self.draws = max(self.draws, draws + settings.chains * warmup)
+        if isinstance(name, NumPyroEstimator):
+            self.jitted = True
+            fitter, self.densities[key] = numpyro_fits.of_user(name, model, source, settings)
+            return fitter
+        one_of(name, "sampler", model.definition.samplers)
         model.check_sampling()
         warn_of_long_tails(model.tails())
-        compiles = self._vmappable(model) and name != "nuts"
-        if compiles and (sampler := model.sampler(name, self._dtype, varying=True)):
-            run = FixedRun.of(sampler.job, settings)
-            self.draws = max(self.draws, settings.chains * run.blocks * run.length)
-            arguments = self._dtype, *sampler.arguments
-            function = fitters.Sampled(model.definition.functions(), sampler.posterior, arguments, run)
-            return fitters.Vmapped(function, model.layout)
-        self.draws = max(self.draws, draws)
-        refit = partial(
-            fitters.refit, model, "mcmc", options | {"device": self._device, "dtype": self._dtype}
+        twin = model.twin() if name == "nuts" else None
+        if (seen := source.view(model)) is None or (twin and twin.renew is None):
+            how = options | {"device": self._device, "dtype": self._dtype}
+            return Looped(partial(functions.refit, model, "mcmc", how), model, source, draws)
+        choose = seen[0].sampler or partial(model.sampler, varying=True)
+        sampler, own = choose("auto" if twin else name, self._dtype), model.definition.functions()
+        job = replace(sampler.job, exact=()) if source.has_units else sampler.job  # the sample says which are
+        if twin:
+            return _viewed(numpyro_fits.OfTwin(own, twin, sampler._replace(job=job), settings), *seen)
+        run = FixedRun.of(job, settings)
+        users = [each for each in self.each if each.fit == key]
+        kept = not sampler.summarise or any(each.summary != "mcmc" or each.benchmark for each in users)
+        self.draws = max(self.draws, settings.chains * run.blocks * run.length)
+        arguments = self._dtype, *sampler.arguments
+        return _viewed(
+            fitters.Sampled(own, sampler.posterior, arguments, run, sampler.summarise, kept), *seen
         )
-        return fitters.Looped(refit, model, self._source.ids, draws)

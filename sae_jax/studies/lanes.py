@@ -26,8 +26,12 @@ def _each(function: Callable, static: tuple, batch: tuple, shared: tuple) -> Any
     return jax.vmap(lambda own: function(*static, *own, *shared))(batch)
 
 
+def _together(function: Callable, static: tuple, batch: tuple, shared: tuple) -> Any:
+    return function(*static, *batch, *shared)
+
+
 def _whole(function: Callable, static: tuple, batch: tuple, shared: tuple) -> Array:
-    return function(*static, *batch, *shared)[None]
+    return _together(function, static, batch, shared)[None]
 
 
 def keyed(function: Callable, stream: int, seed: Array, replicate: Array, *arguments: Any) -> Any:
@@ -49,14 +53,13 @@ def _over_mesh(form: Callable, static: tuple, mesh: Mesh, structure: Any, shapes
         return jax.jit(split).lower(*jax.tree.unflatten(structure, shapes)).compile()
 
 
-_sorting = functools.cache(jax.jit)
-
-
 class Lane:
     """Runs functions of a batch. Call it inside ``jax.enable_x64(True)``, from any number of threads."""
 
-    def __init__(self, devices: list[Any], memory: float = math.inf) -> None:
-        self._device, self._memory = devices[0], memory
+    def __init__(self, devices: list[Any]) -> None:
+        self._device = devices[0]
+        #: The bytes that a program may take on each device.
+        self.memory = math.inf
         self._mesh = Mesh(np.array(devices), ("replicate",)) if len(devices) > 1 else None
         self._held: dict[int, tuple[Any, Any]] = {}
         self._fitting: set[int] = set()
@@ -81,7 +84,7 @@ class Lane:
             shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=x.sharding) for x in leaves)
             program = _over_mesh(form, static, self._mesh, structure, shapes)
         if id(program) not in self._fitting and (use := program.memory_analysis()):
-            if (excess := (use.temp_size_in_bytes + use.output_size_in_bytes) / self._memory) > 1:
+            if (excess := (use.temp_size_in_bytes + use.output_size_in_bytes) / self.memory) > 1:
                 raise OverfullError(excess)
             self._fitting.add(id(program))
         return program(batch, shared)
@@ -90,13 +93,13 @@ class Lane:
         """``function(*static, *batch, *shared)``, vmapped over the replicates of ``batch``."""
         return self._call(_each, (function, static), batch, shared)
 
-    def total(self, function: Callable, batch: tuple) -> np.ndarray:
-        """The sum over devices of a function that reduces each one's share of the batch."""
-        return np.asarray(self._call(_whole, (function, ()), batch, ())).sum(0)
+    def total(self, function: Callable, batch: tuple) -> Array:
+        """A function that reduces a batch, on each device's share: (devices, ...)."""
+        return self._call(_whole, (function, ()), batch, ())
 
     def sorting(self, function: Callable, batch: tuple, *shared: Any) -> Any:
         """A function that sorts. On a CPU, NumPy does that many times faster than XLA, in the same memory."""
         if self._device.platform != "cpu":
-            return _sorting(function)(*jax.device_put(batch, self._place(_SPLIT)), *shared)
+            return self._call(_together, (function, ()), batch, shared)
         with np.errstate(all="ignore"):
             return function(*map(np.asarray, batch), *shared)

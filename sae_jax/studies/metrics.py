@@ -14,6 +14,8 @@ from sae_kernels.ensembles import Losses
 
 BY_AREA = ("bias", "rmse", "relative_error", "cv", "coverage", "width", "mse_bias", "mse_relative_bias")
 LOSSES = Losses._fields
+#: Its place is the baseline: the squared errors of an estimator, over those of that one.
+EFFICIENCY = "efficiency"
 COUNTS = ("areas", "failed", "unconverged")
 #: Over replicates with a numerator a and a denominator b: Σa, Σb, Σa², Σab, Σb², and how many have b ≠ 0.
 SUMS = ["top", "bottom", "top_squares", "products", "bottom_squares", "count"]
@@ -47,18 +49,35 @@ def _sums(top: Array, bottom: Array) -> Array:
     return jnp.stack([jnp.matmul(ones, term, precision="highest") for term in terms], axis=-1)
 
 
+def _scored(real: Array, truth: Array, direct: Array, estimate: Array) -> tuple[Array, Array]:
+    """The areas (replicates, areas) that count, and the replicates that have not failed.
+
+    One has failed if it has no estimate at all, an infinite one, or none for an area with a direct estimate.
+    """
+    scored = jnp.isfinite(estimate) & jnp.isfinite(truth)
+    lacking = jnp.isinf(estimate) | jnp.isinf(truth) | (jnp.isnan(estimate) & ~jnp.isnan(direct))
+    usable = real & scored.any(-1) & ~lacking.any(-1)
+    return scored & usable[:, None], usable
+
+
+def pairs(real: Array, truth: Array, direct: Array, estimates: list[Array]) -> Array:
+    """The totals (estimators · baselines, SUMS) of squared errors, where both of a pair give an estimate."""
+    stacked = jnp.stack(estimates, axis=1).astype(float)
+    scored = jnp.stack([_scored(real, truth, direct, each)[0] for each in estimates], axis=1)
+    squares = jnp.where(scored, (stacked - truth[:, None]) ** 2, 0)
+    top = jnp.einsum("rea,rba->reb", squares, 1.0 * scored, precision="highest")
+    return _sums(top.reshape(len(top), -1), top.mT.reshape(len(top), -1))
+
+
 def score(real: Array, truth: Array, direct: Array, found: Estimates, losses: Array) -> Array:
     """One estimator's totals (rows of ``layout``, SUMS) over the ``real`` replicates of a batch.
 
-    ``losses`` is (replicates, LOSSES, periods). A replicate has failed if it has no estimate at all, an
-    infinite one, or none for an area that has a direct estimate.
+    ``losses`` is (replicates, LOSSES, periods).
     """
     converged = found.converged
     truth, found = truth.astype(float), Estimates(*(field.astype(float) for field in found))
-    scored = jnp.isfinite(found.estimate) & jnp.isfinite(truth)
-    lacking = jnp.isinf(found.estimate) | jnp.isinf(truth) | (jnp.isnan(found.estimate) & ~jnp.isnan(direct))
-    usable = real & scored.any(-1) & ~lacking.any(-1)
-    terms = list(_terms(truth, found, scored & usable[:, None]))
+    scored, usable = _scored(real, truth, direct, found.estimate)
+    terms = list(_terms(truth, found, scored))
     present = usable[:, None, None] & jnp.isfinite(losses)
     terms += zip(*(x.swapaxes(0, 1) for x in (jnp.where(present, losses, 0), present * 1.0)), strict=True)
     # Areas are summed within a replicate first, since their errors are correlated.
@@ -69,23 +88,28 @@ def score(real: Array, truth: Array, direct: Array, found: Estimates, losses: Ar
 
 
 def layout(estimators: int, areas: int, periods: int) -> pd.DataFrame:
-    """The ``KEYS`` of the rows that ``score`` returns, for one estimator after another."""
+    """The ``KEYS`` of the rows that ``score`` returns, for one estimator after another; then of ``pairs``."""
     rows = [(metric, OVERALL) for metric in (*BY_AREA, *LOSSES, *COUNTS)]
     rows += [(metric, area) for metric in BY_AREA for area in range(areas)]
     rows += [(metric, period) for metric in LOSSES for period in range(periods)]
     one = pd.DataFrame(rows, columns=KEYS[1:])
-    return pd.concat([one.assign(estimator=i) for i in range(estimators)], ignore_index=True)[KEYS]
+    paired = [(i, EFFICIENCY, baseline) for i in range(estimators) for baseline in range(estimators)]
+    blocks = [*(one.assign(estimator=i)[KEYS] for i in range(estimators)), pd.DataFrame(paired, columns=KEYS)]
+    return pd.concat(blocks, ignore_index=True)
 
 
 def as_frame(keys: pd.DataFrame, sums: np.ndarray, reasons: list[str]) -> pd.DataFrame:
-    """Totals from sums (estimators, rows, SUMS), and why a replicate of each estimator failed, if one did."""
+    """Totals from sums (rows, SUMS), and why a replicate of each estimator failed, if one did."""
     frame = keys.assign(**dict(zip(SUMS, sums.reshape(-1, len(SUMS)).T, strict=True)), reason="")
     frame.loc[frame["metric"] == "failed", "reason"] = reasons
     return frame
 
 
 def add(a: pd.DataFrame, b: pd.DataFrame) -> pd.DataFrame:
-    """The totals of two disjoint sets of replicates of one scenario."""
+    """The totals of two disjoint sets of replicates of one scenario. Earlier releases kept no pairs."""
+    short, long = sorted((a, b), key=len)
+    if len(short) < len(long) and (long["metric"][len(short) :] == EFFICIENCY).all():
+        a, b = long, pd.concat([short, long[len(short) :].assign(**dict.fromkeys(SUMS, 0.0))])
     if len(a) != len(b) or not all(np.array_equal(a[key], b[key]) for key in ("estimator", "place")):
         raise ValueError("These totals come from different studies.")
     sums = {name: a[name].to_numpy() + b[name].to_numpy() for name in SUMS}

@@ -1,12 +1,13 @@
 """A study ready to run: its replicates in batches, each reduced to totals on the device."""
 
 import math
-import threading
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing, nullcontext
 from dataclasses import dataclass, field
-from functools import partial, reduce
+from functools import partial
+from itertools import takewhile
 from typing import Any, TypeVar
 
 import jax
@@ -16,27 +17,41 @@ import pandas as pd
 from sae_jax.engine import devices
 from sae_jax.errors import OutOfMemoryError, is_out_of_memory, silence
 from sae_jax.results.summaries import SUMMARY_COLUMNS
-from sae_jax.studies import fitters, metrics, orderings
+from sae_jax.studies import metrics, orderings
+from sae_jax.studies.batching import Batching, Hardware
 from sae_jax.studies.estimators import Estimators
+from sae_jax.studies.functions import Looped
 from sae_jax.studies.lanes import Lane, OverfullError
-from sae_jax.studies.sources import Source
+from sae_jax.studies.sources import Batch, Source
 from sae_jax.studies.work import Part
-from sae_kernels.core.model import Sample
+from sae_kernels.core.model import Estimates, Sample
 
 _VALUES_PER_ROW = 64  # about what a fit without draws, and its metrics, hold for each row of a replicate
-_CPU_VALUES = 2**21  # a CPU gains nothing from a batch that holds more
-_PART_VALUES = 2**29  # some seconds of work
-_LOOPED_PART = 32
-_Totals = tuple[np.ndarray, list[str]]
+#: Sums on the devices: each estimator's, and those of their pairs. Then why a replicate of each failed.
+_Totals = tuple[list[Any], list[str]]
+#: For some of the estimators, by number: their estimates, and why a replicate failed.
+_Found = dict[int, tuple[Estimates, str]]
 Result = TypeVar("Result")
 
 
-def _power_below(value: float) -> int:
-    return 2 ** max(0, math.floor(math.log2(max(value, 1))))
-
-
 def _joined(a: _Totals | None, b: _Totals) -> _Totals:
-    return b if a is None else (a[0] + b[0], list(map(max, a[1], b[1])))
+    if a is None:
+        return b
+    return [x + y for x, y in zip(a[0], b[0], strict=True)], list(map(max, a[1], b[1]))
+
+
+def _ahead(work: Callable[[int], Result], items: Iterator[int], threads: int) -> Iterator[Result]:
+    """``map``, in order, with a thread at work on each of the next few items."""
+    pool, begun = ThreadPoolExecutor(threads), deque[Future]()
+    try:
+        for item in items:
+            begun.append(pool.submit(work, item))
+            if len(begun) >= 2 * threads:
+                yield begun.popleft().result()
+        while begun:
+            yield begun.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)  # so that Ctrl-C waits for one batch, not for the part
 
 
 @dataclass
@@ -56,7 +71,9 @@ class Plan:
     seed: int
     device: str | None
     batch_size: int | None
-    max_memory: int
+    max_memory: int | None
+    #: The runs among which the replicates are to be shared.
+    shares: int = 1
     scenarios: int = field(init=False)
 
     def __post_init__(self) -> None:
@@ -64,46 +81,55 @@ class Plan:
         self.scenarios = len(self.sources)
         self._periods = orderings.periods_of(ids)
         self._keys = metrics.layout(len(self.estimators.each), len(ids), len(self._periods[1]))
-        self._values = len(ids) * (_VALUES_PER_ROW + self.estimators.draws)
-        fits = self.estimators.fits.values()
-        self._looped = not self.sources[0].vmapped or any(isinstance(fit, fitters.Looped) for fit in fits)
+        self._looped = not self.sources[0].vmapped or bool(self.estimators.looped())
+        values = len(ids) * (_VALUES_PER_ROW + self.estimators.draws) + max(x.footprint for x in self.sources)
+        self._batching = Batching(
+            values, self.replicates, self.shares, self._looped, self.batch_size, self.max_memory
+        )
         self._most = math.inf  # replicates for each device, once a batch has proved too large
+        self._lanes: dict[int, Lane] = {}  # of the scenario in hand, whose arrays stay on the devices
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_lanes": {}}
 
     def part_size(self, scenario: int) -> int:
-        """A sixteenth of a short study, and some seconds of a long one."""
-        by_cost = _LOOPED_PART if self._looped else _power_below(_PART_VALUES / self._values)
-        return max(min(by_cost, _power_below(max(self.replicates / 16, 32))), self.batch_size or 1)
-
-    def _share(self, found: list[Any], threads: int) -> int:
-        """The replicates of a batch that each device takes. It is the same for every part."""
-        if self.batch_size is not None:
-            return math.ceil(min(self.batch_size, self.replicates) / len(found))
-        room = self.max_memory / threads / (4 * 8)  # draws are held about four times over
-        room = min(room, _CPU_VALUES) if found[0].platform == "cpu" else room
-        return _power_below(min(room / self._values, self.part_size(0) / threads / len(found), self._most))
+        """For the devices of this process."""
+        return self._batching.part_size(Hardware.of(devices.find(self.device)))
 
     def run(self, part: Part) -> pd.DataFrame:
         """The totals of a part, on all cores or devices. Their size is the same for any replicates."""
-        return metrics.as_frame(self._keys, *self._within_memory(partial(self._in_threads, part)))
+        return self.run_until(part, lambda: False)[1]
+
+    def run_until(self, part: Part, stopped: Callable[[], bool]) -> tuple[Part, pd.DataFrame]:
+        """The start of a part, and its totals. Once ``stopped()``, no batch but the first is begun."""
+        done, (sums, reasons) = self._within_memory(part.scenario, partial(self._in_threads, part, stopped))
+        return done, metrics.as_frame(self._keys, np.concatenate([x.sum(0) for x in sums]), reasons)
 
     def probe(self, scenario: int) -> pd.DataFrame:
         """The first replicate's data and estimates: each ``value``, with its ``source`` and ``quantity``."""
-        return self._within_memory(partial(self._first_replicate, scenario))
+        return self._within_memory(scenario, partial(self._first_replicate, scenario))
 
-    def _within_memory(self, work: Callable[[Lane, int, int], Result]) -> Result:
+    def close(self) -> None:
+        """End the processes that ran the user's functions."""
+        for fit in self.estimators.looped():
+            fit.workers.close()
+
+    def _within_memory(self, scenario: int, work: Callable[[Lane, int, int], Result]) -> Result:
         """``work(lane, batch size, threads)``, with smaller batches for as long as they prove too large."""
         found = devices.find(self.device)
-        threads = len(devices.lanes(self.device)) if len(found) == 1 and not self._looped else 1
+        hardware = Hardware.of(found)
+        if scenario not in self._lanes:
+            self._lanes = {scenario: Lane(found)}
         while True:
-            share = self._share(found, threads)
+            share, lane = int(max(min(self._batching.share(hardware), self._most), 1)), self._lanes[scenario]
             free = self.batch_size is None and share > 1
-            lane = Lane(found, self.max_memory / threads if free else math.inf)
+            lane.memory = self._batching.memory(hardware) if free else math.inf
             try:
-                # Each replicate's model would repeat its warnings. Convergence is counted instead.
-                with silence() if self._looped else nullcontext():
-                    return work(lane, share * len(found), threads)
+                # A model that is rebuilt on each replicate would repeat its warnings.
+                with silence() if self._looped else nullcontext(), jax.enable_x64(True):
+                    return work(lane, share * len(found), hardware.threads if self.sources[0].vmapped else 1)
             except OverfullError as error:
-                self._most = share / error.args[0]
+                self._most = 2 ** math.floor(math.log2(share / error.args[0]))
             except Exception as error:
                 if not is_out_of_memory(error):
                     raise
@@ -117,61 +143,77 @@ class Plan:
                         f"The study ran out of memory with batches of {share:,} replicate(s), and has "
                         f"stopped. What it had saved is kept. {cure}. ({error})"
                     ) from error
-                self._most = share / 2
+                self._most = share // 2
 
     def _first_replicate(self, scenario: int, lane: Lane, size: int, threads: int) -> pd.DataFrame:
         """It fills a whole batch, so that nothing more is compiled.
 
-        Sampled fits are left out: they run no code of the user's, and rounding can send a chain elsewhere.
+        Sampled fits are left out, since rounding can send a chain elsewhere. A user's NumPyro model is known
+        by its density instead.
         """
-        with jax.enable_x64(True):
-            batch = self.sources[scenario].draw(lane, self.seed, np.zeros(size, np.uint32), 1)
-            found = {"the simulated data": dict(zip(Sample._fields, batch.sample[:3], strict=False))}
-            plain = [each for each in self.estimators.each if each.summary is None]
-            for key, label in {each.fit: each.label for each in plain}.items():
-                estimates = self.estimators.fits[key](lane, batch).value
-                found[f"the estimator {label!r}"] = dict(zip(SUMMARY_COLUMNS, estimates, strict=False))
+        batch = self.sources[scenario].draw(lane, self.seed, np.zeros(size, np.uint32), 1)
+        found = {"the simulated data": dict(zip(Sample._fields, batch.sample[:3], strict=False))}
+        fits, labels = self.estimators.fits[scenario], {each.fit: each.label for each in self.estimators.each}
+        for key in {each.fit for each in self.estimators.each if each.summary is None}:
+            estimates = fits[key](lane, batch).value
+            found[f"the estimator {labels[key]!r}"] = dict(zip(SUMMARY_COLUMNS, estimates, strict=False))
+        for key, density in self.estimators.densities.items():
+            found[f"the estimator {labels[key]!r}"] = density(lane, batch).value
         return pd.concat(
             pd.DataFrame({"source": source, "quantity": name, "value": np.asarray(values, float)[0]})
-            for source, quantities in found.items()
+            for source, quantities in sorted(found.items())
             for name, values in quantities.items()
         )
 
-    def _in_threads(self, part: Part, lane: Lane, size: int, threads: int) -> _Totals:
-        firsts, stop = range(part.first, part.stop, size), threading.Event()
+    def _in_threads(
+        self, part: Part, stopped: Callable[[], bool], lane: Lane, size: int, threads: int
+    ) -> tuple[Part, _Totals]:
+        """Batches are added in order, so that those done are one range. Only their sum leaves the devices."""
 
-        def work(thread: int) -> _Totals:
-            totals: Any = None
+        def work(first: int) -> Callable[[], _Totals] | None:
             with jax.enable_x64(True):
-                for first in firsts[thread::threads]:
-                    totals = _joined(totals, self._batch(lane, part._replace(first=first), size))
-                    if stop.is_set():
-                        break
-            return totals
+                wanted = first == part.first or not stopped()
+                return self._batch(lane, part._replace(first=first), size) if wanted else None
 
-        if self._looped:
-            return work(0)
-        with ThreadPoolExecutor(threads) as pool:
-            try:
-                return reduce(_joined, pool.map(work, range(min(threads, len(firsts)))))
-            finally:
-                stop.set()  # so that Ctrl-C waits for one batch, not for the part
+        totals: Any = None
+        stop, firsts = part.first, iter(range(part.first, part.stop, size))
+        with closing(_ahead(work, firsts, threads)) as batches:  # type: ignore[type-var]
+            for finish in takewhile(bool, batches):
+                totals, stop = _joined(totals, finish()), min(stop + size, part.stop)  # type: ignore[misc]
+                if self._looped and stopped():
+                    break
+        return part._replace(stop=stop), jax.device_get(totals)
 
-    def _batch(self, lane: Lane, rest: Part, size: int) -> _Totals:
-        """The next ``size`` replicates. A short batch is filled with copies of its last, and masked."""
+    def _batch(self, lane: Lane, rest: Part, size: int) -> Callable[[], _Totals]:
+        """Does the compiled work of the next ``size`` replicates, and returns a function that does the rest.
+
+        So Python functions are called from one thread, in order. A short batch is filled up, and masked.
+        """
         wanted = np.arange(rest.first, rest.first + size)
         real, replicates = wanted < rest.stop, np.minimum(wanted, rest.stop - 1).astype(np.uint32)
         batch = self.sources[rest.scenario].draw(lane, self.seed, replicates, int(real.sum()))
-        truth, direct = batch.sample[:2]
-        estimators = self.estimators.each
-        sums = np.empty((len(estimators), len(self._keys) // len(estimators), len(metrics.SUMS)))
-        reasons = [""] * len(estimators)
-        for key, fit in self.estimators.fits.items():
-            fitted = fit(lane, batch)
-            for i, estimator in enumerate(estimators):
-                if estimator.fit == key:
-                    found = estimator.finish(lane, batch, fitted.value, self._periods)
-                    losses = lane.sorting(orderings.losses, (found.estimate, truth), self._periods)
-                    sums[i] = lane.total(metrics.score, (real, truth, direct, found, losses))
-                    reasons[i] = fitted.reason
-        return sums, reasons
+        estimated = partial(self._estimated, lane, batch, rest.scenario)
+        found = estimated(looped=False)
+        if self._looped:
+            return lambda: self._scored(lane, batch, real, found | estimated(looped=True))
+        totals = self._scored(lane, batch, real, found)
+        return lambda: totals
+
+    def _estimated(self, lane: Lane, batch: Batch, scenario: int, looped: bool) -> _Found:
+        found = {}
+        for key, fit in self.estimators.fits[scenario].items():
+            if isinstance(fit, Looped) == looped:
+                fitted = fit(lane, batch)
+                for i, estimator in enumerate(self.estimators.each):
+                    if estimator.fit == key:
+                        found[i] = estimator.finish(lane, batch, fitted.value, self._periods), fitted.reason
+        return found
+
+    def _scored(self, lane: Lane, batch: Batch, real: np.ndarray, found: _Found) -> _Totals:
+        estimates, reasons = zip(*(found[i] for i in sorted(found)), strict=True)
+        (truth, direct), sums = batch.sample[:2], []
+        for each in estimates:
+            losses = lane.sorting(orderings.losses, (each.estimate, truth), self._periods)
+            sums.append(lane.total(metrics.score, (real, truth, direct, each, losses)))
+        sums.append(lane.total(metrics.pairs, (real, truth, direct, [each.estimate for each in estimates])))
+        return jax.block_until_ready(sums), list(reasons)

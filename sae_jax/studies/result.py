@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sae_jax.arguments import one_of
 from sae_jax.data.columns import id_names
 from sae_jax.errors import ConvergenceWarning, InputWarning, warn
 from sae_jax.results import frames, notebook
 from sae_jax.results.text import number
 from sae_jax.studies import metrics
-from sae_jax.studies.metrics import BY_AREA, LOSSES, OVERALL
+from sae_jax.studies.metrics import BY_AREA, EFFICIENCY, LOSSES, OVERALL
 
 _BRACKETS = "Monte Carlo standard errors are in brackets."
 _COUNTS = ["areas", "replicates", "failed", "unconverged"]
@@ -82,6 +83,37 @@ class Study:
         """The four ensemble losses in each period of a panel; None for a model without periods."""
         return self._table(LOSSES, self._ids[["time"]].drop_duplicates()) if "time" in self._ids else None
 
+    @property
+    def efficiency(self) -> pd.DataFrame:
+        """``efficiency_over`` the direct estimator or, in a study without it, the first."""
+        return self.efficiency_over(self._description.get("baseline") or self._description["estimators"][0])
+
+    def efficiency_over(self, baseline: str) -> pd.DataFrame:
+        """Each estimator's MSE over that of a baseline, named by its label. Below 1 is better.
+
+        Both are taken over the areas and the ``replicates`` in which both gave an estimate, and the Monte
+        Carlo error is that of the pair.
+        """
+        labels = self._description["estimators"]
+        place, every = labels.index(one_of(baseline, "baseline", labels)), self._rows_of("failed")
+        pairs = self._long[(self._long["metric"] == EFFICIENCY) & (self._long["place"] == place)]
+        rows = every[["scenario", "estimator"]].merge(pairs, how="left")  # NaN for a folder without pairs
+        table = self._labels(rows).assign(
+            efficiency=rows["value"],
+            efficiency_mcse=rows["mcse"],
+            baseline=baseline,
+            replicates=rows["count"].fillna(0).astype(int),
+        )
+        return table.set_index(list(self._labels(rows)))
+
+    def _printed(self) -> list[pd.DataFrame]:
+        summary, efficiency = self.summary, self.efficiency
+        tables = [_with_errors(summary, names) for names in _PRINTED]
+        if len(self._description["estimators"]) > 1 and efficiency["replicates"].any():
+            heading = f"MSE over that of {efficiency['baseline'].iloc[0]}"
+            tables.append(_with_errors(efficiency, [EFFICIENCY]).set_axis([heading], axis=1))
+        return [*tables, summary[_COUNTS]]
+
     def _warn(self) -> Iterator[str]:
         for metric, category, text in (
             ("failed", InputWarning, "failed, and are left out of its averages, which may flatter it."),
@@ -96,19 +128,15 @@ class Study:
                 yield warn(f"{name}: {count:,.0f} of {of:,.0f} replicates {text}{example}", category)
 
     def _repr_html_(self) -> str:
-        summary = self.summary
-        tables = [_with_errors(summary, names) for names in _PRINTED] + [summary[_COUNTS]]
         lines = [self._description["title"], _BRACKETS]
-        return notebook.view(lines, self.warnings, [table.reset_index() for table in tables])
+        return notebook.view(lines, self.warnings, [table.reset_index() for table in self._printed()])
 
     def __repr__(self) -> str:
-        summary = self.summary
         lines = [self._description["title"], _BRACKETS]
         lines += [textwrap.fill(f"Warning: {text}", 100, subsequent_indent="  ") for text in self.warnings]
-        for names in _PRINTED:
-            lines += ["", _with_errors(summary, names).to_string(index_names=False)]
-        counts = summary[_COUNTS]
-        return "\n".join([*lines, "", counts.to_string(index_names=False, float_format="{:g}".format)])
+        for table in self._printed():
+            lines += ["", table.to_string(index_names=False, float_format="{:g}".format)]
+        return "\n".join(lines)
 
 
 def _with_errors(summary: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:

@@ -15,14 +15,15 @@ from sae_jax.models import registry
 from sae_jax.models.base import Model, prepared
 from sae_jax.models.definition import Definition
 from sae_jax.models.prepared import Prepared
+from sae_jax.studies import greg
 from sae_jax.studies.estimators import MCMC
 from sae_jax.studies.scenarios import read_scenarios
 from sae_jax.studies.variants import response_of
 
 PAPERS = Path(__file__).parent / "papers"
 #: The keywords of ``study`` that a file may hold.
-_KEYS = """model parameters estimators replicates seed scenarios population sample_size strata response mcmc
-    batch_size max_memory device dtype""".split()  # noqa: SIM905
+_KEYS = """model parameters estimators replicates seed scenarios population sample_size strata clusters
+    cluster_size size response mcmc batch_size max_memory device dtype""".split()  # noqa: SIM905
 
 
 def read(file: str | Path) -> dict[str, Any]:
@@ -100,14 +101,18 @@ def _table(source: Any, base: Path, ids: list[Any]) -> Any:
     return read_table(path, text=[x for x in ids if isinstance(x, str)], **dialect) if dialect else path
 
 
-def _options(
-    given: dict[str, Any], definition: Definition, base: Path, inherited: dict[str, Any]
-) -> dict[str, Any]:
-    """A model's keywords, with the formula checked and the tables found."""
+def _check_formula(given: dict[str, Any]) -> None:
     if "formula" in given:
         if not isinstance(given["formula"], str):
             raise InputError(f"formula must be text such as 'direct ~ x', not {given['formula']!r}.")
         check_formula_is_safe(given["formula"])
+
+
+def _options(
+    given: dict[str, Any], definition: Definition, base: Path, inherited: dict[str, Any]
+) -> dict[str, Any]:
+    """A model's keywords, with the formula checked and the tables found."""
+    _check_formula(given)
     ids = [(inherited | given).get(key) for key in definition.keys]
     tables = [definition.table, *(option.name for option in definition.options if option.table)]
     return given | {key: _table(given[key], base, ids) for key in tables if key in given}
@@ -135,9 +140,9 @@ def _estimator(given: Any, model: Prepared, base: Path) -> Any:
         model = prepared(given["model"])
     definition = registry.named(own) if isinstance(own, str) else model.definition
     fitting = [option.name for option in definition.fit_options]
-    _check_keys(
-        given, ["method", "label", "model", "model_options", "benchmark", *fitting, *MCMC], "an estimator"
-    )
+    known = ["method", "label", "model", "model_options", "benchmark", *fitting, *greg.OPTIONS, *MCMC]
+    _check_keys(given, known, "an estimator")
+    _check_formula(given)
     if "model_options" in given:
         _check_keys(given["model_options"], definition.keywords, "model_options")
         given["model_options"] = _options(given["model_options"], definition, base, model.settings)
@@ -146,7 +151,11 @@ def _estimator(given: Any, model: Prepared, base: Path) -> Any:
 
 def _population(content: dict[str, Any], model: Prepared, base: Path) -> Any:
     """The units to sample from. A response that is none of their columns is a formula, and is checked."""
-    ids = [*(model.settings[key] for key in model.definition.keys), content.get("strata")]
+    ids = [
+        *(model.settings[key] for key in model.definition.keys),
+        content.get("strata"),
+        content.get("clusters"),
+    ]
     units = as_frame(_table(content["population"], base, ids), ids)
     scenarios = read_scenarios(content["scenarios"]).values() if "scenarios" in content else ()
     for response in [response_of(model), *(own.get("response") for own in (content, *scenarios))]:

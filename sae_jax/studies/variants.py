@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any
 
 from sae_jax.data.area_means import holds_records
-from sae_jax.data.columns import id_names
 from sae_jax.errors import InputError, listing
 from sae_jax.models import registry
 from sae_jax.models.base import Model, prepared
@@ -20,17 +19,6 @@ def takes_units(model: Prepared) -> bool:
 def response_of(model: Prepared) -> str:
     """As the formula writes it."""
     return model.settings["formula"].split("~")[0].strip().strip("`")
-
-
-def reads_alike(model: Prepared, base: Prepared) -> bool:
-    """Whether ``model`` can take a sample that was drawn for ``base`` as arrays, with no table between."""
-    keys = id_names(base.rows)
-    if takes_units(model) != takes_units(base) or not model.rows[keys].equals(base.rows[keys]):
-        return False
-    if takes_units(base):  # all models of units take the responses, in order
-        return bool(model.settings["area"] == base.settings["area"])
-    same = [option.name for option in base.definition.options if option.reads_sample]
-    return model.definition is base.definition and all(model.settings[k] == base.settings[k] for k in same)
 
 
 def _shares_population(base: Prepared, definition: Definition) -> bool:

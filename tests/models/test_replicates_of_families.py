@@ -211,8 +211,7 @@ def test_a_sample_that_the_model_refuses_gives_no_estimate():
     assert form.posterior(sample)[1] and not form.posterior(sample._replace(direct=-sample.direct))[1]
 
 
-def test_what_the_device_cannot_do_exactly_is_left_to_the_model():
-    assert not prepared(counts()[0]).completes({"mse": "bootstrap"})
+def test_a_sample_of_the_kept_periods_alone_is_refused():
     form, sample = drawn(*panel(preset="bonnery", keep_periods="2005-04"))
     with pytest.raises(sae.InputError, match="needs `records`"):
         form.rebuilt(sample._replace(records=None))

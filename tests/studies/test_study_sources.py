@@ -7,7 +7,7 @@ import pytest
 
 import sae_jax as sae
 from sae_jax.models.base import prepared
-from sae_jax.studies.estimators import Estimators
+from sae_jax.studies.sources import Source
 
 RNG = np.random.default_rng(0)
 UNITS = pd.DataFrame({"county": np.repeat(np.arange(100, 143), 20), "x": RNG.normal(size=860)})
@@ -102,7 +102,7 @@ def test_what_cannot_be_vmapped_is_rebuilt_with_one_warning(monkeypatch):
     options = {"estimators": ["reml", "mcmc", "triple-goal"], **SMALL}
     truth = {"beta": [5, 1], "area_variance": 1}
     vmapped = sae.study(OF_AREAS, truth, **options).summary
-    monkeypatch.setattr(Estimators, "_vmappable", lambda *arguments: False)
+    monkeypatch.setattr(Source, "view", lambda *arguments: None)
     with pytest.warns(sae.InputWarning, match="rebuilt") as caught:
         rebuilt = sae.study(OF_AREAS, truth, **options).summary
     assert len(caught) == 1

@@ -47,7 +47,7 @@ class Replicates:
 
     def posterior(self, sample, sampler="auto"):
         """The kernel's data, and whether a study would keep the replicate."""
-        _, posterior, arguments, _ = self.model.sampler(sampler, "float64", varying=True)
+        _, posterior, arguments, *_ = self.model.sampler(sampler, "float64", varying=True)
         static = self.functions.standardise, posterior, arguments
         return jax.device_get(_posterior(*static, cast(sample, "float64"), self.model.layout))
 

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import sequential_vmap
 
 Tree = TypeVar("Tree")
 _FEW_COLUMNS = 64
@@ -49,6 +50,21 @@ def segment_sum(values: Any, segment: Any, count: int) -> Any:
     return np.reshape(sums, (values.shape[1], count)).T
 
 
+def segment_min(values: Any, segment: Any, count: int) -> Any:
+    """The least (count,) of floats (rows,) by ``segment``; infinite where there are none."""
+    if namespace(values, segment) is jnp:
+        return jax.ops.segment_min(values, segment, count)
+    least = np.full(count, np.inf)
+    np.minimum.at(least, segment, values)
+    return least
+
+
+def positions(mask: Any, count: int) -> Any:
+    """Where a JAX mask (rows,) is true, in order, filled up to (count,) with zeros."""
+    place = jnp.where(mask, mask.cumsum(dtype=np.int32) - 1, count)
+    return jnp.zeros(count, np.int32).at[place].set(jnp.arange(len(mask), dtype=np.int32), mode="drop")
+
+
 def median(values: Any, mask: Any) -> Any:
     """Of the values inside a mask, none negative; infinite if there are none."""
     xp, count = namespace(values, mask), mask.sum()
@@ -63,6 +79,11 @@ def standard_deviation(values: Any, mask: Any) -> Any:
     xp, count = namespace(values, mask), mask.sum()
     gaps = xp.where(mask, values - xp.where(mask, values, 0).sum() / count, 0)
     return xp.sqrt((gaps**2).sum() / count)
+
+
+def in_turn(function: Callable[..., Any], *operands: Any) -> Any:
+    """``function(*operands)``. Under ``vmap`` a CPU takes one case at a time, and other devices all at once."""
+    return lax.platform_dependent(*operands, cpu=sequential_vmap(function), default=function)
 
 
 def while_loop(unfinished: Callable[[Tree], Any], step: Callable[[Tree], Tree], state: Tree) -> Tree:

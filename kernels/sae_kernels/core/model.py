@@ -4,6 +4,7 @@
     standardise(sample, layout)          → data, and whether the model can take this sample
     fit(key, data, method)               → Estimates, and whatever else the method found
     posterior(data, dtype, ...)          → a Kernel's data, and whether the posterior is proper
+    read(sample, drawn, arrays)          → the Sample and the layout, for a sample of other units
 
 A layout is a pytree of all that a new sample leaves as it was, such as the covariates. Its static parts hold
 the options that change the program. Its boolean masks mark the rows that exist: the others may hold anything.
@@ -26,6 +27,18 @@ class Sample(NamedTuple):
     variance: Any  # of ``direct``, as the analyst is told it
     #: Whatever else the model reads, such as the responses of a sample of units.
     records: Any = None
+
+
+class Drawn(NamedTuple):
+    """Who is in a sample of units, where that may change from one sample to the next."""
+
+    n: Any = None  # (areas,): the respondents
+    degrees: Any = None  # (areas,): of the direct estimates' variances
+    #: The rest are (records,). This is each one's row in a table of all units.
+    unit: Any = None
+    answered: Any = None  # bool
+    response: Any = None
+    place: Any = None  # in the order of the sampling design, if there is one
 
 
 class Estimates(NamedTuple):

@@ -3,16 +3,20 @@
 A sample's ``records`` are its responses. Records of one area and one row of covariates form a cell.
 """
 
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sae_kernels.core.arrays import masked, namespace, segment_sum
+from sae_kernels.core.arrays import masked, namespace, positions, segment_sum
 from sae_kernels.core.linalg import combine
-from sae_kernels.core.model import Estimates, Method, Sample
+from sae_kernels.core.model import Drawn, Estimates, Method, Sample
 from sae_kernels.core.priors import Prior
 from sae_kernels.core.random import AnySource
+from sae_kernels.core.regression import whitening
 from sae_kernels.counts import model
 from sae_kernels.counts.data import Cells, Data, Form, Population
 from sae_kernels.counts.model import Standardised, sampler_data
@@ -87,13 +91,51 @@ def simulate(source: AnySource, layout: Layout, parameters: Parameters) -> Sampl
     return layout.sample(layout.data(0).predict(parameters.beta, effects), responses)
 
 
+def scaled(weights: Any, group: Any, groups: int) -> Any:
+    """Weights that sum to the number above 0 in each group."""
+    count, total = (segment_sum(x, group, groups)[group] for x in (1.0 * (weights > 0), weights))
+    return weights * count / masked(weights > 0, total, 1)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Frame:
+    """All the units that a sample can have, and their cells."""
+
+    layout: Layout
+    #: "scaled" or "raw"; None if the weights of the likelihood are all 1.
+    weighting: str | None = field(metadata={"static": True})
+
+
+def of_units(sample: Sample, drawn: Drawn, frame: Frame) -> tuple[Sample, Layout]:
+    """The sample's own cells are moved to the front, in their order."""
+    whole, cell = frame.layout, frame.layout.cell[drawn.unit]
+    weights = masked(drawn.answered, whole.survey_weights[drawn.unit])
+    used = segment_sum(weights, cell, len(whole.area)) > 0
+    own = positions(used, min(len(used), len(cell)))
+    likelihood = None if frame.weighting is None else weights
+    if frame.weighting == "scaled":
+        likelihood = scaled(weights, whole.area[cell] * whole.form.area_effect, len(whole.present))
+    layout = whole._replace(
+        answered=weights > 0,
+        cell=jnp.cumsum(used)[cell] - 1,
+        survey_weights=weights,
+        weights=likelihood,
+        design=whole.design[own],
+        area=whole.area[own],
+    )
+    return layout.sample(sample.truth, drawn.response), layout
+
+
 def standardise(sample: Sample, layout: Layout) -> tuple[Standardised, Any]:
     responses, squares = masked(layout.answered, sample.records), None
     if layout.weights is not None:
         squares = Squares(layout.by_cell(layout.weights**2 * responses), layout.by_cell(layout.weights**2))
     ones, zeros = (layout.answered & (responses == outcome) for outcome in (1, 0))
     valid = ((ones | zeros) == layout.answered).all() & ones.any() & zeros.any()
-    return Standardised(layout.data(responses), squares), valid
+    data = layout.data(responses)
+    valid &= namespace(data).isfinite(whitening(data.cells.design, data.cells.size > 0)).all()
+    return Standardised(data, squares), valid
 
 
 def mixed_areas(data: Data) -> Any:

@@ -16,6 +16,7 @@ from sae_kernels.core.arrays import cast, namespace, segment_sum
 from sae_kernels.core.model import NORMAL_QUANTILE, Estimates, Method
 from sae_kernels.core.padding import pad
 from sae_kernels.core.transforms import inverse_link, link
+from sae_kernels.counts.bootstrap import bootstrap
 from sae_kernels.counts.data import Data
 from sae_kernels.counts.estimation import Fitted, Flag, estimate
 from sae_kernels.counts.mse import Errors, Squares, analytic, linearised
@@ -36,6 +37,8 @@ class Details(NamedTuple):
     dispersion: Array
     #: Whether the data could not give the dispersion, so that they were divided by their apparent weight.
     held: Array
+    #: Of a bootstrap, the replicates that did not converge.
+    failed: Any = None
 
 
 def divided(data: Data, dispersion: Any) -> Data:
@@ -90,27 +93,34 @@ def _with_dispersion(data: Data) -> Details:
     return lax.while_loop(lambda state: state[0], attempt, (jnp.array(True), jnp.array(False), blank))[2]
 
 
-def with_intervals(name: str, theta: Any, se: Any, link_se: Any, converged: Any) -> Estimates:
+def _with_intervals(name: str, theta: Any, se: Any, link_se: Any, converged: Any) -> Estimates:
     """The intervals are normal on the scale of the link."""
     ends = inverse_link(name, link(name, theta) + NORMAL_QUANTILE * link_se * np.array([[-1], [1]]))
-    lower, upper = namespace(ends).where(se == 0, theta, ends)
+    lower, upper = jnp.where(se == 0, theta, ends)
     return Estimates(theta, se, lower, upper, converged)
 
 
 def fit(key: Array, counts: Standardised, method: Method) -> tuple[Estimates, Details]:
-    """With the MSE of Prasad and Rao (1990) in the working model."""
+    """With the MSE of Prasad and Rao (1990) in the working model, or that of a bootstrap."""
     data, form = counts.data, counts.data.form
     if form.overdispersion and form.area_effect:
         found = _with_dispersion(data)
     else:
         found = _solve(method.name, form.overdispersion, data, counts.squares)
     fitted, variance = found.fitted, found.fitted.area_variance
-    theta, mse = data.predict(fitted.beta, fitted.effects), linearised(data, fitted, found.errors)
+    theta = data.predict(fitted.beta, fitted.effects)
+    if method.replicates:
+        free: Flag = form.overdispersion
+        if form.overdispersion and form.area_effect:
+            free, data = ~found.held, divided(data, jnp.where(found.held, found.dispersion, 1))
+        se, link_se, failed = bootstrap(key, method, free, data, fitted, counts.squares)
+        return _with_intervals(form.link, theta, se, link_se, fitted.converged), found._replace(failed=failed)
+    mse = linearised(data, fitted, found.errors)
     link_se = jnp.sqrt(mse) / (theta if form.family == "poisson" else theta * (1 - theta))
     if form.family == "poisson":  # an unsampled count is lognormal, which needs no linearising
         excess = jnp.expm1(2 * variance) - 2 * jnp.expm1(variance / 2) - variance
         mse = jnp.where(data.sampled, mse, mse + theta**2 * excess)
-    return with_intervals(form.link, theta, jnp.sqrt(mse), link_se, fitted.converged), found
+    return _with_intervals(form.link, theta, jnp.sqrt(mse), link_se, fitted.converged), found
 
 
 def _by_area(cells: Any, areas: int) -> Any:

@@ -1,16 +1,15 @@
-"""Errors of the classical fits: Prasad and Rao's MSE in the working linear model, and bootstrap refits.
+"""Errors of the classical fits: Prasad and Rao's MSE in the working linear model.
 
 The MSE (m,) is that of Prasad and Rao (1990), for the linearised model of Ardilly (§5.1), who gives none.
 """
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from sae_kernels.counts.data import Cells, Data, to_areas
-from sae_kernels.counts.estimation import Fitted, Flag, estimate, residual_degrees, when
+from sae_kernels.counts.estimation import Fitted, Flag, residual_degrees, when
 from sae_kernels.counts.scoring import Working, gram, solve, terms, working
 
 
@@ -85,15 +84,3 @@ def linearised(data: Data, fitted: Fitted, errors: Errors) -> Array:
     in_effect = to_areas(slope, area, m)
     in_beta = to_areas(slope[:, None] * design, area, m) - in_effect[:, None] * errors.pull
     return in_effect**2 * errors.effect_mse + ((in_beta @ errors.covariance) * in_beta).sum(1)
-
-
-def refits(
-    method: str, overdispersion: bool, data: Data, beta: Array, totals: Array, effects: Array
-) -> tuple[Array, Array, Array]:
-    """θ̂ and the true θ (b, m), and convergence (b,), for totals (b, c) drawn with β and effects (b, m)."""
-
-    def one(total: Array, effect: Array) -> tuple[Array, Array, Array]:
-        fitted = estimate(method, overdispersion, data._replace(cells=data.cells._replace(total=total)))
-        return data.predict(fitted.beta, fitted.effects), data.predict(beta, effect), fitted.converged
-
-    return jax.vmap(one)(totals, effects)

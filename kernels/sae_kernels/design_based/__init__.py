@@ -1,1 +1,1 @@
-"""Design-based estimators of area means, in NumPy, since every sample has its own shape."""
+"""Samples of a finite population, and design-based estimators of its areas' means."""

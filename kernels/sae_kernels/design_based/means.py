@@ -1,9 +1,13 @@
-"""The weighted ratio and the GREG estimator within areas (Ardilly, §3). Areas are numbered from 0."""
+"""The weighted ratio and the GREG estimator within areas (Ardilly, §3), with NumPy or JAX.
 
-from typing import NamedTuple
+Areas are numbered from 0. A respondent with a weight of 0 is left out, and may hold any finite values.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from sae_kernels.core.arrays import masked, namespace, segment_min, segment_sum
 from sae_kernels.design_based.variance import ROUNDING
 
 _COLLINEAR = 1e-7  # the part of a covariate that earlier ones must leave unexplained
@@ -12,72 +16,64 @@ _COLLINEAR = 1e-7  # the part of a covariate that earlier ones must leave unexpl
 class Means(NamedTuple):
     """Estimates, and what their variance needs: that of the total of ``shares * residuals``."""
 
-    estimate: np.ndarray  # (areas,) NaN without respondents
-    residuals: np.ndarray  # (respondents,)
-    shares: np.ndarray  # (respondents,) the final weights, which sum to 1 in each area
+    estimate: Any  # (areas,) NaN without respondents
+    residuals: Any  # (respondents,)
+    shares: Any  # (respondents,) the final weights, which sum to 1 in each area
 
 
 class Calibration(NamedTuple):
-    usable: np.ndarray  # (areas, covariates) neither constant nor collinear in the area's sample
-    calibrated: np.ndarray  # (areas,) false where the estimate is the plain ratio
+    usable: Any  # (areas, covariates) neither constant nor collinear in the area's sample
+    calibrated: Any  # (areas,) false where the estimate is the plain ratio
+
+    def degrees(self, of_design: Any, n: Any) -> Any:
+        """Those of the design, or of the regression if they are fewer."""
+        return namespace(self).minimum(of_design, n - 1 - self.calibrated * self.usable.sum(axis=1)).clip(0)
 
 
-def ratio(response: np.ndarray, weights: np.ndarray, area: np.ndarray, areas: int) -> Means:
+def ratio(response: Any, weights: Any, area: Any, areas: int) -> Means:
     """Σwy/Σw in each area. Equal responses give exactly that value, and residuals of exactly 0."""
-    shares = weights / np.bincount(area, weights, areas)[area]
-    origin = np.full(areas, np.inf)
-    np.minimum.at(origin, area, response)
-    excess = response - origin[area]
-    mean = np.bincount(area, shares * excess, areas)
-    return Means(np.where(np.isinf(origin), np.nan, origin + mean), excess - mean[area], shares)
+    xp, used = namespace(response, weights), weights > 0
+    shares = weights / masked(used, segment_sum(weights, area, areas)[area], 1)
+    origin = segment_min(masked(used, response, np.inf), area, areas)
+    excess = masked(used, response - origin[area])
+    mean = segment_sum(shares * excess, area, areas)
+    return Means(xp.where(xp.isinf(origin), np.nan, origin + mean), excess - mean[area], shares)
 
 
 def greg(
-    response: np.ndarray,
-    weights: np.ndarray,
-    area: np.ndarray,
-    covariates: np.ndarray,
-    population: np.ndarray,
-    min_n: np.ndarray,
+    response: Any, weights: Any, area: Any, covariates: Any, population: Any, min_n: Any
 ) -> tuple[Means, Calibration]:
     """The ratio plus b'(population means − sample means), with b fitted by weighted least squares.
 
     ``covariates`` is (respondents, p) and ``population`` (areas, p); an intercept is implied. An area with
-    k usable covariates is calibrated if it has ``min_n[k]`` respondents.
+    k usable covariates is calibrated if it has ``min_n[k]`` respondents. All areas are fitted at once, by
+    taking each covariate in turn out of the later ones and of the response (modified Gram-Schmidt).
     """
-    areas = len(population)
-    estimate, residuals, shares = ratio(response, weights, area, areas)
-    usable, calibrated = np.zeros(population.shape, bool), np.zeros(areas, bool)
-    members = np.split(np.argsort(area, kind="stable"), np.cumsum(np.bincount(area, minlength=areas))[:-1])
-    for d, rows in enumerate(members):
-        if not len(rows):
-            continue
-        root, origin = np.sqrt(shares[rows]), covariates[rows[0]]
-        shifted = covariates[rows] - origin
-        mean = shares[rows] @ shifted
-        centred = root[:, None] * (shifted - mean)
-        usable[d] = kept = _independent(centred, ROUNDING * np.abs(origin))
-        calibrated[d] = kept.any() and len(rows) >= min_n[kept.sum()]
-        if calibrated[d]:
-            basis, triangle = np.linalg.qr(centred[:, kept])
-            gap = np.linalg.solve(triangle.T, (population[d] - origin - mean)[kept])
-            deviations = root * residuals[rows]
-            slopes = deviations @ basis
-            left = deviations - basis @ slopes
-            perfect = np.linalg.norm(left) <= ROUNDING * np.linalg.norm(deviations)
-            estimate[d] += gap @ slopes
-            residuals[rows] = 0 if perfect else left / root
-            shares[rows] += root * (basis @ gap)
-    return Means(estimate, residuals, shares), Calibration(usable, calibrated)
+    xp, areas = namespace(response, weights), len(population)
+    plain = ratio(response, weights, area, areas)
 
+    def mean(values: Any) -> Any:
+        return segment_sum(plain.shares * values, area, areas)
 
-def _independent(centred: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """Which columns vary by more than their ``noise``, and add something to those before them."""
-    left, lengths = centred.copy(), np.linalg.norm(centred, axis=0)
-    kept = np.zeros(len(lengths), bool)
-    for j, column in enumerate(left.T):
-        length = np.linalg.norm(column)
-        kept[j] = length > max(_COLLINEAR * lengths[j], noise[j])
-        if kept[j]:
-            left[:, j + 1 :] -= np.outer(column, column @ left[:, j + 1 :]) / length**2
-    return kept
+    centred = [ratio(column, weights, area, areas) for column in covariates.T]
+    columns = [*(each.residuals for each in centred), plain.residuals]
+    gaps = [*(known - each.estimate for known, each in zip(population.T, centred, strict=True)), 0.0]
+    usable, shares = [], plain.shares
+    for j, own in enumerate(centred):
+        squares = mean(columns[j] ** 2)
+        kept = squares > xp.maximum(_COLLINEAR**2 * mean(own.residuals**2), (ROUNDING * own.estimate) ** 2)
+        dual, gap = columns[j] * (kept / xp.where(kept, squares, 1))[area], xp.where(kept, gaps[j], 0)
+        for later in range(j + 1, len(columns)):
+            slope = mean(dual * columns[later])
+            columns[later], gaps[later] = columns[later] - slope[area] * columns[j], gaps[later] - slope * gap
+        usable.append(kept)
+        shares = shares + plain.shares * dual * gap[area]
+    count = sum(1 * kept for kept in usable)
+    calibrated = (count > 0) & (segment_sum(1.0 * (weights > 0), area, areas) >= min_n[count])
+    perfect = mean(columns[-1] ** 2) <= ROUNDING**2 * mean(plain.residuals**2)
+    found = Means(
+        xp.where(calibrated, plain.estimate - gaps[-1], plain.estimate),
+        xp.where(calibrated[area], xp.where(perfect[area], 0, columns[-1]), plain.residuals),
+        xp.where(calibrated[area], shares, plain.shares),
+    )
+    return found, Calibration(xp.stack(usable, axis=1), calibrated)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from sae_kernels.core.arrays import namespace
-from sae_kernels.core.model import Estimates, Method, Sample
+from sae_kernels.core.model import Drawn, Estimates, Method, Sample
 from sae_kernels.core.random import AnySource
 from sae_kernels.eblup_b.predictor import EblupB, between_areas, eblup_b
 from sae_kernels.effects.independent import AREA_EFFECT
@@ -41,6 +41,11 @@ def simulate(source: AnySource, layout: Layout, parameters: Parameters) -> Sampl
     )
     error = namespace(parameters).sqrt(parameters.unit_variance) * source.normal(records.area.shape)
     return records.sample(truth, records.of_area(truth) + error)
+
+
+def of_units(sample: Sample, drawn: Drawn, frame: Layout) -> tuple[Sample, Layout]:
+    sample, units = unit_level.of_units(sample, drawn, frame.units)
+    return sample, frame._replace(units=units)
 
 
 class Standardised(NamedTuple):

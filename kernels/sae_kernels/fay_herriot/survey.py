@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from sae_kernels.core.arrays import median, namespace
-from sae_kernels.core.model import Sample
+from sae_kernels.core.model import Drawn, Sample
 from sae_kernels.core.priors import StatedPrior, VariancePrior
 from sae_kernels.core.transforms import squared_slope, transform
 from sae_kernels.fay_herriot import smoothing
@@ -97,3 +97,27 @@ def read(sample: Sample, layout: Layout) -> Survey:
     value = transform(form.transform, direct)
     valid &= (~observed | xp.isfinite(value) & (variance >= 0)).all()
     return Survey(value, variance, observed, degrees, line, valid)
+
+
+class Sizing(NamedTuple):
+    """What the layout follows from, when the areas' sample sizes n change. None leaves a part as it is."""
+
+    layout: Layout
+    least: Any  # the n that admits an area to the fit
+    variance_of_one: Any  # (areas,): n times the variance that does not come from the sample
+    #: What is taken off n for the degrees of freedom; NaN for those that the design gives.
+    lost_degrees: Any
+
+
+def resized(sample: Sample, drawn: Drawn, sizing: Sizing) -> tuple[Sample, Layout]:
+    xp, layout = namespace(sample, drawn), sizing.layout
+    n = xp.where(drawn.n > 0, drawn.n, np.nan)
+    if sizing.least is not None:
+        layout = layout._replace(eligible=n >= sizing.least)
+    if layout.size is not None and layout.form.variances != "dick":
+        layout = layout._replace(size=n)
+    if sizing.variance_of_one is not None:
+        layout = layout._replace(variance=sizing.variance_of_one / n)
+    if (lost := sizing.lost_degrees) is not None:
+        layout = layout._replace(degrees=xp.where(xp.isnan(lost), drawn.degrees, xp.fmax(n - lost, 0)))
+    return sample, layout

@@ -34,6 +34,11 @@ class Summary(NamedTuple):
         """p, without the spare ones."""
         return self.extent.coefficient_count(len(self.contrast))
 
+    @property
+    def spare(self) -> Any:
+        """The sampled areas, less the coefficients that only differences between them inform."""
+        return (self.n > 0).sum() - self.coefficients + self.root.any(axis=1).sum()
+
     def residuals(self, beta: Array) -> Array:
         """ȳ − x̄'β (..., areas)."""
         return self.mean - combine(self.design, beta)

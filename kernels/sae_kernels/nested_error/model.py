@@ -11,7 +11,7 @@ from jax import Array
 from sae_kernels.core import lapack
 from sae_kernels.core.arrays import cast, masked, namespace, segment_sum, standard_deviation
 from sae_kernels.core.linalg import combine, dot
-from sae_kernels.core.model import Estimates, Method, Sample
+from sae_kernels.core.model import Drawn, Estimates, Method, Sample
 from sae_kernels.core.priors import StatedPrior, VariancePrior
 from sae_kernels.core.random import AnySource
 from sae_kernels.core.regression import whitening
@@ -94,6 +94,13 @@ def simulate(source: AnySource, layout: Layout, parameters: Parameters) -> Sampl
     return records.sample(truth, parameters.record_mean + records.of_area(effect) + error)
 
 
+def of_units(sample: Sample, drawn: Drawn, frame: Layout) -> tuple[Sample, Layout]:
+    """``frame`` is the layout of all the units that can be drawn."""
+    records = frame.records._replace(answered=drawn.answered, area=frame.records.area[drawn.unit])
+    layout = frame._replace(records=records, design=frame.design[drawn.unit])
+    return records.sample(sample.truth, drawn.response), layout
+
+
 def summarise(sample: Sample, layout: Layout) -> tuple[Data, Any]:
     """Sufficient statistics in standard units, and whether the covariates leave any variation."""
     xp, records, answered = namespace(sample, layout), layout.records, layout.records.answered
@@ -133,7 +140,9 @@ def summarise(sample: Sample, layout: Layout) -> tuple[Data, Any]:
 
 def standardise(sample: Sample, layout: Layout) -> tuple[Data, Any]:
     data, varies = summarise(sample, layout)
-    return data, varies & (data.summary.degrees >= 1) & (data.summary.squares > 1e-12 * data.summary.degrees)
+    summary, possible = data.summary, (data.population.fraction <= 1).all()
+    enough = (summary.degrees >= 1) & (summary.spare >= 1)
+    return data, varies & possible & enough & (summary.squares > 1e-12 * summary.degrees)
 
 
 def fit(key: Array, data: Data, method: Method) -> tuple[Estimates, tuple[Eblup, Errors]]:
@@ -148,5 +157,6 @@ def fit(key: Array, data: Data, method: Method) -> tuple[Estimates, tuple[Eblup,
 
 
 def posterior(data: Data, dtype: str) -> tuple[Data, Any]:
-    """Whether it is proper depends on the layout alone."""
-    return cast(data, dtype)._replace(units=cast(data.units, "float64")), np.True_
+    prior: Any = data.area_prior
+    proper = (prior.rate > 0) | (data.summary.spare > -2 * prior.shape)
+    return cast(data, dtype)._replace(units=cast(data.units, "float64")), proper

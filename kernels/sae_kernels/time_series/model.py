@@ -86,7 +86,11 @@ def standardise(sample: Sample, layout: Layout) -> tuple[Standardised, Any]:
         Prior(layout.prior.given(spread).rescaled(stretch)),
         Units(cells, scale, stretch * rotation, combine(rotation, coefficients)),
     )
-    return Standardised(data, layout.errors, layout.correlation), valid & xp.isfinite(data.offset).all()
+    correlation = layout.correlation
+    if layout.errors.by_matrices and rows.variance is None:
+        varies = grid.spread(1.0 * (layout.all_rows(sample)[1] > 0)).T > 0
+        correlation = xp.where(varies[:, :, None] & varies[:, None], correlation, xp.eye(len(grid.periods)))
+    return Standardised(data, layout.errors, correlation), valid & xp.isfinite(data.offset).all()
 
 
 def _precision(correlation: Any, observed: Any, shared: bool) -> Any:

@@ -21,6 +21,8 @@ class Errors:
     kind: str  # as ``sampling_variance``
     #: Whether they are stated as CVs, which cannot give the variance of a 0.
     by_cv: bool = False
+    #: Whether they are stated as matrices, in which a variance of 0 can have no correlations.
+    by_matrices: bool = False
 
     def bounds(self, link: str) -> tuple[float, float]:
         """The range of a direct estimate."""

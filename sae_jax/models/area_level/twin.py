@@ -8,13 +8,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
 from sae_jax.models import twin_priors
 from sae_jax.models.prepared import Prepared
-from sae_jax.models.twin import Twin
+from sae_jax.models.twin import Replicate, Twin
+from sae_kernels.core.arrays import masked, median, namespace
 
 
 class Arrays(NamedTuple):
@@ -25,22 +25,26 @@ class Arrays(NamedTuple):
     #: Their known sampling variances, or the evidence about them.
     sampling: Any
     prior: Any
+    #: In a study, where ``inside`` lists all areas, those that are in the fit.
+    used: Any = None
 
 
 def area_model(arrays: Arrays, transform: str | None, variance_model: Callable[..., Any] | None) -> None:
     """``variance_model(evidence, scale)`` samples the sampling variances, if they are not known."""
-    fit, inside, value, sampling, prior = arrays
+    fit, inside, value, sampling, prior, used = arrays
     if variance_model is not None:
         sampling = variance_model(sampling, fit.scale)
     area_variance = twin_priors.variance("area_variance", prior, fit.scale)
     total = area_variance + sampling
-    mean = twin_priors.flat_coefficients("beta", fit, (1 / total).sum() ** -0.5)
-    numpyro.sample("standard_direct", dist.Normal(mean[inside], jnp.sqrt(total)), obs=value)
+    mean = twin_priors.flat_coefficients("beta", fit, twin_priors.only(used, 1 / total).sum() ** -0.5)
+    law = dist.Normal(mean[inside], jnp.sqrt(total))
+    numpyro.sample("standard_direct", law if used is None else law.mask(used), obs=value)
 
     noise = numpyro.sample("whitened_theta", dist.Normal().expand(mean.shape).to_event(1))
     shrunk = value - sampling / total * (value - mean[inside])
     fitted = shrunk + jnp.sqrt(sampling) * jnp.sqrt(area_variance / total) * noise[inside]
-    theta = (mean + jnp.sqrt(area_variance) * noise).at[inside].set(fitted)
+    theta = mean + jnp.sqrt(area_variance) * noise
+    theta = theta.at[inside].set(twin_priors.only(used, fitted, theta))
     numpyro.deterministic("theta", twin_priors.original_scale(transform, fit.origin + fit.scale * theta))
     if twin_priors.predicting():
         error = jnp.sqrt(sampling) * dist.Normal().sample(numpyro.prng_key(), value.shape)
@@ -48,20 +52,33 @@ def area_model(arrays: Arrays, transform: str | None, variance_model: Callable[.
         numpyro.deterministic("direct", twin_priors.original_scale(transform, replicate))
 
 
-def twin(model: Prepared, prior: Any) -> Twin:
-    """With known sampling variances."""
-    design, value, variance = (model.arrays[name] for name in ("design", "value", "variance"))
-    observed = model.rows["in_sample"].to_numpy()
-    variance = np.nan_to_num(variance)
-    residual = value - twin_priors.regression(design, value, observed.astype(float)).origin
-    squares = (residual**2 + variance)[observed]
-    scale = float(np.sqrt(np.median(squares) or squares.mean()))
+def _arrays(design: Any, value: Any, variance: Any, observed: Any, prior: Any, like: Any) -> Arrays:
+    xp, variance = namespace(value), masked(observed, variance)
+    residual = value - twin_priors.regression(design, value, 1.0 * observed).origin
+    squares = masked(observed, residual**2 + variance)
+    typical = median(squares, observed)
+    scale = xp.sqrt(xp.where(typical > 0, typical, squares.sum() / observed.sum()))
     fit = twin_priors.regression(design, value, observed / (1 + variance / scale**2), scale)
 
-    standard, sampling = (value - fit.origin)[observed] / scale, variance[observed] / scale**2
-    arrays = Arrays(
-        fit, np.flatnonzero(observed), standard, sampling, twin_priors.standard_prior(prior, scale)
+    (inside, used), prior = twin_priors.rows_inside(observed), twin_priors.standard_prior(prior, scale, like)
+    standard, sampling = (
+        masked(observed, (value - fit.origin) / scale),
+        masked(observed, variance / scale**2, 1),
     )
-    return Twin(
-        area_model, arrays, ("theta", "beta", "area_variance"), (model.settings.get("transform"), None)
-    )
+    return Arrays(fit, inside, standard[inside], sampling[inside], prior, used)
+
+
+def twin(model: Prepared, prior: Any, survey_of: Callable[[Any], Any] = lambda data: data) -> Twin:
+    """With known sampling variances. ``survey_of`` finds those of Fay-Herriot among the standardised data."""
+
+    def renew(replicate: Replicate) -> Arrays:
+        areas, own, units = survey_of(replicate.standardised).data
+        value, variance = units.origin + units.scale * areas.direct, units.scale**2 * areas.variance
+        return _arrays(
+            areas.design, value, variance, areas.observed, own.variance.rescaled(1 / units.scale), prior
+        )
+
+    design, value, variance = (model.arrays[name] for name in ("design", "value", "variance"))
+    arrays = _arrays(design, value, variance, model.rows["in_sample"].to_numpy(), prior, prior)
+    options = model.settings.get("transform"), None
+    return Twin(area_model, arrays, ("theta", "beta", "area_variance"), options, renew)

@@ -16,17 +16,16 @@ from sae_kernels.counts.data import Data, cell_bucket
 
 
 class Counts(Prepared):
-    pads_fit = True
-
     def method(self, name: str, options: Mapping[str, Any]) -> tuple[Method, dict[str, Any]]:
         form = self.layout.form
         if one_of(name, "method", self.methods) == "laplace" and form.overdispersion and form.area_effect:
             raise InputError("An overdispersed count has no likelihood to approximate: use method='pql'.")
-        return Method(name if form.area_effect else "pql"), mse_settings(options)
+        settings = mse_settings(options)
+        return Method(name if form.area_effect else "pql", replicates=settings.get("replicates")), settings
 
-    def completes(self, settings: Mapping[str, Any]) -> bool:
-        """The bootstrap follows the pure fit."""
-        return self.vmappable and settings["mse"] == "analytic"
+    def is_padded(self, method: Method) -> bool:
+        """The bootstrap's variates would change with the padding."""
+        return not method.replicates
 
     def tuned_sampler(self, posterior: Callable[..., Any], *arguments: Any) -> Sampler:
         areas, (weight, _, area) = len(self.rows), self.data.data.population

@@ -6,11 +6,10 @@ import numpy as np
 
 from sae_jax.errors import ConvergenceWarning, warn
 from sae_jax.models.classical import columns_of, criteria, inference, variance_interval
-from sae_jax.models.counts.bootstrap import bootstrap
-from sae_jax.models.prepared import Prepared, Results, on_host
+from sae_jax.models.prepared import Prepared, Results
 from sae_kernels.core.model import Estimates, Method
 from sae_kernels.counts.data import Data
-from sae_kernels.counts.model import Details, apparent_weight, divided, with_intervals
+from sae_kernels.counts.model import Details, apparent_weight
 
 
 def results(model: Prepared, method: Method, settings: Any, estimates: Estimates, found: Details) -> Results:
@@ -31,10 +30,7 @@ def results(model: Prepared, method: Method, settings: Any, estimates: Estimates
     if not form.overdispersion and squares is None and (method.name == "laplace" or not form.area_effect):
         statistics = _criteria(data, float(fitted.objective))
     if settings["mse"] == "bootstrap":
-        static, replicates = (method.name, form.overdispersion and not found.held), settings["replicates"]
-        refitted = divided(data, found.dispersion) if found.held else data
-        se, link_se, failed = bootstrap(refitted, fitted, static, squares, replicates, settings["seed"])
-        estimates = on_host(with_intervals, form.link, estimates.estimate, se, link_se, estimates.converged)
+        failed, replicates = int(found.failed), settings["replicates"]
         statistics["failed_replicates"] = float(failed)
         if failed:
             message = (

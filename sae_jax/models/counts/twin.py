@@ -15,7 +15,8 @@ from jax import Array
 
 from sae_jax.models import twin_priors
 from sae_jax.models.prepared import Prepared
-from sae_jax.models.twin import Twin
+from sae_jax.models.twin import Replicate, Twin
+from sae_kernels.core.arrays import masked, namespace, segment_sum
 
 
 class Arrays(NamedTuple):
@@ -77,30 +78,41 @@ def counts(arrays: Arrays, poisson: bool, area_effect: bool) -> None:
         numpyro.deterministic("direct", _new_direct(arrays, eta, poisson))
 
 
-def _empirical(total: np.ndarray, size: np.ndarray, poisson: bool) -> tuple[np.ndarray, np.ndarray]:
+def _empirical(total: Any, size: Any, poisson: bool) -> tuple[Any, Any]:
     """The log rate or the logit, with half an event added, and its precision."""
-    events, rest = total + 0.5, np.where(size > 0, size, 1) if poisson else size - total + 0.5
+    xp = namespace(total)
+    events, rest = total + 0.5, xp.where(size > 0, size, 1) if poisson else size - total + 0.5
     precision = events if poisson else events * rest / (events + rest)
-    return np.log(events / rest), precision * (size > 0)
+    return xp.log(events / rest), precision * (size > 0)
+
+
+def _arrays(model: Prepared, cells: tuple, population: tuple, dispersion: Any) -> Arrays:
+    """``cells`` holds the totals and sizes, both over the dispersion, the design and the areas."""
+    (total, size, design, area), data, areas = cells, model.data.data, len(model.rows)
+    area_size = segment_sum(size, area, areas)
+    own, precision = _empirical(segment_sum(total, area, areas), area_size, data.form.family == "poisson")
+    share = size / masked(size > 0, area_size[area], 1)
+    fit = twin_priors.regression(design, own[area], share * (precision / (1 + precision / 10))[area])
+    prior = twin_priors.standard_prior(data.prior.variance, 1.0) if data.form.area_effect else None
+    inside = np.flatnonzero(model.rows["in_sample"])
+    return Arrays(fit, total, size, area, dispersion, own, precision, share, population, inside, prior)
 
 
 def twin(model: Prepared) -> Twin:
-    data, given = model.data.data, model.arrays
-    poisson, areas = data.form.family == "poisson", len(data.sampled)
-    dispersion = np.asarray(given.get("dispersion", 1.0), float).reshape(())
-    used = given["size"] > 0
-    total, size = given["total"][used] / dispersion, given["size"][used] / dispersion
-    area = given["area_index"][used]
-    area_size = np.bincount(area, size, areas)
-    own, precision = _empirical(np.bincount(area, total, areas), area_size, poisson)
-    share = size / area_size[area]
-    fit = twin_priors.regression(
-        given["design"][used], own[area], share * (precision / (1 + precision / 10))[area]
-    )
+    data, given, every = model.data.data, model.arrays, np.arange(len(model.rows))
+
+    def renew(replicate: Replicate) -> Arrays:
+        """With whitened designs. Where the sampler has one cell for each area, it has dropped their numbers."""
+        cells, population = (
+            x._replace(area=every) if x.area is None else x
+            for x in (replicate.posterior.cells, replicate.posterior.population)
+        )
+        return jax.tree.map(jnp.asarray, _arrays(model, cells[:4], tuple(population), 1.0))
+
+    dispersion, used = np.asarray(given.get("dispersion", 1.0), float).reshape(()), given["size"] > 0
+    cells = given["total"] / dispersion, given["size"] / dispersion, given["design"], given["area_index"]
     weight, whitened, place = data.population
     population = weight, np.linalg.solve(data.to_coefficients.T, whitened.T).T, place
-    prior = twin_priors.standard_prior(data.prior.variance, 1.0) if data.form.area_effect else None
-    inside = np.flatnonzero(model.rows["in_sample"])
-    arrays = Arrays(fit, total, size, area, dispersion, own, precision, share, population, inside, prior)
+    arrays = _arrays(model, tuple(x[used] for x in cells), population, dispersion)
     outputs = ("theta", "beta", *(("area_variance",) if data.form.area_effect else ()))
-    return Twin(counts, arrays, outputs, (poisson, data.form.area_effect))
+    return Twin(counts, arrays, outputs, (data.form.family == "poisson", data.form.area_effect), renew)

@@ -13,11 +13,11 @@ from sae_jax.errors import InputError
 from sae_jax.models.area_level import posterior as area_level
 from sae_jax.models.eblup_b.options import EBLUP_B
 from sae_jax.models.parameters import named_values, read_parameters
-from sae_jax.models.prepared import Sampler
+from sae_jax.models.prepared import Sampler, View
 from sae_jax.models.tails import Tails
 from sae_jax.models.unit_level import UnitLevel
 from sae_kernels.core.model import Method
-from sae_kernels.eblup_b.model import Layout, Parameters, posterior
+from sae_kernels.eblup_b.model import Layout, Parameters, of_units, posterior
 from sae_kernels.fay_herriot import survey
 
 
@@ -60,6 +60,9 @@ class PreparedEblupB(UnitLevel):
         if source == "sample":
             whiten_matrix(self.sample_means(), self.design.names, self.count > 0)
         return Method(name, source), {"coefficients": source}
+
+    def view_of_units(self, units: pd.DataFrame) -> View:
+        return View(of_units, self.layout._replace(units=self.frame_of(units, self.layout.units)))
 
     def parameters(self, given: Any) -> Parameters:
         rest = named_values(given)

@@ -6,4 +6,4 @@ from sae_jax.models.twin import Twin
 
 
 def twin(model: PreparedEblupB) -> Twin:
-    return area_level.twin(model, model.prior)
+    return area_level.twin(model, model.prior, lambda data: data.means)

@@ -12,14 +12,14 @@ from sae_jax.models.area_level import posterior as area_level
 from sae_jax.models.classical import mse_settings
 from sae_jax.models.fay_herriot import variance_models
 from sae_jax.models.fay_herriot.options import FAY_HERRIOT
-from sae_jax.models.fay_herriot.survey import Reading, checked_settings, ycm_prior
+from sae_jax.models.fay_herriot.survey import Reading, checked_settings, sizing, ycm_prior
 from sae_jax.models.options import plain, stated_prior
 from sae_jax.models.parameters import parameter_labels, read_parameters
-from sae_jax.models.prepared import Prepared, Sampler, on_host, rows_of
+from sae_jax.models.prepared import Prepared, Sampler, View, on_host, rows_of
 from sae_jax.models.tails import Tails
 from sae_kernels.core.model import Method
 from sae_kernels.fay_herriot.model import Parameters, posterior
-from sae_kernels.fay_herriot.survey import MODELLED, POOLED, on_model_scale
+from sae_kernels.fay_herriot.survey import MODELLED, POOLED, on_model_scale, resized
 
 
 class PreparedFayHerriot(Prepared):
@@ -37,6 +37,7 @@ class PreparedFayHerriot(Prepared):
         reading = Reading(self.table, design, labels := ids.to_numpy(), settings)
         self.sample, self.survey = reading.sample, reading.survey
         observed = self.survey.observed
+        self.steady = self.keeps_errors and bool(observed.all())
         area_level.require_areas(observed.sum(), len(design.names), 1, "to estimate the area variance")
         whitened = whiten(design, observed, labels)
         self.layout = reading.layout._replace(
@@ -68,6 +69,15 @@ class PreparedFayHerriot(Prepared):
         if self.variances in MODELLED:
             return variance_models.sampler(self.variances, self.data, name)
         return area_level.sampler(self.data.data, name, posterior, dtype == "float64" and not varying)
+
+    def view_of_areas(self, n: np.ndarray) -> View:
+        def sampler(name: str, dtype: str) -> Sampler:
+            if self.variances in MODELLED:
+                return variance_models.sampler(self.variances, self.data, name, n)
+            return self.sampler(name, dtype, varying=True)
+
+        arrays = sizing(self.layout, self.table, self.rows["area"].to_numpy(), self.settings)
+        return View(resized, arrays, sampler)
 
     @property
     def methods(self) -> tuple[str, ...]:

@@ -21,6 +21,7 @@ from sae_kernels.fay_herriot.survey import (
     POOLED,
     Form,
     Layout,
+    Sizing,
     Survey,
     design_effect,
     on_model_scale,
@@ -61,6 +62,28 @@ def ycm_prior(text: object) -> VariancePrior:
     if text is not None and not (isinstance(text, str) and text.strip().startswith("inverse-gamma")):
         raise InputError(f"variance_prior must be 'inverse-gamma(shape, scale)', not {text!r}.")
     return variance_prior(text or "inverse-gamma", "variance_prior")
+
+
+def _given_variance(
+    frame: pd.DataFrame, labels: np.ndarray, options: dict[str, Any], size: Any, needed: np.ndarray
+) -> np.ndarray:
+    """One that follows from the sample size alone: Ardilly's, or the arcsine's deff/(4n)."""
+    if (recipe := options["smoothing"]) is not None:
+        return smoothing.synthetic_variance(recipe, frame, labels, size, needed, options["transform"])
+    deff = 1 if options["deff"] is None else options["deff"]
+    variance = positive_column(frame, deff, "deff", labels, needed) / size / 4
+    return np.where(np.isfinite(variance), variance, np.nan)
+
+
+def sizing(layout: Layout, frame: pd.DataFrame, labels: np.ndarray, options: dict[str, Any]) -> Sizing:
+    """How the options would read other sample sizes, and degrees of freedom, in their columns."""
+    least = None if options["n"] is None else float(options["min_n"] or 0)
+    of_one = lost = None
+    if layout.variance is not None:
+        of_one = _given_variance(frame, labels, options, np.ones(len(frame)), np.zeros(len(frame), bool))
+    if layout.degrees is not None and isinstance(options["degrees"], str | None):
+        lost = 1.0 if options["degrees"] is None else np.nan
+    return Sizing(layout, least, of_one, lost)
 
 
 class Reading:
@@ -126,16 +149,13 @@ class Reading:
         if kind in ("you", "dick"):
             return {"size": smoothing.regressor(options["smoothing"], frame, labels, size, needed)}
         if kind == "ardilly":
-            recipe, transform = options["smoothing"], options["transform"]
-            return {"variance": smoothing.synthetic_variance(recipe, frame, labels, size, needed, transform)}
+            return {"variance": _given_variance(frame, labels, options, size, needed)}
         if kind.endswith("deff"):
             if kind == "estimated-deff" and np.isnan(design_effect(self.sample, size, needed)):
                 raise InputError(
                     "No area has a positive variance from which to estimate a design effect: give deff."
                 )
-            deff = 1 if options["deff"] is None else options["deff"]
-            variance = positive_column(frame, deff, "deff", labels, needed) / size / 4
-            return {"size": size, "variance": np.where(np.isfinite(variance), variance, np.nan)}
+            return {"size": size, "variance": _given_variance(frame, labels, options, size, needed)}
         return {} if kind == "known" else {"size": size, "degrees": self._degrees(options["degrees"])}
 
     def _degrees(self, given: Any) -> np.ndarray:

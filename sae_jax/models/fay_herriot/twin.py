@@ -3,17 +3,20 @@
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import scipy.special
 from jax import Array
 from scipy.special import digamma, polygamma
 
 from sae_jax.models import twin_priors
 from sae_jax.models.area_level import twin as area_level
 from sae_jax.models.fay_herriot.prepare import PreparedFayHerriot
-from sae_jax.models.twin import Twin
+from sae_jax.models.twin import Replicate, Twin
+from sae_kernels.core.arrays import namespace
 
 #: The draws of each model, beside ``sampling_variance``.
 OUTPUTS = {"ycm": (), "yllm": ("delta", "scatter_variance"), "stkm": ("variance_scale",)}
@@ -33,34 +36,42 @@ class Evidence(NamedTuple):
     typical_total: Any
     prior: Any
     trend: twin_priors.Regression | None
+    #: As in the arrays. The variance of any other area is drawn apart from all else.
+    used: Any
 
 
-def evidence(model: PreparedFayHerriot, observed: np.ndarray, scale: float) -> Evidence:
-    """From the in-fit areas of a model, for values divided by ``scale``."""
-    kind, arrays = model.settings["sampling_variance"], model.arrays
-    degrees = arrays["degrees"][observed].astype(float)
-    size = arrays["n"][observed].astype(float) if "n" in arrays else degrees + 1
-    estimate = np.where(degrees > 0, arrays["variance"][observed], 0) / scale**2
+def _evidence(
+    model: PreparedFayHerriot, known: area_level.Arrays, degrees: Any, size: Any, sloped: bool
+) -> Evidence:
+    """From the arrays that would take the variances as known, and the other two for every area."""
+    xp, scale, used = namespace(degrees), known.fit.scale, known.used
+    special = scipy.special if xp is np else jax.scipy.special
+    degrees, size = 1.0 * degrees[known.inside], twin_priors.only(used, 1.0 * size[known.inside], 1)
+    estimate = xp.where(degrees > 0, known.sampling, 0)
     telling = estimate > 0
-    half = np.where(telling, degrees / 2, 1)
-    centre = np.log(np.where(telling, estimate, 1) * half) - digamma(half)
-    precision = telling / polygamma(1, half)
-    typical, total = (np.exp(np.average(x, weights=precision)) for x in (centre, centre + np.log(size)))
-    trend = None
-    if kind == "yllm":
-        design = np.column_stack([np.ones(len(size)), np.log(size)])[:, : 2 if np.ptp(size) else 1]
-        user_centre = np.where(telling, centre, np.log(total / size)) + 2 * np.log(scale)
-        trend = twin_priors.regression(design, user_centre, 1 / (0.25 + 1 / np.maximum(precision, 0.1)))
-        trend = trend._replace(origin=trend.origin - 2 * np.log(scale))
-    prior = twin_priors.standard_prior(model.layout.variance_prior, scale) if kind == "ycm" else None
-    return Evidence(estimate, degrees, size, centre, precision, typical, total, prior, trend)
+    half = xp.where(telling, degrees / 2, 1)
+    centre = xp.log(xp.where(telling, estimate, 1) * half) - special.digamma(half)
+    precision = telling / special.polygamma(1, half)
+    typical, total = (xp.exp(xp.average(x, weights=precision)) for x in (centre, centre + xp.log(size)))
+    trend = prior = None
+    if model.variances == "yllm":
+        design = xp.column_stack([xp.ones(len(size)), xp.log(size)])[:, : 1 + sloped]
+        user_centre = xp.where(telling, centre, xp.log(total / size)) + 2 * xp.log(scale)
+        weight = twin_priors.only(used, 1 / (0.25 + 1 / xp.maximum(precision, 0.1)))
+        trend = twin_priors.regression(design, user_centre, weight)
+        trend = trend._replace(origin=trend.origin - 2 * xp.log(scale))
+    elif model.variances == "ycm":
+        prior = twin_priors.standard_prior(model.layout.variance_prior, scale)
+    return Evidence(estimate, degrees, size, centre, precision, typical, total, prior, trend, used)
 
 
 def _log_variances(known: Evidence, mean: Array, variance: Array | float) -> Array:
     """Flat log σ², sampled about its approximate conditional under a N(mean, variance) prior."""
     shrunk = variance / (1 + variance * known.precision)
     whitened = twin_priors.flat("whitened_sampling_variance", len(known.centre))
-    numpyro.factor("sampling_variance_jacobian", jnp.log(shrunk).sum() / 2)
+    numpyro.factor(
+        "sampling_variance_jacobian", twin_priors.only(known.used, jnp.log(shrunk), -(whitened**2)).sum() / 2
+    )
     return mean + shrunk * known.precision * (known.centre - mean) + jnp.sqrt(shrunk) * whitened
 
 
@@ -90,7 +101,7 @@ def sample(kind: str, known: Evidence, scale: Array) -> Array:
     """σ² in standard units, with its prior and the likelihood of s²."""
     logs, log_prior = {"ycm": _ycm, "yllm": _yllm, "stkm": _stkm}[kind](known, scale)
     variance = jnp.exp(logs)
-    numpyro.factor("sampling_variance_prior", log_prior.sum())
+    numpyro.factor("sampling_variance_prior", twin_priors.only(known.used, log_prior).sum())
     numpyro.factor("variance_estimates", -(known.degrees * (logs + known.estimate / variance)).sum() / 2)
     numpyro.deterministic("sampling_variance", variance * scale**2)
     return variance
@@ -100,9 +111,18 @@ _SAMPLE = {kind: partial(sample, kind) for kind in OUTPUTS}
 
 
 def twin(model: PreparedFayHerriot) -> Twin:
-    known, kind = area_level.twin(model, model.prior), model.settings["sampling_variance"]
+    known, kind = area_level.twin(model, model.prior), model.variances
     if kind not in OUTPUTS:
         return known
-    arrays = known.arrays._replace(sampling=evidence(model, model.survey.observed, known.arrays.fit.scale))
+
+    def modelled(arrays: area_level.Arrays, survey: Any, sloped: bool) -> area_level.Arrays:
+        return arrays._replace(sampling=_evidence(model, arrays, survey.degrees, survey.size, sloped))
+
+    def renew(replicate: Replicate) -> area_level.Arrays:
+        form: Any = replicate.arguments[0]
+        assert known.renew is not None
+        return modelled(known.renew(replicate), replicate.standardised, form.sloped)
+
+    arrays = modelled(known.arrays, model.data, "variance_slope" in model.labels.get("delta", ()))
     outputs = (*known.outputs, "sampling_variance", *OUTPUTS[kind])
-    return Twin(known.function, arrays, outputs, (model.settings["transform"], _SAMPLE[kind]))
+    return Twin(known.function, arrays, outputs, (model.settings["transform"], _SAMPLE[kind]), renew)

@@ -80,16 +80,22 @@ def with_own_tails(tails: Tails, name: str, survey: Standardised) -> Tails:
     return tails
 
 
-def sampler(name: str, survey: Standardised, kind: str) -> Sampler:
-    """The kernels carry the areas in the fit, and masked ones up to a round number."""
-    observed, prior = survey.data.areas.observed, survey.variance_prior
+def sampler(name: str, survey: Standardised, kind: str, n: np.ndarray | None = None) -> Sampler:
+    """The kernels carry the areas in the fit, and masked ones up to a round number.
+
+    With ``n``, the sizes of one of a design's samples, it suits them all: any area may then be in the fit.
+    """
+    observed, prior, sloped = survey.data.areas.observed, survey.variance_prior, _sloped(survey)
+    fewest = survey.degrees[observed].min()
+    if n is not None:
+        observed, sloped, fewest = np.ones_like(observed), bool(np.ptp(n[n > 0]) > 0), min(fewest, 1)
     count, step = int(observed.sum()), max(_ROWS, len(observed) // 16)
     capacity = min(len(observed), count + -count % step)
-    fractional = prior is not None and prior.shape + (survey.degrees[observed].min() + 1) / 2 < 1
+    fractional = prior is not None and prior.shape + (fewest + 1) / 2 < 1
     tuned = log_linear.kernel if name == "yllm" else conjugate.kernel
     kernel, warmup = (gibbs.kernel, 1000) if kind == "gibbs" else (tuned, 100)
     positive = frozenset({"area_variance", "sampling_variance", *labels(name, survey)} - {"delta"})
     inside = np.flatnonzero(observed) if capacity == len(observed) else np.arange(count)
     job = Job(kernel, None, 4 * capacity, warmup, positive, reported={"sampling_variance": inside})
-    form = Form(name, capacity, _sloped(survey), bool(fractional))
+    form = Form(name, capacity, sloped, bool(fractional))
     return Sampler(job, posterior, (form,), None if kind == "gibbs" else Data.padded)

@@ -71,7 +71,7 @@ def _results(
     model: PreparedLogistic, method: Method, settings: Any, estimates: Estimates, found: Any
 ) -> Results:
     columns, parts = results(model, method, settings, estimates, found)
-    if not model.vmappable:  # the fit saw only points that stand for the population
+    if not model.holds_population:  # the fit saw only points that stand for the population
         columns["estimate"] = model.proportions(found.fitted.beta, found.fitted.effects)
     return columns, parts
 

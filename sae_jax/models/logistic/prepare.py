@@ -10,6 +10,7 @@ import pandas as pd
 from sae_jax.arguments import checked_seed, one_of
 from sae_jax.data.area_matching import match_areas
 from sae_jax.data.census import Census, Chunk
+from sae_jax.data.checked import read_weights
 from sae_jax.data.tables import as_frame
 from sae_jax.data.whitening import whiten
 from sae_jax.errors import InputError, warn
@@ -17,10 +18,10 @@ from sae_jax.models.counts.prepare import Counts, at_most_one_cell
 from sae_jax.models.logistic import population as predictions
 from sae_jax.models.logistic import separation
 from sae_jax.models.logistic.options import LOGISTIC
-from sae_jax.models.logistic.respondents import cells_of, read_respondents, scaled
+from sae_jax.models.logistic.respondents import cells_of, read_respondents
 from sae_jax.models.options import area_prior, plain
 from sae_jax.models.parameters import parameter_labels, read_parameters
-from sae_jax.models.prepared import Sampler, on_host, rows_of
+from sae_jax.models.prepared import Sampler, View, on_host, rows_of
 from sae_jax.models.simulated import require_writable
 from sae_jax.models.tails import Tails
 from sae_jax.results.fit import Fit
@@ -29,7 +30,16 @@ from sae_kernels.core.model import Method, Sample
 from sae_kernels.core.priors import Prior
 from sae_kernels.core.random import HostSource
 from sae_kernels.counts.data import Form, Population
-from sae_kernels.counts.logistic import Layout, Parameters, mixed_areas, posterior, respond
+from sae_kernels.counts.logistic import (
+    Frame,
+    Layout,
+    Parameters,
+    mixed_areas,
+    of_units,
+    posterior,
+    respond,
+    scaled,
+)
 
 _NOTABLE_DESIGN_EFFECT = 1.5
 
@@ -49,13 +59,13 @@ class PreparedLogistic(Counts):
         self.table, ids, design, weights = read_respondents(
             settings["formula"], frame, area, settings["weights"]
         )
-        self.response, everyone = design.response_name, np.ones(len(ids), bool)
+        self._design, self.response, everyone = design, design.response_name, np.ones(len(ids), bool)
         self.labels = parameter_labels(design.names, *["area_variance"] * form.area_effect)
         self._whitened = whitened = whiten(design, everyone, ids.to_numpy(), noun="record")
         self._census = census = Census(
             self.population, design, self.table, area=area, weights=settings["population_weights"]
         )
-        self.vmappable, self._area = census.held, match_areas(ids, census.areas, area)
+        self.holds_population, self._area = census.held, match_areas(ids, census.areas, area)
 
         cell, first = cells_of(self._area, design.matrix)
         self.layout = Layout(
@@ -90,7 +100,7 @@ class PreparedLogistic(Counts):
     def _likelihood_weights(self, weights: np.ndarray) -> np.ndarray | None:
         mixed = self.settings["area_effect"]
         if self.settings["weight_scaling"] == "scaled":
-            weights = scaled(weights, self._area if mixed else np.zeros_like(self._area))
+            weights = scaled(weights, self._area * mixed, len(self._census.areas))
         elif mixed and weights.mean() > _NOTABLE_DESIGN_EFFECT:
             warn(
                 f"The raw weights average {weights.mean():.3g}, so each respondent counts as that many. That "
@@ -153,9 +163,12 @@ class PreparedLogistic(Counts):
             )
 
     def sampler(self, name: str, dtype: str, varying: bool) -> Sampler:
-        layout, fewest = self.layout, 0
+        return self._sampler(self.layout, varying)
+
+    def _sampler(self, layout: Layout, varying: bool) -> Sampler:
+        fewest = 0
         if varying and self._power_tail:
-            _, free = separation.informative_areas(layout.design, layout.area, 0 * self._outcomes)
+            _, free = separation.informative_areas(layout.design, layout.area, 0 * layout.area)
             fewest = self._fewest_areas(free)
         single = at_most_one_cell(layout.area), at_most_one_cell(layout.population.area)
         return self.tuned_sampler(posterior, single, fewest)
@@ -180,6 +193,32 @@ class PreparedLogistic(Counts):
         }
         return super().named(method, columns | totals, *others, **parts)
 
+    def view_of_units(self, units: pd.DataFrame) -> View:
+        area, name = self.rows_of_units(units), self.settings["weights"]
+        matrix = self._design.matrix_for(units, np.arange(1, len(units) + 1), noun="unit")
+        weights = (
+            np.ones(len(area))
+            if name is None
+            else read_weights(units, name, self.rows["area"].to_numpy()[area])
+        )
+        (cell, first), scaling = cells_of(area, matrix), self.settings["weight_scaling"]
+        even = np.allclose(weights, 1 if scaling == "raw" else weights.mean(), rtol=1e-12, atol=0)
+        whole = self.layout._replace(
+            answered=None,
+            cell=cell.astype(np.int32),
+            survey_weights=weights,
+            weights=None,
+            design=self._whitened.apply(matrix[first]),
+            area=area[first],
+        )
+        frame = Frame(whole, None if even else scaling)
+        return View(of_units, frame, lambda name, dtype: self._sampler(whole, varying=True))
+
+    def area_design(self) -> np.ndarray:
+        weight, design, area = self.layout.population
+        means = segment_sum(weight[:, None] * design, area, len(self.rows))
+        return np.linalg.solve(self.layout.to_coefficients.T, means.T).T
+
     def parameters(self, given: Any) -> Parameters:
         values = read_parameters(given, self.labels)
         beta = np.linalg.solve(self.layout.to_coefficients, values["beta"])
@@ -198,7 +237,4 @@ class PreparedLogistic(Counts):
         )
 
     def further_data(self) -> dict[str, Any]:
-        weight, design, area = self.layout.population
-        means = segment_sum(weight[:, None] * design, area, len(self.rows))
-        in_units = np.linalg.solve(self.layout.to_coefficients.T, means.T)
-        return {"population sizes": self._census.size, "population means": in_units}
+        return {"population sizes": self._census.size, "population means": self.area_design().T}

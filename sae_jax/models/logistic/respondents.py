@@ -42,11 +42,6 @@ def read_respondents(
     return frame, frame[area], design, given[answered]
 
 
-def scaled(weights: np.ndarray, group: np.ndarray) -> np.ndarray:
-    """Weights that sum to the number of records in each group."""
-    return np.asarray(weights * np.bincount(group)[group] / np.bincount(group, weights)[group])
-
-
 def cells_of(area: np.ndarray, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each record's cell, numbered in order of area, and each cell's first record."""
     frame = pd.DataFrame(np.column_stack([area, matrix]))

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from sae_jax.arguments import one_of
 from sae_jax.engine.settings import Job
@@ -13,13 +14,13 @@ from sae_jax.models.classical import mse_settings
 from sae_jax.models.nested_error.options import NESTED_ERROR
 from sae_jax.models.options import is_flat
 from sae_jax.models.parameters import read_parameters
-from sae_jax.models.prepared import Sampler
+from sae_jax.models.prepared import Sampler, View
 from sae_jax.models.tails import Tails
 from sae_jax.models.unit_level import UnitLevel
 from sae_kernels.core.model import Method
 from sae_kernels.nested_error import collapsed, gibbs
 from sae_kernels.nested_error.data import Data
-from sae_kernels.nested_error.model import Parameters, posterior
+from sae_kernels.nested_error.model import Parameters, of_units, posterior
 
 
 class PreparedNestedError(UnitLevel):
@@ -31,8 +32,7 @@ class PreparedNestedError(UnitLevel):
         if not self.standardise():
             self.refuse_response(self.layout, self.data.summary.degrees, self.data.summary.squares)
         summary = self.data.summary
-        #: The sampled areas, less the coefficients that only differences between them inform.
-        self.spare = int(np.count_nonzero(self.count) - (~summary.root.any(axis=1)).sum())
+        self.spare = int(summary.spare)
         self._require_areas(1, "to estimate the area variance")
         self.prior = self.data.area_prior.rescaled(1 / self.data.units.scale)
         rows = np.linalg.qr(np.vstack([summary.design, summary.root]))[0][: len(self.count)]
@@ -80,6 +80,9 @@ class PreparedNestedError(UnitLevel):
         one_of(name, "method", self.methods)
         settings = mse_settings(options)
         return Method(name, replicates=settings.get("replicates")), settings
+
+    def view_of_units(self, units: pd.DataFrame) -> View:
+        return View(of_units, self.frame_of(units, self.layout))
 
     def parameters(self, given: Any) -> Parameters:
         values = read_parameters(given, self.labels)

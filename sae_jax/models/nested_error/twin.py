@@ -14,7 +14,8 @@ import pandas as pd
 
 from sae_jax.models import twin_priors
 from sae_jax.models.nested_error.prepare import PreparedNestedError
-from sae_jax.models.twin import Twin
+from sae_jax.models.twin import Replicate, Twin
+from sae_kernels.core.arrays import masked, namespace
 
 
 class Arrays(NamedTuple):
@@ -29,26 +30,30 @@ class Arrays(NamedTuple):
     inverse_size: Any
     fraction: Any
     prior: Any
+    #: In a study, where ``inside`` lists all areas, those that are sampled.
+    used: Any = None
 
 
 def nested_error(arrays: Arrays) -> None:
-    fit, value, inside, count, inverse_size, fraction, prior = arrays
+    fit, value, inside, count, inverse_size, fraction, prior, used = arrays
     areas, sampled = len(fraction), len(inside)
     area_variance = twin_priors.variance("area_variance", prior, fit.scale)
     unit_variance = jnp.exp(twin_priors.flat("log_unit_variance"))
     numpyro.deterministic("unit_variance", unit_variance * fit.scale**2)
     sampling = unit_variance / count
     total = area_variance + sampling
-    mean = twin_priors.flat_coefficients("beta", fit, (1 / total).sum() ** -0.5)
+    mean = twin_priors.flat_coefficients("beta", fit, twin_priors.only(used, 1 / total).sum() ** -0.5)
     expected, direct = mean[areas : areas + sampled], value[:sampled]
-    numpyro.sample("standard_direct", dist.Normal(expected, jnp.sqrt(total)), obs=direct)
+    law = dist.Normal(expected, jnp.sqrt(total))
+    numpyro.sample("standard_direct", law if used is None else law.mask(used), obs=direct)
     squares = ((value[sampled:] - mean[areas + sampled :]) ** 2).sum()
     numpyro.factor("deviations", -((count - 1).sum() * jnp.log(unit_variance) + squares / unit_variance) / 2)
 
     noise = numpyro.sample("whitened_theta", dist.Normal().expand((2, areas)).to_event(2))
     residual = direct - expected
     fitted = area_variance / total * residual + jnp.sqrt(area_variance * sampling / total) * noise[0, inside]
-    effect = (jnp.sqrt(area_variance) * noise[0]).at[inside].set(fitted)
+    effect = jnp.sqrt(area_variance) * noise[0]
+    effect = effect.at[inside].set(twin_priors.only(used, fitted, effect))
     seen = jnp.zeros(areas).at[inside].set(residual)
     unseen = jnp.sqrt(unit_variance) * jnp.sqrt((1 - fraction) * inverse_size) * noise[1]
     theta = fit.origin[:areas] + fit.scale * (
@@ -62,32 +67,40 @@ def nested_error(arrays: Arrays) -> None:
         numpyro.deterministic("direct", observed + fit.scale * (fitted + error - residual))
 
 
-def twin(model: PreparedNestedError) -> Twin:
-    design, population = model.design, model.means
-    records = pd.DataFrame(np.column_stack([design.matrix, design.response])).dropna()
-    groups = records.groupby(population.position[records.index])
-    means, count = groups.mean(), groups.size().to_numpy(float)
-    factor = np.linalg.qr((records - groups.transform("mean")).to_numpy(), mode="r")
-    rows = np.vstack([np.pad(population.matrix, ((0, 0), (0, 1))), means.to_numpy(), factor])
-    areas = len(population.matrix)
+def _arrays(population: Any, means: Any, deviations: Any, count: Any, size: Any, priors: tuple) -> Arrays:
+    """The means (areas, p + 1) and the deviations (records, p + 1) have the response last."""
+    xp, areas, (inside, used) = namespace(means), len(count), twin_priors.rows_inside(count > 0)
+    factor, fraction, sampled = xp.linalg.qr(deviations, mode="r"), count / size, (count > 0)[inside]
+    rows = xp.vstack([xp.pad(population, ((0, 0), (0, 1))), means[inside], factor])
+    count = xp.maximum(count[inside], 1)
 
-    def weighted(between: np.ndarray, scale: float = 1.0) -> twin_priors.Regression:
-        weight = np.concatenate([np.zeros(areas), between, np.ones(len(factor))])
+    def weighted(between: Any, scale: Any = 1.0) -> twin_priors.Regression:
+        weight = xp.concatenate([xp.zeros(areas), between * sampled, xp.ones(len(factor))])
         return twin_priors.regression(rows[:, :-1], rows[:, -1], weight, scale)
 
     # Rough variances, only to put the coefficients on one scale.
-    residual = (rows[:, -1] - weighted(np.ones(len(count))).origin)[areas:]
+    residual = (rows[:, -1] - weighted(1.0).origin)[areas:]
     unit_variance = (residual[len(count) :] ** 2).sum() / (count - 1).sum()
-    ratio = np.mean(residual[: len(count)] ** 2) / unit_variance
-    scale = float(np.sqrt(unit_variance))
-    fit = weighted(1 / (ratio + 1 / count), scale)
-    arrays = Arrays(
-        fit,
-        (rows[:, -1] - fit.origin)[areas:] / scale,
-        means.index.to_numpy(),
-        count,
-        np.zeros(areas) if population.size is None else 1 / population.size,
-        model.arrays["fraction"],
-        twin_priors.standard_prior(model.prior, scale),
+    ratio = (residual[: len(count)] ** 2).sum() / sampled.sum() / unit_variance
+    fit = weighted(1 / (ratio + 1 / count), scale := xp.sqrt(unit_variance))
+    prior = twin_priors.standard_prior(priors[0], scale, priors[1])
+    return Arrays(
+        fit, (rows[:, -1] - fit.origin)[areas:] / scale, inside, count, 1 / size, fraction, prior, used
     )
-    return Twin(nested_error, arrays, ("theta", "beta", "area_variance", "unit_variance"))
+
+
+def twin(model: PreparedNestedError) -> Twin:
+    def renew(replicate: Replicate) -> Arrays:
+        layout, data, records = replicate.layout, replicate.standardised, replicate.layout.records
+        columns = masked(records.answered, jnp.column_stack([layout.design, replicate.sample.records]))
+        summed = records.means(columns), records.deviations(columns), records.count
+        priors = data.area_prior.rescaled(1 / data.units.scale), model.prior
+        return _arrays(layout.population_design, *summed, records.size, priors)
+
+    design, population = model.design, model.means
+    records = pd.DataFrame(np.column_stack([design.matrix, design.response])).dropna()
+    groups = records.groupby(population.position[records.index])
+    means = groups.mean().reindex(range(len(model.count)), fill_value=0).to_numpy()
+    summed = means, (records - groups.transform("mean")).to_numpy(), 1.0 * model.count
+    arrays = _arrays(population.matrix, *summed, model.records.size, (model.prior, None))
+    return Twin(nested_error, arrays, ("theta", "beta", "area_variance", "unit_variance"), (), renew)

@@ -36,7 +36,7 @@ POISSON = Definition(
     options=(
         FORMULA,
         AREA,
-        Option("exposure", "The column of population sizes.", reads_sample=True),
+        Option("exposure", "The column of population sizes."),
         AREA_EFFECT,
         Option("overdispersion", "Estimate a dispersion, for weighted counts.", False, bool),
         PRIOR,

@@ -15,7 +15,7 @@ from sae_jax.models.counts.results import warn_of_dispersion
 from sae_jax.models.options import area_prior, is_flat, plain
 from sae_jax.models.parameters import named_values, parameter_labels, read_parameters
 from sae_jax.models.poisson.options import POISSON
-from sae_jax.models.prepared import Sampler, rows_of
+from sae_jax.models.prepared import Sampler, View, rows_of, unchanged
 from sae_jax.models.tails import Tails
 from sae_kernels.core.model import Method, Sample
 from sae_kernels.core.priors import Prior
@@ -94,6 +94,9 @@ class PreparedPoisson(Counts):
     def sampler(self, name: str, dtype: str, varying: bool) -> Sampler:
         estimated = varying and self.layout.form.overdispersion
         return self.tuned_sampler(posterior, None if estimated else self.dispersion)
+
+    def view_of_areas(self, n: np.ndarray) -> View:
+        return View(unchanged, self.layout)
 
     def parameters(self, given: Any) -> Parameters:
         given, dispersion = named_values(given), self.dispersion

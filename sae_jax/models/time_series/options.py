@@ -76,9 +76,7 @@ TIME_SERIES = Definition(
         _model("irregular", "An independent effect for each area and period.", flag=bool),
         _model("sampling_variance", "known, smoothed-cv, constant-cv or constant-deff."),
         _model("prior", PRIOR.help),
-        Option(
-            "keep_periods", "Report only these, as in 2005-05,2005-06.", parse=_periods, reads_sample=True
-        ),
+        Option("keep_periods", "Report only these, as in 2005-05,2005-06.", parse=_periods),
     ),
     from_flags=_from_flags,
 )

@@ -14,7 +14,7 @@ from sae_jax.engine.settings import Job
 from sae_jax.errors import InputError, listing, warn
 from sae_jax.models.options import plain, stated_prior
 from sae_jax.models.parameters import parameter_labels, read_parameters
-from sae_jax.models.prepared import Prepared, Sampler, on_host
+from sae_jax.models.prepared import Prepared, Sampler, View, on_host, unchanged
 from sae_jax.models.tails import Tails
 from sae_jax.models.time_series import correlations, presets, propriety
 from sae_jax.models.time_series.levels import fixed_levels
@@ -28,7 +28,6 @@ from sae_kernels.time_series import blocked, published, tuned
 from sae_kernels.time_series.data import Data, Form
 from sae_kernels.time_series.model import posterior
 from sae_kernels.time_series.simulation import Parameters
-from sae_kernels.time_series.survey import FROM_THETA
 
 _DIAGONAL = "covariance_diagonal"  # a study's column for the variances of a model that was given matrices
 
@@ -57,6 +56,7 @@ class PreparedTimeSeries(Prepared):
         whole, layout, survey = read_survey(frame, design, panel, form, settings, options["covariance"])
         self.response, self.survey, self._direct_se = design.response_name, survey, np.sqrt(whole.variance)
         self.regression = regression = read_regression(design, panel, survey.observed, form.area_effect)
+        self.steady = self.keeps_errors and bool(survey.observed.all())
         settings["absorbed"] = regression.absorbed
         if covariates := [name for name in regression.absorbed if name != "Intercept"]:
             warn(
@@ -99,9 +99,7 @@ class PreparedTimeSeries(Prepared):
         kept = self.arrays["kept"]
         return replace(tails, rows=tails.rows[kept], logarithm=np.asarray(tails.logarithm)[kept])
 
-    def sampler(self, name: str, dtype: str, varying: bool) -> Sampler | None:
-        if varying and self.settings["covariance"] and self.layout.errors.kind in FROM_THETA:
-            return None  # a variance of 0 then changes the correlations
+    def sampler(self, name: str, dtype: str, varying: bool) -> Sampler:
         data = self.data.data
         gibbs = published.kernel if data.form == published.FORM else blocked.kernel
         kernel, warmup = (gibbs, 1000) if name == "gibbs" else (tuned.kernel, 100)
@@ -109,6 +107,14 @@ class PreparedTimeSeries(Prepared):
         shared = not varying and correlations.shared(self.layout.correlation, data.survey.observed)
         job = Job(kernel, None, 2 * data.offset.size, warmup, positive, costly=True)
         return Sampler(job, posterior, (shared,), None if name == "gibbs" else Data.padded)
+
+    def view_of_areas(self, n: np.ndarray) -> View:
+        if self.layout.kept is not None:
+            raise InputError("A sample of units gives every period an estimate to score: drop keep_periods.")
+        return View(unchanged, self.layout)
+
+    def area_design(self) -> np.ndarray:
+        return self.arrays["design"][self.arrays["kept"]]
 
     def parameters(self, given: Any, area_effects: Any = None) -> Parameters:
         values, form = read_parameters(given, self.labels), self.layout.form

@@ -56,7 +56,8 @@ def read_survey(
     _check_range(design, labels, options)
     given, correlation, source = _given_errors(frame, direct, panel, options, covariance)
     sample = Sample(np.nan * direct, direct, given)
-    layout = Layout(form, Errors(kind, options["cv"] is not None), panel.grid, correlation)
+    errors = Errors(kind, options["cv"] is not None, covariance is not None)
+    layout = Layout(form, errors, panel.grid, correlation)
     rows, answered = on_host(read, sample, layout)[0], ~np.isnan(direct)
     if not answered.all():
         warn(

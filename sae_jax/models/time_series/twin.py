@@ -15,7 +15,9 @@ from jax import Array
 
 from sae_jax.models import twin_priors
 from sae_jax.models.time_series.prepare import PreparedTimeSeries
-from sae_jax.models.twin import Twin
+from sae_jax.models.twin import Replicate, Twin
+from sae_kernels.core.arrays import median, namespace
+from sae_kernels.time_series.survey import read
 
 #: A start lies within 2 units of zero. A bound on θ is kept at least this many units from an area's level.
 _UNITS_TO_BOUND = 8
@@ -125,96 +127,112 @@ def time_series(
     _observe(theta, arrays, moving_variance)
 
 
-def _on_grid(given: dict[str, np.ndarray], values: np.ndarray) -> np.ndarray:
+def _on_grid(given: dict[str, Any], values: Any) -> Any:
     """Values by row as (area, period, ...), with zeros where there is no row."""
-    shape = given["area_index"].max() + 1, given["correlation"].shape[-1], *values.shape[1:]
-    grid = np.zeros(shape, values.dtype)
-    grid[given["area_index"], given["period_index"]] = values
-    return grid
+    row = np.full((given["area_index"].max() + 1, given["correlation"].shape[-1]), len(values))
+    row[given["area_index"], given["period_index"]] = np.arange(len(values))
+    xp = namespace(values)
+    return xp.concatenate([values, xp.zeros_like(values[:1])])[row]
 
 
-def _survey(given: dict[str, np.ndarray]) -> Survey:
-    observed = _on_grid(given, given["observed"])
-    value = np.where(observed, _on_grid(given, given["value"]), 0.0)
+def _survey(given: dict[str, Any]) -> Survey:
+    xp, observed = namespace(given), _on_grid(given, given["observed"])
+    value = xp.where(observed, _on_grid(given, given["value"]), 0.0)
     constant = _on_grid(given, given["variance"]) if "variance" in given else 0.0
     linear, quadratic = (
-        np.where(observed, given[name][:, None] if name in given else 0.0, 0.0)
+        xp.where(observed, given[name][:, None] if name in given else 0.0, 0.0)
         for name in ("linear", "quadratic")
     )
-    seen = observed[0] if (observed == observed[0]).all() else observed
+    seen = observed[0] if xp is np and (observed == observed[0]).all() else observed
     both = seen[..., :, None] & seen[..., None, :]
-    whitening = np.linalg.inv(np.linalg.cholesky(np.where(both, given["correlation"], np.eye(len(value.T)))))
-    return Survey(observed, value, np.where(observed, constant, 1.0), linear, quadratic, whitening)
+    whitening = xp.linalg.inv(xp.linalg.cholesky(xp.where(both, given["correlation"], xp.eye(len(value.T)))))
+    return Survey(observed, value, xp.where(observed, constant, 1.0), linear, quadratic, whitening)
 
 
-def _away_from_zero(values: np.ndarray, observed: np.ndarray) -> np.ndarray:
+def _away_from_zero(values: Any, observed: Any) -> Any:
     """Values raised to a third of their area's mean, or of a small number if that is not positive."""
-    mean = (values * observed).sum(axis=1) / np.maximum(observed.sum(axis=1), 1)
-    typical = np.abs(values[observed]).mean() or 0.1
-    return np.maximum(values, np.where(mean > 0, mean, typical / 10)[:, None] / 3)
+    xp = namespace(values)
+    mean = (values * observed).sum(axis=1) / xp.maximum(observed.sum(axis=1), 1)
+    typical = (abs(values) * observed).sum() / observed.sum()
+    typical = xp.where(typical > 0, typical, 0.1)
+    return xp.maximum(values, xp.where(mean > 0, mean, typical / 10)[:, None] / 3)
 
 
-def _pilot(survey: Survey, link: str, moving_variance: bool) -> tuple[Pilot, np.ndarray]:
+def _pilot(survey: Survey, link: str, moving_variance: bool, below_one: bool) -> tuple[Pilot, Any]:
     """The approximation, about direct estimates moved away from the bounds on θ, and each cell's weight."""
-    guess, observed = survey.value, survey.observed
-    below_one = link == "logit" or (survey.quadratic < 0).any()
+    xp, guess, observed = namespace(survey), survey.value, survey.observed
     if link != "identity" or moving_variance:
         guess = _away_from_zero(guess, observed)
     if below_one:
         guess = 1 - _away_from_zero(1 - guess, observed)
     value, slope = guess, 1.0
     if link != "identity":
-        value = np.log(guess / (1 - guess) if link == "logit" else guess)
+        value = xp.log(guess / (1 - guess) if link == "logit" else guess)
         slope = guess * (1 - guess) if link == "logit" else guess
     weight = observed * slope**2 / (survey.constant + guess * (survey.linear + survey.quadratic * guess))
     total = weight.sum(axis=1, keepdims=True)
-    share = weight / np.where(total > 0, total, 1)
-    precision = ((survey.whitening @ np.sqrt(weight)[..., None]) ** 2).sum(axis=(1, 2))
-    level = np.where(total[:, 0] > 0, (share * value).sum(axis=1), np.inf)
+    share = weight / xp.where(total > 0, total, 1)
+    precision = ((survey.whitening @ xp.sqrt(weight)[..., None]) ** 2).sum(axis=(1, 2))
+    level = xp.where(total[:, 0] > 0, (share * value).sum(axis=1), np.inf)
     if moving_variance and link == "identity":
-        precision = np.maximum(precision, (_UNITS_TO_BOUND / level) ** 2)
+        precision = xp.maximum(precision, (_UNITS_TO_BOUND / level) ** 2)
     if below_one and link != "logit":
-        precision = np.maximum(precision, (_UNITS_TO_BOUND / (level - (link == "identity"))) ** 2)
+        precision = xp.maximum(precision, (_UNITS_TO_BOUND / (level - (link == "identity"))) ** 2)
     return Pilot(value, share, precision), weight
 
 
 def _regression(
-    design: np.ndarray, pilot: Pilot, weight: np.ndarray, area_effect: str
-) -> tuple[twin_priors.Regression, float]:
+    design: Any, pilot: Pilot, weight: Any, area_effect: str
+) -> tuple[twin_priors.Regression, Any]:
     """The design whitened by generalised least squares, and the rough area standard deviation used there."""
-    columns = np.dstack([design, pilot.value])
-    means, total = np.einsum("it,itp->ip", pilot.share, columns), weight.sum(axis=1)
-    scale = float(weight.sum() ** -0.5)
+    xp = namespace(weight)
+    columns = xp.dstack([design, pilot.value])
+    means, total = xp.einsum("it,itp->ip", pilot.share, columns), weight.sum(axis=1)
+    scale = weight.sum() ** -0.5
 
-    def fitted(removed: np.ndarray) -> twin_priors.Regression:
+    def fitted(removed: Any) -> twin_priors.Regression:
         """With a part of each area's means taken out."""
         rows = (columns - (removed[:, None] * means)[:, None]).reshape(weight.size, -1)
         return twin_priors.regression(rows[:, :-1], rows[:, -1], weight.ravel(), scale)
 
-    removed, variance = np.ones_like(total), 0.0
+    removed, variance = xp.ones_like(total), 0.0
     if area_effect == "random":
         residual = means[:, -1] - means[:, :-1] @ fitted(0 * total).centre
-        variance = np.median(residual[total > 0] ** 2 + 1 / total[total > 0])
+        variance = median(residual**2 + 1 / xp.where(total > 0, total, 1), total > 0)
         removed = 1 - (1 + variance * total) ** -0.5
     fit, rows = fitted(removed), design.reshape(weight.size, design.shape[-1])
-    return fit._replace(origin=rows @ fit.centre, basis=rows @ fit.rotation / scale), float(variance**0.5)
+    return fit._replace(origin=rows @ fit.centre, basis=rows @ fit.rotation / scale), variance**0.5
+
+
+def _arrays(model: PreparedTimeSeries, given: dict[str, Any], prior: Any) -> Arrays:
+    form, moving_variance = model.layout.form, "variance" not in given
+    survey, below_one = _survey(given), model.layout.errors.bounds(form.link)[1] == 1
+    pilot, weight = _pilot(survey, form.link, moving_variance, below_one)
+    fit, area_spread = _regression(_on_grid(given, given["design"]), pilot, weight, form.area_effect)
+
+    # Small units, so that a random start keeps θ within its bounds.
+    periods, noise = weight.shape[1], median(weight, survey.observed) ** -0.5 / _UNITS_TO_BOUND
+    units = {"area_variance": area_spread} if form.area_effect == "random" else {}
+    units |= {} if form.trend is None else {"trend_variance": noise / periods**0.5}
+    units |= {"irregular_variance": noise} if form.irregular else {}
+    variances = {name: (twin_priors.standard_prior(prior, x, model.prior), x) for name, x in units.items()}
+    cells = given["area_index"] * periods + given["period_index"]
+    return Arrays(survey, pilot, fit, variances, cells[given["kept"]], cells[model.arrays["observed"]])
 
 
 def twin(model: PreparedTimeSeries) -> Twin:
-    given, settings = model.arrays, model.settings
-    link, area_effect, trend, irregular = (settings[k] for k in ("link", "area_effect", "trend", "irregular"))
-    survey, moving_variance = _survey(given), "variance" not in given
-    pilot, weight = _pilot(survey, link, moving_variance)
-    fit, area_spread = _regression(_on_grid(given, given["design"]), pilot, weight, area_effect)
+    form = model.layout.form
 
-    # Small units, so that a random start keeps θ within its bounds.
-    periods, noise = weight.shape[1], float(np.median(weight[survey.observed]) ** -0.5) / _UNITS_TO_BOUND
-    units = {"area_variance": area_spread} if area_effect == "random" else {}
-    units |= {} if trend is None else {"trend_variance": noise / periods**0.5}
-    units |= {"irregular_variance": noise} if irregular else {}
-    variances = {name: (twin_priors.standard_prior(model.prior, unit), unit) for name, unit in units.items()}
+    def renew(replicate: Replicate) -> Arrays:
+        rows, (data, _, correlation) = read(replicate.sample, replicate.layout)[0], replicate.standardised
+        new = {name: values for name, values in rows._asdict().items() if name in model.arrays}
+        prior = data.prior.variance.rescaled(1 / data.units.scale if form.link == "identity" else 1)
+        return jax.tree.map(
+            jnp.asarray, _arrays(model, model.arrays | new | {"correlation": correlation}, prior)
+        )
 
-    cells = given["area_index"] * periods + given["period_index"]
-    arrays = Arrays(survey, pilot, fit, variances, cells[given["kept"]], cells[given["observed"]])
-    outputs = ["theta", *["beta"] * bool(fit.centre.size), *units, *["autocorrelation"] * (trend == "ar1")]
-    return Twin(time_series, arrays, tuple(outputs), (link, area_effect, trend, irregular, moving_variance))
+    arrays = _arrays(model, model.arrays, model.prior)
+    outputs = ["theta", *["beta"] * bool(arrays.fit.centre.size), *arrays.variances]
+    outputs += ["autocorrelation"] * (form.trend == "ar1")
+    options = form.link, form.area_effect, form.trend, form.irregular, "variance" not in model.arrays
+    return Twin(time_series, arrays, tuple(outputs), options, renew)
