@@ -38,7 +38,8 @@ def _unsort(ordered: Any, order: Any) -> Any:
     if namespace(ordered) is jnp:
         return jnp.put_along_axis(jnp.empty_like(ordered), order, ordered, axis=-1, inplace=False)
     values = np.empty(ordered.shape, ordered.dtype)
-    np.put_along_axis(values, order, ordered, axis=-1)
+    starts = np.arange(0, order.size, order.shape[-1]).reshape(*order.shape[:-1], 1)
+    values.ravel()[order + starts] = ordered  # twice as fast as put_along_axis
     return values
 
 
@@ -56,7 +57,7 @@ def places(values: Values) -> tuple[Values, Values]:
     """
     xp = namespace(values)
     order = xp.argsort(values, axis=-1, stable=False)
-    ordered = xp.take_along_axis(values, order, axis=-1)
+    ordered = np.sort(values) if xp is np else xp.take_along_axis(values, order, axis=-1)
     if xp is np and (ordered[..., 1:] != ordered[..., :-1]).all():
         rank = _unsort(xp.broadcast_to(xp.arange(1, values.shape[-1] + 1, dtype="int32"), order.shape), order)
         return rank, rank
@@ -105,12 +106,12 @@ def constrained_bayes(draws: Values) -> Values:
 
 
 def _integrated_squared_error(estimate: Any, truth: Any) -> Any:
-    """Exact, since the two distribution functions differ by a constant between neighbouring values."""
+    """Exactly, as half the energy distance (Székely 2003), whose mean gaps are sums over sorted values."""
     xp, areas = namespace(estimate, truth), truth.shape[-1]
-    both = xp.concatenate([estimate, truth], axis=-1)
-    order = xp.argsort(both, axis=-1, stable=False)
-    gap = xp.cumsum(2 * (order < areas) - 1, axis=-1)[..., :-1] / areas
-    return (gap**2 * xp.diff(xp.take_along_axis(both, order, axis=-1), axis=-1)).sum(-1)
+    both = xp.sort(xp.concatenate([estimate, truth], axis=-1))
+    even, odd = both[..., ::2], both[..., 1::2]
+    moved = (even - xp.sort(estimate)) + (odd - xp.sort(truth))
+    return xp.maximum((moved * (4 * xp.arange(areas) - 2 * areas + 2) + (odd - even)).sum(-1), 0) / areas**2
 
 
 def losses(estimate: Values, truth: Values) -> Losses[Values]:

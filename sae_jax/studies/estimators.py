@@ -118,7 +118,7 @@ def _about(label: str) -> Iterator[None]:
         raise InputError(f"Estimator {label!r}: {error}") from error
 
 
-def _viewed(function: Callable[..., Any], view: View, translation: Translation) -> fitters.Fitter:
+def _viewed(function: Callable[..., Any], view: View, translation: Translation) -> fitters.Vmapped:
     return fitters.Vmapped(Viewed(function, view.read), (translation, view.arrays))
 
 
@@ -257,7 +257,8 @@ class Estimators:
         sampler, own = choose("auto" if twin else name, self._dtype), model.definition.functions()
         job = replace(sampler.job, exact=()) if source.has_units else sampler.job  # the sample says which are
         if twin:
-            return _viewed(numpyro_fits.OfTwin(own, twin, sampler._replace(job=job), settings), *seen)
+            nuts = numpyro_fits.OfTwin(own, twin, sampler._replace(job=job), settings)
+            return replace(_viewed(nuts, *seen), in_turn=True)
         run = FixedRun.of(job, settings)
         users = [each for each in self.each if each.fit == key]
         kept = not sampler.summarise or any(each.summary != "mcmc" or each.benchmark for each in users)

@@ -39,10 +39,13 @@ class Vmapped:
 
     function: Callable[..., Any]
     arrays: Any = ()
+    #: Whether a CPU is to take one replicate after another, within the program.
+    in_turn: bool = False
 
     def __call__(self, lane: Lane, batch: Batch) -> Fitted:
         own = (batch.seeds, batch.replicates, batch.sample, batch.drawn)
-        return Fitted(lane.each(keyed, (self.function, FITS), own, (self.arrays,)))
+        over = lane.in_turn if self.in_turn else lane.each
+        return Fitted(over(keyed, (self.function, FITS), own, (self.arrays,)))
 
 
 def direct(key: Array, sample: Sample, drawn: Drawn, arrays: Any) -> Estimates:

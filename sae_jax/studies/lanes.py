@@ -26,6 +26,10 @@ def _each(function: Callable, static: tuple, batch: tuple, shared: tuple) -> Any
     return jax.vmap(lambda own: function(*static, *own, *shared))(batch)
 
 
+def _in_turn(function: Callable, static: tuple, batch: tuple, shared: tuple) -> Any:
+    return jax.lax.map(lambda own: function(*static, *own, *shared), batch)
+
+
 def _together(function: Callable, static: tuple, batch: tuple, shared: tuple) -> Any:
     return function(*static, *batch, *shared)
 
@@ -57,7 +61,7 @@ class Lane:
     """Runs functions of a batch. Call it inside ``jax.enable_x64(True)``, from any number of threads."""
 
     def __init__(self, devices: list[Any]) -> None:
-        self._device = devices[0]
+        self._device, self._on_cpu = devices[0], devices[0].platform == "cpu"
         #: The bytes that a program may take on each device.
         self.memory = math.inf
         self._mesh = Mesh(np.array(devices), ("replicate",)) if len(devices) > 1 else None
@@ -93,13 +97,17 @@ class Lane:
         """``function(*static, *batch, *shared)``, vmapped over the replicates of ``batch``."""
         return self._call(_each, (function, static), batch, shared)
 
+    def in_turn(self, function: Callable, static: tuple[Hashable, ...], batch: tuple, shared: tuple) -> Any:
+        """The same, but on a CPU the replicates take turns within the program."""
+        return self._call(_in_turn if self._on_cpu else _each, (function, static), batch, shared)
+
     def total(self, function: Callable, batch: tuple) -> Array:
         """A function that reduces a batch, on each device's share: (devices, ...)."""
         return self._call(_whole, (function, ()), batch, ())
 
     def sorting(self, function: Callable, batch: tuple, *shared: Any) -> Any:
         """A function that sorts. On a CPU, NumPy does that many times faster than XLA, in the same memory."""
-        if self._device.platform != "cpu":
+        if not self._on_cpu:
             return self._call(_together, (function, ()), batch, shared)
         with np.errstate(all="ignore"):
             return function(*map(np.asarray, batch), *shared)

@@ -98,24 +98,30 @@ def layout(estimators: int, areas: int, periods: int) -> pd.DataFrame:
     return pd.concat(blocks, ignore_index=True)
 
 
+def _frame(keys: pd.DataFrame, sums: np.ndarray, reasons: np.ndarray) -> pd.DataFrame:
+    """Built in one go: column by column, it would take a tenth of a fast study's time."""
+    columns = {key: keys[key].array for key in KEYS} | dict(zip(SUMS, sums, strict=True))
+    return pd.DataFrame(columns | {"reason": pd.Series(reasons, dtype=object)}, copy=False)
+
+
 def as_frame(keys: pd.DataFrame, sums: np.ndarray, reasons: list[str]) -> pd.DataFrame:
     """Totals from sums (rows, SUMS), and why a replicate of each estimator failed, if one did."""
-    frame = keys.assign(**dict(zip(SUMS, sums.reshape(-1, len(SUMS)).T, strict=True)), reason="")
-    frame.loc[frame["metric"] == "failed", "reason"] = reasons
-    return frame
+    why = np.full(len(keys), "", object)
+    why[keys["metric"].array == "failed"] = reasons
+    return _frame(keys, sums.reshape(-1, len(SUMS)).T, why)
 
 
 def add(a: pd.DataFrame, b: pd.DataFrame) -> pd.DataFrame:
-    """The totals of two disjoint sets of replicates of one scenario. Earlier releases kept no pairs."""
+    """The totals of two disjoint sets of replicates of one scenario. Older files lack the last rows, of pairs."""
     short, long = sorted((a, b), key=len)
-    if len(short) < len(long) and (long["metric"][len(short) :] == EFFICIENCY).all():
-        a, b = long, pd.concat([short, long[len(short) :].assign(**dict.fromkeys(SUMS, 0.0))])
-    if len(a) != len(b) or not all(np.array_equal(a[key], b[key]) for key in ("estimator", "place")):
+    rows = len(short)
+    same = all(np.array_equal(short[key], long[key].to_numpy()[:rows]) for key in ("estimator", "place"))
+    if not same or (rows < len(long) and (long["metric"][rows:] != EFFICIENCY).any()):
         raise ValueError("These totals come from different studies.")
-    sums = {name: a[name].to_numpy() + b[name].to_numpy() for name in SUMS}
-    return a.assign(
-        **sums, reason=a["reason"].where(a["reason"].array >= b["reason"].array, b["reason"].array)
-    )
+    sums, reasons = np.array([long[name].to_numpy() for name in SUMS]), long["reason"].to_numpy(object, True)
+    sums[:, :rows] += [short[name].to_numpy() for name in SUMS]
+    reasons[:rows] = np.maximum(reasons[:rows], short["reason"].to_numpy(object))
+    return _frame(long, sums, reasons)
 
 
 def finish(totals: pd.DataFrame) -> pd.DataFrame:

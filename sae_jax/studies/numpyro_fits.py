@@ -1,4 +1,8 @@
-"""NumPyro's samplers on a batch of replicates: for the user's own model, and for the twin of one of ours."""
+"""NumPyro's samplers on a batch of replicates: for the user's own model, and for the twin of one of ours.
+
+The chains are vmapped, and on an accelerator the replicates too. On a CPU those take turns within the
+program: none waits for another's trajectory, and the rounding, which NUTS magnifies, is that of any batch.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from sae_jax.engine.batch import FixedRun
-from sae_jax.engine.settings import Settings
+from sae_jax.engine.settings import Job, Settings
 from sae_jax.errors import InputError
 from sae_jax.interop.estimators import NumPyroEstimator
 from sae_jax.models.definition import Functions
@@ -16,7 +20,7 @@ from sae_jax.models.prepared import Prepared, Sampler
 from sae_jax.models.twin import Replicate, Twin
 from sae_jax.studies.fitters import Draws, Vmapped
 from sae_jax.studies.sources import Source, aligned, ids_of
-from sae_kernels.core.arrays import cast, in_turn, median
+from sae_kernels.core.arrays import cast, median
 from sae_kernels.core.model import Drawn, Sample
 
 
@@ -33,8 +37,9 @@ def _arguments(model: NumPyroEstimator, sample: Sample, drawn: Drawn, design: An
     return {name: given[name] for name in model.arguments}
 
 
-def _draws(run: FixedRun, key: Array, data: Any, valid: Any) -> Draws:
-    drawn = run.draws(key, data)
+def _draws(key: Array, job: Job, settings: Settings, valid: Any) -> Draws:
+    run = FixedRun.of(job, settings)
+    drawn = run.draws(key, job.data)
     theta = drawn["theta"].reshape(-1, drawn["theta"].shape[-1])
     return Draws(jnp.where(valid, theta, np.nan), run.converged(drawn))
 
@@ -46,16 +51,14 @@ class _Own:
     model: NumPyroEstimator
     settings: Settings
 
-    def _run(self, key: Array, arguments: dict[str, Any]) -> Draws:
+    def __call__(self, key: Array, sample: Sample, drawn: Drawn, design: Any) -> Draws:
         from sae_jax.interop.monitored import job_of
 
+        arguments = _arguments(self.model, sample, drawn, design)
         areas = {"the study's model": arguments["direct"]}
         job = job_of(self.model.sampler(), (), arguments, "theta", areas, self.settings.warmup)
         start = _at_a_point(self.model, arguments)["log density"]
-        return _draws(FixedRun.of(job, self.settings), key, (), ~jnp.isnan(start).any())
-
-    def __call__(self, key: Array, sample: Sample, drawn: Drawn, design: Any) -> Draws:
-        return in_turn(self._run, key, _arguments(self.model, sample, drawn, design))
+        return _draws(key, job, self.settings, ~jnp.isnan(start).any())
 
 
 def _at_a_point(model: NumPyroEstimator, arguments: dict[str, Any]) -> dict[str, Array]:
@@ -87,7 +90,7 @@ def of_user(
         if (design := model.area_design()) is None:
             raise InputError(f"It takes `design`, and {model.kind.__name__} has none for the areas.")
         design = aligned(design, ids_of(model.rows), source.ids)
-    return Vmapped(_Own(own, settings), design), Vmapped(_Density(own), design)
+    return Vmapped(_Own(own, settings), design, in_turn=True), Vmapped(_Density(own), design)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,13 +102,10 @@ class OfTwin:
     sampler: Sampler
     settings: Settings
 
-    def _run(self, key: Array, sample: Sample, layout: Any) -> Draws:
+    def __call__(self, key: Array, sample: Sample, layout: Any) -> Draws:
         assert self.twin.renew is not None
         data, valid = self.functions.standardise(sample, layout)
         posterior, proper = self.sampler.posterior(data, "float64", *self.sampler.arguments)
         arrays = self.twin.renew(Replicate(sample, layout, data, posterior, self.sampler.arguments))
         job = self.twin.job_on(arrays, self.sampler.job, self.settings.warmup)
-        return _draws(FixedRun.of(job, self.settings), key, arrays, valid & proper)
-
-    def __call__(self, key: Array, sample: Sample, layout: Any) -> Draws:
-        return in_turn(self._run, key, sample, layout)
+        return _draws(key, job, self.settings, valid & proper)

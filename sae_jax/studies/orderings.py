@@ -11,6 +11,7 @@ from jax import Array
 
 from sae_jax.engine.blocks import sums_about
 from sae_kernels import ensembles
+from sae_kernels.core.arrays import cast
 
 #: The rows of each period, as an array (periods, areas) for each number of areas; and the periods' order.
 Periods = tuple[list[np.ndarray], np.ndarray]
@@ -53,6 +54,8 @@ def limits(mean: Any, gaps: Any) -> tuple[Any, Any]:
 def losses(estimate: Any, truth: Any, periods: Periods) -> Any:
     """RASD, RRASD, VR and RISEL, as (replicates, 4, periods). A missing value makes its period's NaN."""
     xp, (blocks, order) = truth.__array_namespace__(), periods
+    if len(order) == 1:
+        return xp.stack(ensembles.losses(*cast((estimate, truth), "float64")), axis=1)[..., None]
     pairs = ([xp.take(x, rows, axis=1).astype(float) for x in (estimate, truth)] for rows in blocks)
     parts = [xp.stack(ensembles.losses(*pair), axis=1) for pair in pairs]
     return xp.concatenate(parts, axis=-1)[..., order]

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_batching import sequential_vmap
 
 Tree = TypeVar("Tree")
 _FEW_COLUMNS = 64
@@ -79,11 +78,6 @@ def standard_deviation(values: Any, mask: Any) -> Any:
     xp, count = namespace(values, mask), mask.sum()
     gaps = xp.where(mask, values - xp.where(mask, values, 0).sum() / count, 0)
     return xp.sqrt((gaps**2).sum() / count)
-
-
-def in_turn(function: Callable[..., Any], *operands: Any) -> Any:
-    """``function(*operands)``. Under ``vmap`` a CPU takes one case at a time, and other devices all at once."""
-    return lax.platform_dependent(*operands, cpu=sequential_vmap(function), default=function)
 
 
 def while_loop(unfinished: Callable[[Tree], Any], step: Callable[[Tree], Tree], state: Tree) -> Tree:

@@ -1,14 +1,16 @@
 """Elementary functions in plain arithmetic, so that they compile to vector instructions.
 
 XLA's CPU backend calls the C library once per element for a float64 logarithm or sine, which is 4 to 10
-times slower than these series. Both are accurate to a few units in the last place.
+times slower than these series. They are accurate to a few units in the last place.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from sae_kernels.core.compact import compact
@@ -53,3 +55,23 @@ def log(x: Array) -> Array:
 def sine(angle: Array) -> Array:
     """sin of an angle in [−π/2, π/2]."""
     return lax.sin(angle) if compact.value else angle * _polynomial(_SINE, angle * angle)
+
+
+@functools.cache
+def _mills() -> list[float]:
+    """Mills's ratio, times z + 4, as a polynomial in y = (z − 4)/(z + 4). Past z = 12 the tail is nil."""
+
+    def scaled(y: np.ndarray) -> np.ndarray:
+        z = 4 * (1 + y) / (1 - y)
+        return (
+            (z + 4) * np.array([math.erfc(x / 2**0.5) for x in z]) * np.exp(z * z / 2) * (math.pi / 2) ** 0.5
+        )
+
+    fitted = np.polynomial.Chebyshev.interpolate(scaled, 16, (-1, 0.5))
+    return fitted.convert(kind=np.polynomial.Polynomial).coef.tolist()
+
+
+def normal_tail(z: Array) -> tuple[Array, Array]:
+    """Φ(−|z|) to within 1e-13, and the density φ(z), from one exponential."""
+    density, inverse = jnp.exp(-z * z / 2) / (2 * math.pi) ** 0.5, 1 / (abs(z) + 4)
+    return density * inverse * _polynomial(_mills(), 1 - 8 * inverse), density

@@ -26,14 +26,25 @@ class Grid(NamedTuple):
 
 
 def locate(
-    log_density: Callable[[Array], Array], dtype: DTypeLike, nodes: int, drop: float, passes: int
+    log_density: Callable[[Array], Array],
+    dtype: DTypeLike,
+    nodes: int,
+    drop: float,
+    passes: int,
+    power: Array | None = None,
 ) -> Grid:
-    """Zoom in, ``passes`` times, on the range where the log density is within ``drop`` of its peak."""
+    """Zoom in, ``passes`` times, on the range where the log density is within ``drop`` of its peak.
+
+    With a ``power``, the range also holds that moment of the variance.
+    """
     fractions = jnp.linspace(0, 1, nodes, dtype=dtype)
 
     def zoom(_: int, grid: Grid) -> Grid:
         step = grid.nodes[1] - grid.nodes[0]
         inside = grid.log_density >= -drop
+        if power is not None:
+            tilted = grid.log_density + power * grid.nodes
+            inside |= tilted >= tilted.max() - drop
         low = jnp.where(inside, grid.nodes, jnp.inf).min() - step
         high = jnp.where(inside, grid.nodes, -jnp.inf).max() + step
         points = low + (high - low) * fractions

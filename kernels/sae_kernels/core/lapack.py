@@ -6,16 +6,20 @@ programs that do so at once on two cores wait for ever. So on a CPU these take o
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 from jax.scipy import linalg
 
-from sae_kernels.core.arrays import in_turn
-
 _product = partial(jnp.matmul, precision="highest")
+
+
+def _unbatched(function: Callable, *operands: Array) -> Any:
+    return lax.platform_dependent(*operands, cpu=sequential_vmap(function), default=function)
 
 
 @partial(jnp.vectorize, signature="(n,n),(n,k)->(n,k)", excluded={"transposed"})
@@ -24,7 +28,7 @@ def solve_triangular(factor: Array, columns: Array, *, transposed: bool = False)
 
     def solver(trans: bool) -> Callable:
         one = partial(linalg.solve_triangular, lower=True, trans=int(trans))
-        return lambda _, right: in_turn(lambda matrix, right: one(matrix, right), factor, right)
+        return lambda _, right: _unbatched(lambda matrix, right: one(matrix, right), factor, right)
 
     matrix = jnp.tril(factor).T if transposed else jnp.tril(factor)
     columns = columns.astype(jnp.result_type(factor, columns))
@@ -35,7 +39,7 @@ def solve_triangular(factor: Array, columns: Array, *, transposed: bool = False)
 
 @jax.custom_jvp
 def _cholesky(matrix: Array) -> Array:
-    return in_turn(lambda x: jnp.linalg.cholesky(x, symmetrize_input=False), matrix)
+    return _unbatched(lambda x: jnp.linalg.cholesky(x, symmetrize_input=False), matrix)
 
 
 @_cholesky.defjvp
@@ -63,18 +67,20 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
     Rounding can change the sign that it gives a vector, and with that every draw. So each is turned towards a
     direction that no symmetry of the data is at right angles to.
     """
-    values, vectors = in_turn(lambda x: tuple(jnp.linalg.eigh(x)), jnp.nan_to_num(matrix, posinf=0, neginf=0))
+    values, vectors = _unbatched(
+        lambda x: tuple(jnp.linalg.eigh(x)), jnp.nan_to_num(matrix, posinf=0, neginf=0)
+    )
     side = _product(np.cos(np.arange(len(matrix)) ** 1.5).astype(vectors.dtype), vectors)
     return jnp.where(jnp.isfinite(matrix).all(), values, jnp.nan), jnp.where(side < 0, -vectors, vectors)
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
-    """The thin singular value decomposition of one matrix. LAPACK is shown a 0 in place of a NaN."""
+    """The thin singular value decomposition of one matrix. LAPACK is never shown a NaN."""
     finite = jnp.nan_to_num(matrix, posinf=0, neginf=0)
-    left, values, right = in_turn(lambda x: tuple(jnp.linalg.svd(x, full_matrices=False)), finite)
+    left, values, right = _unbatched(lambda x: tuple(jnp.linalg.svd(x, full_matrices=False)), finite)
     return left, jnp.where(jnp.isfinite(matrix).all(), values, jnp.nan), right
 
 
 def inverse(matrix: Array) -> Array:
     """The inverse of one square matrix. It is not differentiable in reverse."""
-    return in_turn(lambda x: jnp.linalg.inv(x), matrix)
+    return _unbatched(lambda x: jnp.linalg.inv(x), matrix)

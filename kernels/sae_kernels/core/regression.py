@@ -40,6 +40,14 @@ def inverse_root(matrix: Any) -> Any:
     return lapack.solve_triangular(lapack.cholesky(matrix), identity)
 
 
+def inverse_of_factor(factor: Any) -> Any:
+    """L⁻¹ for lower triangular JAX matrices (n, p, p)."""
+    identity = np.eye(factor.shape[-1], dtype=factor.dtype)
+    if len(identity) > linalg.UNROLLED:
+        return lapack.solve_triangular(factor, identity)
+    return linalg.solve_lower(factor[:, None], namespace(factor).asarray(identity)).mT
+
+
 def whitening(design: Any, mask: Any) -> Any:
     """R (p, p), for which Z = XR has Z'Z = n·I over the n rows of the mask; NaN if X is collinear there."""
     xp = namespace(design, mask)

@@ -11,7 +11,7 @@ from sae_jax.errors import InputError, listing, warn
 from sae_jax.models.options import is_flat
 from sae_jax.models.prepared import Sampler
 from sae_jax.models.tails import Tails
-from sae_kernels.fay_herriot import collapsed, condensed, gibbs
+from sae_kernels.fay_herriot import collapsed, condensed, gibbs, mixture
 from sae_kernels.fay_herriot.data import Data
 
 
@@ -70,4 +70,6 @@ def sampler(data: Data, name: str, posterior: Callable[..., Any], condense: bool
     kernel, warmup = (gibbs.kernel, 1000) if name == "gibbs" else (fastest, 10)
     exact = tuple(np.flatnonzero(areas.variance == 0))
     job = Job(kernel, None, len(areas.direct), warmup, frozenset({"area_variance"}), exact)
-    return Sampler(job, posterior, (name == "gibbs",), None if name == "gibbs" else Data.padded)
+    if name == "gibbs":
+        return Sampler(job, posterior, (True,))
+    return Sampler(job, posterior, (False,), Data.padded, None if data.units.transform else mixture.summarise)
