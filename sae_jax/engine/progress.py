@@ -68,6 +68,12 @@ def progress_bar(wanted: bool | None, description: str) -> Iterator[Bar]:
             _bars.remove(bar)
 
 
+def tell(line: str) -> None:
+    """Show a line at once, in a job's log as on a terminal."""
+    with suppress(OSError, ValueError):  # the terminal has gone
+        print(line, file=sys.stderr, flush=True)
+
+
 def _notice() -> str:
     place = cache.folder()
     if place is not None and (fault := cache.fault(place)):

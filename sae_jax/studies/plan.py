@@ -1,12 +1,11 @@
 """A study ready to run: its replicates in batches, each reduced to totals on the device."""
 
 import math
-import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from dataclasses import dataclass, field
-from functools import partial, reduce
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -84,7 +83,12 @@ class Plan:
 
     def run(self, part: Part) -> pd.DataFrame:
         """The totals of a part, on all cores or devices. Their size is the same for any replicates."""
-        return metrics.as_frame(self._keys, *self._within_memory(partial(self._in_threads, part)))
+        return self.run_until(part, lambda: False)[1]
+
+    def run_until(self, part: Part, stopped: Callable[[], bool]) -> tuple[Part, pd.DataFrame]:
+        """The start of a part, and its totals. Once ``stopped()``, no batch but the first is begun."""
+        done, totals = self._within_memory(partial(self._in_threads, part, stopped))
+        return done, metrics.as_frame(self._keys, *totals)
 
     def probe(self, scenario: int) -> pd.DataFrame:
         """The first replicate's data and estimates: each ``value``, with its ``source`` and ``quantity``."""
@@ -137,25 +141,27 @@ class Plan:
             for name, values in quantities.items()
         )
 
-    def _in_threads(self, part: Part, lane: Lane, size: int, threads: int) -> _Totals:
-        firsts, stop = range(part.first, part.stop, size), threading.Event()
+    def _in_threads(
+        self, part: Part, stopped: Callable[[], bool], lane: Lane, size: int, threads: int
+    ) -> tuple[Part, _Totals]:
+        """Batches are begun and added in order, so that those done are always one range."""
 
-        def work(thread: int) -> _Totals:
-            totals: Any = None
+        def work(first: int) -> _Totals | None:
+            if first > part.first and stopped():
+                return None
             with jax.enable_x64(True):
-                for first in firsts[thread::threads]:
-                    totals = _joined(totals, self._batch(lane, part._replace(first=first), size))
-                    if stop.is_set():
-                        break
-            return totals
+                return self._batch(lane, part._replace(first=first), size)
 
-        if self._looped:
-            return work(0)
-        with ThreadPoolExecutor(threads) as pool:
-            try:
-                return reduce(_joined, pool.map(work, range(min(threads, len(firsts)))))
-            finally:
-                stop.set()  # so that Ctrl-C waits for one batch, not for the part
+        totals: Any = None
+        stop, pool = part.first, ThreadPoolExecutor(threads)
+        try:
+            for found in (map if self._looped else pool.map)(work, range(part.first, part.stop, size)):
+                if found is None:
+                    break
+                totals, stop = _joined(totals, found), min(stop + size, part.stop)
+        finally:
+            pool.shutdown(cancel_futures=True)  # so that Ctrl-C waits for one batch, not for the part
+        return part._replace(stop=stop), totals
 
     def _batch(self, lane: Lane, rest: Part, size: int) -> _Totals:
         """The next ``size`` replicates. A short batch is filled with copies of its last, and masked."""

@@ -2,19 +2,20 @@
 
 import os
 from collections.abc import Generator, Iterable
-from contextlib import closing
+from contextlib import closing, suppress
 from typing import Any
 
 import pandas as pd
 
-from sae_jax.engine.progress import progress_bar
+from sae_jax.engine.progress import progress_bar, tell
 from sae_jax.errors import InputError, warn
 from sae_jax.studies import cluster, manifest, metrics, probe, ranges
 from sae_jax.studies.folder import Folder, claim
 from sae_jax.studies.plan import Plan
 from sae_jax.studies.result import Study
 from sae_jax.studies.tally import Tally
-from sae_jax.studies.work import Part, Runner
+from sae_jax.studies.termination import Terminated, Termination
+from sae_jax.studies.work import Part
 
 
 class _Writer:
@@ -48,16 +49,20 @@ class _Writer:
             self.error = str(error)
 
 
-def _finished(
-    work: Runner, parts: Iterable[Part], client: Any
+def _here(
+    work: Plan, parts: Iterable[Part], termination: Termination
 ) -> Generator[tuple[Part, pd.DataFrame], None, None]:
-    here = ((part, work.run(part)) for part in parts)
-    return here if client is None else cluster.finished(client, work, parts)
+    for part in parts:
+        if termination.requested():
+            return
+        yield work.run_until(part, termination.requested)
 
 
 def _probes(work: Plan, client: Any) -> pd.DataFrame:
-    firsts = [Part(scenario, 0, 1) for scenario in range(work.scenarios)]
-    found = dict(_finished(probe.Probing(work), firsts, client))
+    probing, firsts = probe.Probing(work), [Part(scenario, 0, 1) for scenario in range(work.scenarios)]
+    if client is None:
+        return pd.concat(map(probing.run, firsts))
+    found = dict(cluster.finished(client, probing, firsts, Termination(wanted=False)))
     return pd.concat([found[first] for first in firsts])
 
 
@@ -84,18 +89,32 @@ def run(
         lacking = tally.gather([folder], spans, mend=True)
 
     parts = (part for gap in lacking for part in ranges.pieces(gap, work.part_size(gap.scenario)))
-    results = _finished(work, parts, client)
-    writer = _Writer(folder)
-    with progress_bar(progress, "Replicates") as bar, closing(results):
-        bar.aim(ranges.size(spans), "Replicates")
-        bar.advance(ranges.size(spans) - ranges.size(lacking))
-        try:
-            for part, totals in results:
-                writer.save(part, totals)
-                tally.add(part, totals)
-                bar.advance(ranges.size([part]))
-        finally:
-            writer.flush()
+    writer, done = _Writer(folder), ranges.size(spans) - ranges.size(lacking)
+    with Termination(wanted=folder is not None) as termination:
+        results = (
+            _here(work, parts, termination)
+            if client is None
+            else cluster.finished(client, work, parts, termination)
+        )
+        with progress_bar(progress, "Replicates") as bar, closing(results), suppress(Terminated):
+            bar.aim(ranges.size(spans), "Replicates")
+            bar.advance(done)
+            try:
+                for part, totals in results:
+                    writer.save(part, totals)
+                    tally.add(part, totals)
+                    bar.advance(ranges.size([part]))
+                    done += ranges.size([part])
+            finally:
+                writer.flush()
+        if termination.requested():
+            whose = f" of shard {mine}" if mine.of > 1 else ""
+            tell(
+                f"SIGTERM: {done - ranges.size(writer.held):,} of the {ranges.size(spans):,} "
+                f"replicates{whose} are saved in {out}. A rerun resumes from them."
+            )
+    if termination.requested():  # and the program's own handler has let it live
+        return run(work, out=out, client=client, shard=shard, progress=progress)
 
     if writer.held:
         tally.warn(

@@ -53,6 +53,9 @@ class Toy:
         one = np.ones_like(top)
         return metrics.as_frame(keys, np.stack([top, one, top**2, top, one, one], -1).sum(0), [""])
 
+    def run_until(self, part, stopped):
+        return part, self.run(part)
+
     def probe(self, scenario):
         values = np.sin(np.arange(2) + 7 * scenario) + self.unseen
         return pd.DataFrame({"source": "the toy", "quantity": "estimate", "value": values})
@@ -68,12 +71,17 @@ def assert_same(found, expected):
     pd.testing.assert_frame_equal(found.by_area, expected.by_area, rtol=1e-9, atol=1e-12)
 
 
-def local_cluster(processes=True):
-    """Two workers that listen on loopback only."""
+def saved(folder):
+    """The first and the stop of each part in a folder, in order."""
+    return sorted(tuple(map(int, path.name.split("-")[2:4])) for path in folder.glob("parts/part-*.parquet"))
+
+
+def local_cluster(processes=True, workers=2):
+    """Workers that listen on loopback only."""
     import distributed
 
     return distributed.LocalCluster(
-        n_workers=2,
+        n_workers=workers,
         processes=processes,
         protocol="tcp://",
         threads_per_worker=1,
