@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 LOWEST := $(abspath $(VENV))-lowest
 PYTEST := $(BIN)/python -m pytest -n 2
 
-.PHONY: demo test test-statistical test-slow test-lowest lint benchmark
+.PHONY: demo test test-statistical test-slow test-slurm test-lowest lint benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/sae-jax demo
@@ -18,6 +18,9 @@ test-slow: $(VENV)/.installed-dev
 
 test-statistical: $(VENV)/.installed-dev
 	$(PYTEST) --dist worksteal -m statistical $(ARGS)
+
+test-slurm: $(VENV)/.installed-dev
+	tests/slurm/with-slurm $(BIN)/python -m pytest tests/slurm -m slurm $(ARGS)
 
 # The built package, not the checkout, on the lowest versions that pyproject.toml allows.
 test-lowest: | $(LOWEST)/bin/pip
