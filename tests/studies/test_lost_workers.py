@@ -30,7 +30,7 @@ class Gated(Toy):
 class Rationed(Toy):
     """Each of its parts waits for a ticket."""
 
-    tickets: ClassVar = threading.Semaphore(0)
+    tickets: ClassVar[threading.Semaphore]
 
     def run(self, part):
         self.tickets.acquire(timeout=60)
@@ -42,12 +42,14 @@ def client(monkeypatch):
     monkeypatch.setattr(vacancy, "_GRACE", 0.2)
     monkeypatch.setattr(cluster, "_REST", 0.1)
     Gated.gate.clear()
+    Rationed.tickets = threading.Semaphore(0)
     with (
         local_cluster(processes=False, workers=0) as workers,
         distributed.Client(workers, set_as_default=False) as client,
     ):
         yield client
         Gated.gate.set()
+        Rationed.tickets.release(100)
 
 
 @pytest.fixture
@@ -130,18 +132,17 @@ def test_a_part_whose_workers_always_die_stops_the_study(client, begin):
 
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGTERM")
 def test_sigterm_does_not_wait_for_the_workers(client, tmp_path, capsys):
-    class Cancelled(Toy):
-        def run(self, part):
-            if part.first == 20:
-                until(lambda: len(saved(tmp_path)) == 2)
-                terminate()
-                Gated.gate.wait(60)
-            return super().run(part)
+    def cancel():
+        until(lambda: len(saved(tmp_path)) == 2)
+        time.sleep(0.3)  # until the study waits again
+        terminate()
 
     client.cluster.scale(1)
+    Rationed.tickets.release(2)
     began = time.monotonic()
-    with handling(), pytest.raises(HandedOn):
-        run(Cancelled(30, scenarios=1), out=tmp_path, client=client)
+    with handling(), pytest.raises(HandedOn), ThreadPoolExecutor(1) as pool:
+        pool.submit(cancel)
+        run(Rationed(30, scenarios=1), out=tmp_path, client=client)
     assert time.monotonic() - began < 30
     assert "SIGTERM: 20 of the 30 replicates are saved" in capsys.readouterr().err
     assert_same(run(rest := Toy(30, scenarios=1), out=tmp_path), run(Toy(30, scenarios=1)))
@@ -153,8 +154,6 @@ def test_the_window_grows_to_fill_an_adaptive_cluster(client, begin):
     client.cluster.adapt(minimum=10, maximum=10, interval="50ms")
     client.wait_for_workers(10)
     Rationed.tickets.release()
-    try:
-        until(lambda: len(busy(client)) == 10, 20)
-    finally:
-        Rationed.tickets.release(39)
+    until(lambda: len(busy(client)) == 10, 20)
+    Rationed.tickets.release(39)
     assert_same(study.result(60), run(Toy(400, size=400, scenarios=1)))

@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -16,6 +17,7 @@ from sae_jax.studies.plan import Plan
 from sae_jax.studies.running import run
 from tests.support.signals import HandedOn, handling, terminate
 from tests.support.toy_work import Toy, assert_same, saved
+from tests.support.waiting import until
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs SIGTERM")
 
@@ -41,20 +43,22 @@ def test_the_finished_start_of_a_part_is_saved_and_resumed(tmp_path, monkeypatch
         return sae.study(MODEL, TRUTH, estimators=estimators, replicates=64, batch_size=2, **options)
 
     def batch(plan, lane, rest, size):
-        if rest.first == 40:
-            terminate()
-            time.sleep(0.3)  # so that later batches finish before this one
-        time.sleep(0.05 * (rest.first > 40))
+        if rest.first >= 40:
+            in_hand.wait(60)
+            if rest.first == 40:
+                terminate()
+            until(lambda: signal.getsignal(signal.SIGTERM) is ours)  # the study has noted the signal
+            time.sleep(0.2 * (rest.first == 40))  # so that the later batches finish first
         ran.append(rest.first)
         return original(plan, lane, rest, size)
 
     whole, original, ran = study(), Plan._batch, []
-    with monkeypatch.context() as patch, handling(), pytest.raises(HandedOn):
+    in_hand, stop = threading.Barrier(1 if looped else 3), 42 if looped else 46
+    with monkeypatch.context() as patch, handling() as ours, pytest.raises(HandedOn):
         patch.setattr(devices, "lanes", lambda device: devices.find(device)[:1] * 3)
         patch.setattr(Plan, "_batch", batch)
         study(out=tmp_path)
-    first, (start, stop) = saved(tmp_path)
-    assert (first, start) == ((0, 32), 32) and 42 <= stop < 64
+    assert saved(tmp_path) == [(0, 32), (32, stop)]
     assert sorted(ran) == list(range(0, stop, 2))
     line = f"SIGTERM: {stop} of the 64 replicates are saved in {tmp_path}. A rerun resumes from them.\n"
     assert capsys.readouterr().err == line
