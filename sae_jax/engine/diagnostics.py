@@ -137,6 +137,16 @@ def rhat_and_bulk_ess(draws: np.ndarray) -> np.ndarray:
     return over_columns(both, draws)
 
 
+def monte_carlo_error(draws: np.ndarray) -> np.ndarray:
+    """The standard error of each column's mean."""
+
+    def error(x: np.ndarray) -> np.ndarray:
+        halves = _split(x)
+        return halves.std((1, 2), ddof=1) / np.sqrt(_ess(halves))
+
+    return over_columns(error, draws)
+
+
 def tail_ess(draws: np.ndarray) -> np.ndarray:
     """The smaller ESS of the 5% and the 95% quantile."""
 
