@@ -96,13 +96,18 @@ class _Frontier:
             return True
 
 
-def _groups_on(
-    device: Any, firsts: list[int], size: int, job: Job, settings: Settings, restarts: int
-) -> list[_Group]:
-    """Start the groups of one device, which share the prepared data."""
-    paths = np.zeros((len(firsts), size, 3), np.uint32)
-    paths[..., 0] = restarts
-    paths[..., 1] = np.add.outer(firsts, np.arange(size))
+def _paths(settings: Settings, restarts: int) -> dict[Any, np.ndarray]:
+    """For each device, the paths (groups, chains, path) from which its chains derive their keys."""
+    lanes = devices.lanes(settings.device)
+    size = math.ceil(settings.chains / len(lanes))
+    groups: dict[Any, list] = {}
+    for first, device in zip(range(0, settings.chains, size), lanes, strict=False):
+        groups.setdefault(device, []).append([(restarts, first + place, 0) for place in range(size)])
+    return {device: np.array(paths, np.uint32) for device, paths in groups.items()}
+
+
+def _compiled_for(device: Any, paths: np.ndarray, job: Job, settings: Settings) -> tuple[Any, ...]:
+    """The executables that step and that start the groups of one device, and the seed and the data on it."""
     short = quick_blocks(job, settings) > 0
     data = job.padded() if short and job.padded else job.data
     seed, data = jax.device_put((np.int64(settings.seed), data), device)
@@ -114,7 +119,19 @@ def _groups_on(
         prepared, (state, *_) = starting.outputs
         shapes = seed, paths[0], state, prepared
         stepping = program(run_block, _block_options(job, settings), shapes, device, often)
-        run, begin = executables(stepping, starting)
+        return *executables(stepping, starting), seed, data
+
+
+def compile_ahead(job: Job, settings: Settings) -> None:
+    """Compile what ``Chains`` starts with, and run nothing."""
+    with jax.enable_x64(True):
+        for device, paths in _paths(settings, 0).items():
+            _compiled_for(device, paths, job, settings)
+
+
+def _groups_on(device: Any, paths: np.ndarray, job: Job, settings: Settings) -> list[_Group]:
+    """Start the groups of one device, which share the prepared data."""
+    run, begin, seed, data = _compiled_for(device, paths, job, settings)
     data, states = begin(seed, paths, data)
     return [_Group(job, settings, device, run, (seed, *own, data)) for own in zip(paths, states, strict=True)]
 
@@ -129,19 +146,13 @@ class Chains:
     def __init__(self, job: Job, settings: Settings, restarts: int = 0, origin: int = 0) -> None:
         self.restarts, self.origin, self.revision = restarts, origin, job.kernel.revision
         self.padded = quick_blocks(job, settings) > 0
-        lanes = devices.lanes(settings.device)
-        size = math.ceil(settings.chains / len(lanes))
-        self.platform: str = lanes[0].platform
+        paths = _paths(settings, restarts)
+        self.platform: str = next(iter(paths)).platform
         self.warmup = job.warmup if settings.warmup is None else settings.warmup
         self.position = self._first = origin - math.ceil(self.warmup / settings.thin)
         self._stop = threading.Event()
-        firsts: dict[Any, list[int]] = {}
-        for first, device in zip(range(0, settings.chains, size), lanes, strict=False):
-            firsts.setdefault(device, []).append(first)
         with jax.enable_x64(True):
-            self._groups = [
-                group for pair in firsts.items() for group in _groups_on(*pair, size, job, settings, restarts)
-            ]
+            self._groups = [group for pair in paths.items() for group in _groups_on(*pair, job, settings)]
         self.block = self._groups[0].length
         #: The shape of one draw of each quantity.
         self.shapes = {name: info.shape[2:] for name, info in self._groups[0].run.out_info[1].items()}

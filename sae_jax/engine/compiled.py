@@ -4,10 +4,13 @@ import contextlib
 import enum
 import functools
 import gc
+import math
 import threading
 import time
+import uuid
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,6 +26,8 @@ from sae_kernels.core.compact import compact
 _lock = threading.RLock()
 _MAPS, _MOST_MAPS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 _next_look = 0.0
+#: The programs of the current ``compiled_afresh`` block, by request and device.
+_fresh: ContextVar[dict[tuple, "Program"] | None] = ContextVar("fresh", default=None)
 
 
 class Effort(enum.Enum):
@@ -95,11 +100,18 @@ def _compile(lowered: Any, effort: Effort, device: Any) -> Any:
     return lowered.compile()
 
 
+def _unkept_by_jax() -> contextlib.AbstractContextManager:
+    """If JAX allows, what this thread compiles is not written to JAX's own cache."""
+    least_seconds = getattr(jax._src.config, "persistent_cache_min_compile_time_secs", contextlib.nullcontext)
+    return least_seconds(math.inf)
+
+
 class Program:
     """Read from the cache, or else traced. It loads or compiles in a thread, so that several can at once."""
 
     def __init__(self, request: Request, device: Any) -> None:
         self._request, self._device = request, device
+        self._lasting = _fresh.get() is None
         self._key = None if cache.folder() is None else program_keys.key(request, device)
         self._source: Any = (self._key and stored.read(self._key)) or _trace(request, device)
         #: The shapes and types of its results.
@@ -125,7 +137,7 @@ class Program:
         self.executable = found.load(self._device)
 
     def _compile(self, lowered: Any) -> None:
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), contextlib.nullcontext() if self._lasting else _unkept_by_jax():
             executable = _compile(lowered, self._request.effort, self._device)
             if self._key and source.is_running():
                 stored.write(self._key, executable, self._device)
@@ -155,7 +167,21 @@ def program(
     request = Request(function, static, structure, tuple((x.shape, x.dtype) for x in leaves), effort)
     with _lock:
         make_room()
-        return _program(request, device)
+        if (fresh := _fresh.get()) is None:
+            return _program(request, device)
+        if (request, device) not in fresh:
+            fresh[request, device] = Program(request._replace(function=_renamed(function)), device)
+        return fresh[request, device]
+
+
+def _renamed(function: Callable) -> Callable:
+    """Under a name that no cache has seen. Ours refuses a closure, and JAX's has the name in its keys."""
+
+    def renamed(*arguments: Any) -> Any:
+        return function(*arguments)
+
+    renamed.__name__ = f"fresh_{uuid.uuid4().hex}"
+    return renamed
 
 
 def compiled(
@@ -197,6 +223,17 @@ def traced_afresh() -> Iterator[None]:
         yield
     finally:
         _forget_traces()
+
+
+@contextlib.contextmanager
+def compiled_afresh() -> Iterator[None]:
+    """For timing the compiler: each program of this block is compiled once, whatever the caches hold."""
+    token = _fresh.set({})
+    try:
+        with traced_afresh():
+            yield
+    finally:
+        _fresh.reset(token)
 
 
 def _forget_traces() -> None:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,8 @@ class Run:
     #: The mean of each field of the kernel's info, such as an acceptance rate.
     info: dict[str, float]
     settings: dict[str, Any]
+    #: From starting the chains to holding their last draw, before any verdict on it.
+    seconds: float
 
 
 def run(job: Job, settings: Settings, identify: Callable[[], Identity] | None = None) -> Run:
@@ -42,6 +45,7 @@ def run(job: Job, settings: Settings, identify: Callable[[], Identity] | None = 
     checkpoint = None if settings.checkpoint is None else Checkpoint(job, settings, identify())
     target = first_draws(settings)
     with progress_bar(settings.progress, "Starting") as bar:
+        began = perf_counter()
         chains = Chains(checkpoint.job if checkpoint else job, settings)
         discarded = -chains.position
         store = Store(settings.chains, chains.shapes, job.positive, size_in_bytes(settings.max_memory, ""))
@@ -54,6 +58,7 @@ def run(job: Job, settings: Settings, identify: Callable[[], Identity] | None = 
                 chains = checkpoint.advance(chains, store, bar.advance)
             else:
                 chains.advance(target, store.add, bar.advance)
+            seconds = perf_counter() - began
             store.settle()
             if checkpoint and checkpoint.planned(target):
                 continue
@@ -79,7 +84,7 @@ def run(job: Job, settings: Settings, identify: Callable[[], Identity] | None = 
     }
     info = {name: float(sums.mean() / target) for name, sums in store.info.items()}
     _warn(store, verdict, settings)
-    return Run(store.draws, theta_moments, verdict, info, record)
+    return Run(store.draws, theta_moments, verdict, info, record, seconds)
 
 
 def _warn(store: Store, verdict: Convergence, settings: Settings) -> None:
