@@ -16,6 +16,7 @@ from .design_based.replicates import lag_correlations as lag_correlations
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning
+from .interop.speed import compare_samplers as compare_samplers
 from .models.eblup_b.model import EblupB as EblupB
 from .models.fay_herriot.model import FayHerriot as FayHerriot
 from .models.fay_herriot.smoothing import smooth_variances as smooth_variances
