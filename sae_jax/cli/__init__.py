@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from sae_jax.cli import adjust, cache, design_based, fit, ranks, report, studies
+from sae_jax.cli import adjust, cache, design_based, fit, ranks, report, speed, studies
 from sae_jax.cli.session import start
 from sae_jax.errors import InputError, OutOfMemoryError
 from sae_jax.models.registry import MODELS
@@ -17,9 +17,12 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 _models = typer.Typer(help="Fit a model to a file.", no_args_is_help=True)
+_speeds = typer.Typer(help="Compare the samplers of a model on this machine.", no_args_is_help=True)
 for _definition in MODELS:
     _models.command(_definition.name, help=_definition.summary)(fit.command(_definition))
+    _speeds.command(_definition.name, help=_definition.summary)(speed.command(_definition))
 app.add_typer(_models, name="fit")
+app.add_typer(_speeds, name="speed")
 app.command()(design_based.direct)
 app.command()(design_based.greg)
 app.command()(ranks.ranks)
