@@ -54,7 +54,7 @@ def estimator(function: Callable[..., Any], *, kernel: Any = None) -> NumPyroEst
 
     Args:
         function: A model with a sampled or deterministic site ``theta``, which has a value for each area. It
-            is given whichever of ``direct``, ``variance``, ``n`` and ``design`` (areas, coefficients) it names.
+            gets whichever of ``direct``, ``variance``, ``n`` and ``design`` (areas, p) it names.
         kernel: What makes the sampler from the model, such as ``lambda model: NUTS(model, dense_mass=True)``.
             By default NumPyro's ``NUTS``.
     """

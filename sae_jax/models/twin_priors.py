@@ -40,7 +40,7 @@ def flat(name: str, *shape: int) -> Array:
 
 
 def rows_inside(observed: Any) -> tuple[Any, Any]:
-    """The positions of the rows to carry, and a mask of those in the fit: None, unless all must be carried."""
+    """The places of the rows to carry, and a mask of those in the fit: None, unless all are carried."""
     return (
         (np.flatnonzero(observed), None)
         if namespace(observed) is np

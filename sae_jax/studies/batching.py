@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from sae_jax.engine import devices
 
@@ -23,9 +23,10 @@ class Hardware(NamedTuple):
     cores: int
 
     @classmethod
-    def of(cls, found: list[Any]) -> "Hardware":
-        limits = [(device.memory_stats() or {}).get("bytes_limit") for device in found]
-        return cls(found[0].platform, len(found), min(limits) if all(limits) else None, devices.cores())
+    def here(cls, device: str | None) -> "Hardware":
+        found = devices.find(device)
+        memory = min((each.memory_stats() or {}).get("bytes_limit", 0) for each in found)
+        return cls(found[0].platform, len(found), memory or None, devices.cores())
 
     @property
     def threads(self) -> int:

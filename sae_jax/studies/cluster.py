@@ -13,6 +13,7 @@ import pandas as pd
 
 from sae_jax.engine.progress import tell
 from sae_jax.errors import InputError
+from sae_jax.studies.batching import Hardware
 from sae_jax.studies.termination import Termination
 from sae_jax.studies.vacancy import watching
 from sae_jax.studies.work import Part, Runner
@@ -49,6 +50,12 @@ def check_client(client: object) -> None:
         raise InputError(
             f"client must be a dask.distributed.Client, such as Client(cluster), not {type(client).__name__}."
         )
+
+
+def hardware(client: Any, device: str | None, termination: Termination) -> Hardware:
+    """That of the first worker to answer."""
+    with termination.waiting():
+        return client.submit(Hardware.here, device, pure=False).result()
 
 
 def _run_part(name: str, pickled: bytes, part: tuple[int, int, int]) -> pd.DataFrame:

@@ -142,9 +142,9 @@ class Estimators:
             with _about(label):
                 self.each.append(self._read(label, given))
         first = self._fits(sources[0])
-        #: For each scenario. Those of a population differ in their designs, and the others only in their data.
+        #: For each scenario. Those of a population differ in their designs, the others only in their data.
         self.fits = [first, *(self._fits(own) if isinstance(own, Finite) else first for own in sources[1:])]
-        #: The labels of the estimators whose model, which has no pure functions, is rebuilt on each replicate.
+        #: The labels of the estimators whose model has no pure functions, and is rebuilt on each replicate.
         self.rebuilt = [
             each.label
             for each in self.each
@@ -227,7 +227,7 @@ class Estimators:
         except TypeError:
             raise InputError(
                 "A function must take a replicate's table, and may take `seed`. To vmap a function of "
-                "(direct, variance) instead, wrap it in jax.jit; and a NumPyro model in sae.interop.estimator."
+                "(direct, variance) instead, wrap it in jax.jit. Wrap a NumPyro model in interop.estimator."
             ) from None
         return Looped(partial(functions.call_user, function, seeded), model, source)
 

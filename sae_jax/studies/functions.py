@@ -80,7 +80,7 @@ def _read(answer: Any, settings: Mapping[str, Any], ids: pd.DataFrame) -> tuple[
 
 @dataclass(frozen=True, eq=False)
 class _Attempt:
-    """(table, seed) → columns (4, areas) or draws, whether they converged, and the reason if there are none."""
+    """(table, seed) → columns (4, areas) or draws, whether they converged, and why there are none, if so."""
 
     function: Callable[[pd.DataFrame, int], Any]
     settings: Mapping[str, Any]
@@ -107,7 +107,7 @@ class _Attempt:
 
 
 class Looped:
-    """A Python function (table, seed), called on each replicate. ``draws`` are taken from its Fit, if given."""
+    """A Python function (table, seed), called on each replicate. Any ``draws`` come from its Fit."""
 
     def __init__(self, function: Callable, model: Prepared, source: Source, draws: int | None = None) -> None:
         self._model, self._draws, self._factor = model, draws, source.factor(model)

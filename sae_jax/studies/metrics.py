@@ -112,7 +112,7 @@ def as_frame(keys: pd.DataFrame, sums: np.ndarray, reasons: list[str]) -> pd.Dat
 
 
 def add(a: pd.DataFrame, b: pd.DataFrame) -> pd.DataFrame:
-    """The totals of two disjoint sets of replicates of one scenario. Older files lack the last rows, of pairs."""
+    """The totals of two disjoint sets of replicates of one scenario. Older files lack the rows of pairs."""
     short, long = sorted((a, b), key=len)
     rows = len(short)
     same = all(np.array_equal(short[key], long[key].to_numpy()[:rows]) for key in ("estimator", "place"))

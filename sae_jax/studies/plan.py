@@ -92,9 +92,8 @@ class Plan:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_lanes": {}}
 
-    def part_size(self, scenario: int) -> int:
-        """For the devices of this process."""
-        return self._batching.part_size(Hardware.of(devices.find(self.device)))
+    def part_size(self, hardware: Hardware) -> int:
+        return self._batching.part_size(hardware)
 
     def run(self, part: Part) -> pd.DataFrame:
         """The totals of a part, on all cores or devices. Their size is the same for any replicates."""
@@ -116,8 +115,7 @@ class Plan:
 
     def _within_memory(self, scenario: int, work: Callable[[Lane, int, int], Result]) -> Result:
         """``work(lane, batch size, threads)``, with smaller batches for as long as they prove too large."""
-        found = devices.find(self.device)
-        hardware = Hardware.of(found)
+        found, hardware = devices.find(self.device), Hardware.here(self.device)
         if scenario not in self._lanes:
             self._lanes = {scenario: Lane(found)}
         while True:

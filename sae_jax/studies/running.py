@@ -1,7 +1,7 @@
 """Running a study here or on a cluster, saving its parts as they finish, and resuming from them."""
 
 import os
-from collections.abc import Generator, Iterable
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing, suppress
 from typing import Any
 
@@ -10,6 +10,7 @@ import pandas as pd
 from sae_jax.engine.progress import progress_bar, tell
 from sae_jax.errors import InputError, warn
 from sae_jax.studies import cluster, manifest, metrics, probe, ranges
+from sae_jax.studies.batching import Hardware
 from sae_jax.studies.folder import Folder, claim
 from sae_jax.studies.plan import Plan
 from sae_jax.studies.result import Study
@@ -47,6 +48,17 @@ class _Writer:
             if not self.error:
                 warn(f"{error} The study goes on in memory, and will keep trying to save.")
             self.error = str(error)
+
+
+def _parts(work: Plan, lacking: list[Part], client: Any, termination: Termination) -> Iterator[Part]:
+    """Sized for the devices that will run them, which on a cluster are a worker's."""
+    if not lacking:
+        return
+    hardware = (
+        Hardware.here(work.device) if client is None else cluster.hardware(client, work.device, termination)
+    )
+    for gap in lacking:
+        yield from ranges.pieces(gap, work.part_size(hardware))
 
 
 def _here(
@@ -88,9 +100,9 @@ def run(
         tally.compare_libraries(manifest.runs(folder.path))
         lacking = tally.gather([folder], spans, mend=True)
 
-    parts = (part for gap in lacking for part in ranges.pieces(gap, work.part_size(gap.scenario)))
     writer, done = _Writer(folder), ranges.size(spans) - ranges.size(lacking)
     with Termination(wanted=folder is not None) as termination:
+        parts = _parts(work, lacking, client, termination)
         results = (
             _here(work, parts, termination)
             if client is None

@@ -64,7 +64,7 @@ class Source:
         #: Whether the direct estimates come from a sample of units.
         self.has_units = takes_units(model)
         #: The respondents and the units of each area, where the model knows them.
-        self.n = np.asarray(model.rows["n"], float) if "n" in model.rows else model.arrays.get("n")
+        self.n: Any = np.asarray(model.rows["n"], float) if "n" in model.rows else model.arrays.get("n")
         self.sizes: Any = model.population_sizes()
 
     def draw(self, lane: Lane, seed: int, replicates: np.ndarray, real: int) -> Batch:

@@ -24,7 +24,7 @@ class Translation(NamedTuple):
     back: Any = None
     #: The model's values over the study's: the size of each area, where the model alone is of counts.
     factor: Any = None
-    #: (a, b, c), for which the model is told the variance a + b·variance + c·direct², in a panel's records too.
+    #: (a, b, c): the model is told the variance a + b·variance + c·direct², in a panel's records too.
     errors: Any = None
     #: What it is told for a direct estimate without a variance.
     blank: Any = None

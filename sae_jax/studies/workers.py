@@ -1,6 +1,6 @@
 """A Python function of a replicate on every core, wherever that cannot change what it does.
 
-Other processes get a copy of the function. So it stays in this one if it has any state that a copy would lose,
+Other processes get a copy of the function. So it stays in this one if it has state that a copy would lose,
 such as a list that it appends to or a random generator, or if a copy does not repeat its answer.
 """
 
@@ -110,7 +110,7 @@ class Workers:
         return self._pool is not None and self._trial is None
 
     def _spread(self, calls: Sequence[tuple]) -> list[Any]:
-        """This process takes the first share. It stops short at a share that has to be done here after all."""
+        """This process takes the first share. It stops short at a share that must be done here after all."""
         size = math.ceil(len(calls) / cores())
         shares = [self._pool.submit(_run, calls[i : i + size]) for i in range(size, len(calls), size)]
         answers = [self._function(*call) for call in calls[:size]]

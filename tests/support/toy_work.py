@@ -15,6 +15,7 @@ from sae_jax.studies.result import plain_ids
 class Toy:
     """``trap`` is (replicate, file): the first process to reach that replicate makes the file and dies."""
 
+    device = None
     unseen = 0.0  # read by the probe, and by no digest
 
     def __init__(self, replicates=100, size=10, seed=1, scenarios=2, trap=None, fail_at=None):
@@ -33,7 +34,7 @@ class Toy:
     def former_specification(self):
         return self.specification
 
-    def part_size(self, scenario):
+    def part_size(self, hardware):
         return self.size
 
     def run(self, part):

@@ -68,7 +68,7 @@ def _mills() -> list[float]:
         )
 
     fitted = np.polynomial.Chebyshev.interpolate(scaled, 16, (-1, 0.5))
-    return fitted.convert(kind=np.polynomial.Polynomial).coef.tolist()
+    return np.real(fitted.convert(kind=np.polynomial.Polynomial).coef).tolist()
 
 
 def normal_tail(z: Array) -> tuple[Array, Array]:

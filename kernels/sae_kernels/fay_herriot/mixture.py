@@ -37,7 +37,7 @@ class Components(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """Of each row. ``last`` has the terms of the largest A in the first two sums, which are about ``centre``."""
+    """Of each row. The sums are about ``centre``, and ``last`` has their terms of the largest A."""
 
     centre: Array
     first: Array
@@ -75,7 +75,7 @@ class Mixture(NamedTuple):
         if len(beta) > linalg.UNROLLED:
             spread = (combine(design, root) ** 2).sum(0)
         else:
-            spread = sum(combine(design, row) ** 2 for row in root)
+            spread = sum((combine(design, row) ** 2 for row in root), jnp.zeros((), beta.dtype))
         return (
             shrinkage * self.rows.direct + synthetic * combine(design, beta),
             synthetic * (self.has_effect * area_variance + synthetic * spread),
@@ -113,7 +113,7 @@ class Mixture(NamedTuple):
             return ends[0] + weight * own, jnp.minimum(ends[1], own), jnp.maximum(ends[2], own)
 
         def distribution(x: Array) -> tuple[Array, Array, Array]:
-            def add(sums: Array, weight: Array, mean: Array, variance: Array) -> Array:
+            def add(sums: tuple, weight: Array, mean: Array, variance: Array) -> tuple:
                 precision = 1 / jnp.sqrt(variance)
                 z = (x - mean) * precision
                 tail, density = normal_tail(z)

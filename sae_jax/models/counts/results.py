@@ -79,7 +79,7 @@ def _criteria(data: Data, objective: float) -> dict[str, float]:
 
 def _inference(data: Data, found: Details, names: list[str]) -> dict[str, Any]:
     """Tests are normal, or t where a dispersion is estimated."""
-    (fitted, errors, dispersion, _), rotation, p = found, np.asarray(data.to_coefficients), len(names)
+    (fitted, errors, dispersion), rotation, p = found[:3], np.asarray(data.to_coefficients), len(names)
     degrees, variances = int(np.count_nonzero(data.cells.size)) - p, {}
     with np.errstate(all="ignore"):
         se = np.sqrt(((rotation @ errors.covariance) * rotation).sum(1))

@@ -102,7 +102,7 @@ def twin(model: Prepared) -> Twin:
     data, given, every = model.data.data, model.arrays, np.arange(len(model.rows))
 
     def renew(replicate: Replicate) -> Arrays:
-        """With whitened designs. Where the sampler has one cell for each area, it has dropped their numbers."""
+        """With whitened designs. A sampler with one cell for each area has dropped their numbers."""
         cells, population = (
             x._replace(area=every) if x.area is None else x
             for x in (replicate.posterior.cells, replicate.posterior.population)

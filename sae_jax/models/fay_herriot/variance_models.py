@@ -85,10 +85,10 @@ def sampler(name: str, survey: Standardised, kind: str, n: np.ndarray | None = N
 
     With ``n``, the sizes of one of a design's samples, it suits them all: any area may then be in the fit.
     """
-    observed, prior, sloped = survey.data.areas.observed, survey.variance_prior, _sloped(survey)
+    observed, prior, sloped = np.asarray(survey.data.areas.observed), survey.variance_prior, _sloped(survey)
     fewest = survey.degrees[observed].min()
     if n is not None:
-        observed, sloped, fewest = np.ones_like(observed), bool(np.ptp(n[n > 0]) > 0), min(fewest, 1)
+        observed, sloped, fewest = np.ones(len(observed), bool), bool(np.ptp(n[n > 0]) > 0), min(fewest, 1)
     count, step = int(observed.sum()), max(_ROWS, len(observed) // 16)
     capacity = min(len(observed), count + -count % step)
     fractional = prior is not None and prior.shape + (fewest + 1) / 2 < 1
