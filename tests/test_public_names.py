@@ -17,7 +17,7 @@ NAMES = {
     "datasets": """corn corn_counties milk simulated_cities simulated_labour_force simulated_states
         simulated_undercoverage simulated_zone_census simulated_zone_survey simulated_zones""",
     "ensemble": "constrained_bayes distribution losses probability_above probability_top triple_goal",
-    "interop": """beta_update blackjax_algorithm blackjax_update gibbs_cycle gibbs_fn log_density
+    "interop": """beta_update blackjax_algorithm blackjax_update estimator gibbs_cycle gibbs_fn log_density
         lognormal_sampling_variance_update numpyro_kernel sample sampling_variance_update theta_update
         variance_update""",
     "plots": """choropleth comparison cv_by_size direct_against_model intervals ranks residuals series study

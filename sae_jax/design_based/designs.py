@@ -47,9 +47,9 @@ def read_design(
     taken = held if cluster_size is None else np.minimum(held, whole_number(cluster_size, "cluster_size", 1))
     of_unit, within = np.repeat(np.arange(len(first)), held), None
     if clusters is not None:
-        arrays: list[Any] = [x.astype(np.int32) for x in (of_unit, first, held, taken)]
-        counts = int(wanted.sum()), int(np.minimum(taken, held - taken).max())
-        within = Clusters(*arrays, *counts)
+        fields: list[Any] = [x.astype(np.int32) for x in (of_unit, first, held, taken)]
+        fields += [int(wanted.sum()), int(np.minimum(taken, held - taken).max())]
+        within = Clusters(*fields)
     largest = np.lexsort((-taken, home))
     fullest = np.arange(len(home)) - (available.cumsum() - available)[home] < wanted[home]
 

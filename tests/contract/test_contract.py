@@ -289,7 +289,7 @@ def test_the_samplers_lower_for_cuda(name, x64):
 def test_a_replicate_lowers_for_cuda(name, x64):
     replicates = Replicates(built(name))
     model, functions = replicates.model, replicates.functions
-    _, posterior, arguments, _ = model.sampler("auto", "float64", varying=True)
+    _, posterior, arguments, *_ = model.sampler("auto", "float64", varying=True)
 
     def replicate(key, layout, parameters):
         sample = functions.simulate(Source(key, "float64"), layout, parameters)
@@ -338,7 +338,7 @@ def padded_data(name, garbage):
 
 
 def padded_job(name, sampler, garbage):
-    job, posterior, arguments, _ = prepared(built(name)).sampler(sampler, "float64", varying=False)
+    job, posterior, arguments, *_ = prepared(built(name)).sampler(sampler, "float64", varying=False)
     data, proper = on_host(posterior, padded_data(name, garbage), "float64", *arguments)
     assert proper
     return replace(job, data=data)

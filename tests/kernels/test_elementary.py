@@ -1,8 +1,9 @@
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
-from sae_kernels.core.elementary import log, sine
+from sae_kernels.core.elementary import log, normal_tail, sine
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -27,3 +28,10 @@ def test_log_has_derivatives():
 def test_sine():
     x = np.concatenate([np.linspace(-np.pi / 2, np.pi / 2, 20_001), np.geomspace(1e-100, 1, 100)])
     np.testing.assert_array_max_ulp(np.asarray(jax.jit(sine)(x)), np.sin(x), 5)
+
+
+def test_the_normal_tail():
+    z = np.r_[np.linspace(-40, 40, 20_001), -np.inf, np.inf]
+    tail, density = jax.jit(normal_tail)(z)
+    np.testing.assert_allclose(tail, stats.norm.sf(abs(z)), rtol=0, atol=1e-13)
+    np.testing.assert_allclose(density, stats.norm.pdf(z), rtol=1e-12, atol=1e-300)

@@ -104,10 +104,10 @@ def test_a_part_outlives_more_deaths_than_dask_allows(client, begin, capsys):
 
 
 def test_the_study_itself_is_sent_again_if_its_workers_die(client, begin, monkeypatch):
-    def slowly(function, *arguments, key):
-        if key.startswith("study"):
-            return submit(lambda pickled: Gated.gate.wait(60) and pickled, *arguments, key=key)
-        return submit(function, *arguments, key=key)
+    def slowly(function, *arguments, **options):
+        if options.get("key", "").startswith("study"):
+            return submit(lambda pickled: Gated.gate.wait(60) and pickled, *arguments, **options)
+        return submit(function, *arguments, **options)
 
     submit = client.submit
     monkeypatch.setattr(client, "submit", slowly)

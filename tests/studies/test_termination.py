@@ -42,21 +42,21 @@ def test_the_finished_start_of_a_part_is_saved_and_resumed(tmp_path, monkeypatch
         estimators = {"own": lambda table: table["direct"].to_numpy()} if looped else ["direct"]
         return sae.study(MODEL, TRUTH, estimators=estimators, replicates=64, batch_size=2, **options)
 
-    def batch(plan, lane, rest, size):
-        if rest.first >= 40:
+    def scored(plan, lane, batch, *rest):
+        if (first := batch.replicates[0]) >= 40:
             in_hand.wait(60)
-            if rest.first == 40:
+            if first == 40:
                 terminate()
             until(lambda: signal.getsignal(signal.SIGTERM) is ours)  # the study has noted the signal
-            time.sleep(0.2 * (rest.first == 40))  # so that the later batches finish first
-        ran.append(rest.first)
-        return original(plan, lane, rest, size)
+            time.sleep(0.2 * (first == 40))  # so that the later batches finish first
+        ran.append(first)
+        return original(plan, lane, batch, *rest)
 
-    whole, original, ran = study(), Plan._batch, []
+    whole, original, ran = study(), Plan._scored, []
     in_hand, stop = threading.Barrier(1 if looped else 3), 42 if looped else 46
     with monkeypatch.context() as patch, handling() as ours, pytest.raises(HandedOn):
-        patch.setattr(devices, "lanes", lambda device: devices.find(device)[:1] * 3)
-        patch.setattr(Plan, "_batch", batch)
+        patch.setattr(devices, "cores", lambda: 3)
+        patch.setattr(Plan, "_scored", scored)
         study(out=tmp_path)
     assert saved(tmp_path) == [(0, 32), (32, stop)]
     assert sorted(ran) == list(range(0, stop, 2))

@@ -6,12 +6,16 @@ import jax
 from jax import export
 
 
+def host_calls(program, *arguments):
+    """Those of a jitted function on CUDA. Export itself refuses callbacks, and calls that it does not know."""
+    cuda = export.export(program, platforms=["cuda"])(*arguments).mlir_module()
+    return re.findall(r"custom_call @(\w*(?:lapack|callback|cpu)\w*)", cuda)
+
+
 def faults(function, *arguments):
     """The calls, under vmap, that need the host on CUDA or that give LAPACK a batch on a CPU."""
     batch = jax.tree.map(lambda x: jax.ShapeDtypeStruct((2, *x.shape), x.dtype), arguments)
     program = jax.jit(jax.vmap(function))
-    # Export itself refuses host callbacks, and custom calls that it does not know.
-    cuda = export.export(program, platforms=["cuda"])(*batch).mlir_module()
     cpu = program.trace(*batch).lower(lowering_platforms=("cpu",)).as_text()
     batched = re.findall(r"custom_call @(lapack\w+).*: \(tensor<(?:\d+x){3}", cpu)
-    return re.findall(r"custom_call @(\w*(?:lapack|callback|cpu)\w*)", cuda) + batched
+    return host_calls(program, *batch) + batched
