@@ -126,7 +126,7 @@ def test_fay_herriot(name, method, options):
     "options",
     [
         {"transform": "arcsine"},
-        {"sampling_variance": "smoothed", "smoothing": {"method": "ardilly", "rate": "share"}},
+        {"sampling_variance": "smoothed", "smoothing": {"method": "ardilly", "rate": "share"}, "deff": 1.2},
     ],
 )
 def test_fay_herriot_for_shares(options):
@@ -149,7 +149,7 @@ def poisson(shares):
 def test_poisson_counts_are_scored_as_shares():
     def loop(sample):
         found = poisson(direct_table("poor", sample, DESIGNS["stratified"])["direct"]).fit().estimates
-        return found[["estimate", "se", "lower", "upper"]].div(AREAS["people"], axis=0)
+        return found[["estimate", "se", "lower", "upper"]].div(AREAS["people"], axis=0).join(found["area"])
 
     ours = {"method": "pql", "model": poisson(TABLE["share"])}
     assert_equal(logistic(), DESIGNS["stratified"], ours, loop)
