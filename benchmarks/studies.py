@@ -1,191 +1,131 @@
-"""Simulation studies at 117 areas, beside loops over samplics and JAGS; and their memory as they lengthen.
+"""Simulation studies beside the release and beside loops over other software, and their memory."""
 
-Every side has all the cores, and none is charged for its imports.
-"""
-
-import shutil
-import time
-import warnings
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from importlib import util
-from statistics import mean, median
+from functools import partial
+from math import hypot
 from typing import Any
 
-import numpy as np
-import pandas as pd
+from benchmarks import own_model, study_loops
+from benchmarks.machine import ONE_BLAS_THREAD, fresh
+from benchmarks.output import markdown, ratio
+from benchmarks.release import COMMIT, in_release
+from benchmarks.section import Row, Rows, Section
+from benchmarks.study_runs import AREAS, run_study, schools, schools_file, simulated
 
-from benchmarks import scores
-from benchmarks.machine import ONE_BLAS_THREAD, cores, fresh, in_subprocess, peak_megabytes
-from benchmarks.output import markdown
-from benchmarks.section import Row, Rows, Section, Skipped
-from benchmarks.simulated import cross_section
+LEGEND = f"""\
+Rates are replicates a second, without compiling. A study's rate includes its set-up, its samples, and all
+its metrics and intervals. The release is commit {COMMIT}, installed beside the checkout on the same
+libraries. The schools are samples of a tenth of each type from 6,194 in 57 counties, with two covariates.
+Fay-Herriot and the NumPyro model have {AREAS} simulated areas. Chains are 4 of 512 draws.
 
-AREAS = 117
-PARAMETERS: dict[str, Any] = {"beta": [3.2, 1.1], "area_variance": 0.5}
-MCMC = {"chains": 4, "draws": 512}
-_CLOSE = 0.01  # standard errors; samplics stops when a step changes A by less than 1e-4 of itself
-LEGEND = """\
-Rates are replicates a second, without JAX's compilation. A study's rate includes simulating and all its
-metrics. The loops run a process on each core, and are charged only for fitting: JAGS for compiling,
+The loop over samplics has one process. JAGS has a process on each core, and is charged for compiling,
 adapting and sampling one chain, to the smallest bulk ESS over θ, β and the area variance that the study's
-chains reach."""
+chains reach. The hand-jitted loop compiles a whole chain of NumPyro's NUTS as one function, and has a thread
+on each core."""
+#: For each row of the table: its title, our case, the peer's name and case, and any target for the ratio.
+_TABLE = (
+    ("Schools, nested error by REML", "schools-reml", "release", "schools-reml-release", 50),
+    ("Schools, nested error by MCMC", "schools-mcmc", "release", "schools-mcmc-release", 15),
+    ("Schools, logistic by Laplace", "schools-laplace", "release", "schools-laplace-release", 20),
+    ("Fay-Herriot by MCMC", "mcmc", "release", "mcmc-release", 3),
+    ("Fay-Herriot by quadrature", "quadrature", "release", "quadrature-release", 10),
+    ("Fay-Herriot by REML, with MSE", "reml", "samplics", "samplics", 500),
+    ("Fay-Herriot by MCMC", "mcmc", "JAGS", "jags", None),
+    ("A NumPyro model", "numpyro", "hand-jitted loop", "numpyro-by-hand", 1),
+)
+_LIMIT = 4  # Monte Carlo standard errors
 
 
-def _model(table: pd.DataFrame) -> Any:
-    from sae_jax import FayHerriot
-
-    return FayHerriot("direct ~ x", table, area="area", variance="variance")
-
-
-def _surveys(count: int, seed: int) -> list[pd.DataFrame]:
-    """Replicates of the study's design, made without JAX."""
-    table, rng = cross_section(AREAS), np.random.default_rng(seed)
-    centre = PARAMETERS["beta"][0] + PARAMETERS["beta"][1] * table["x"]
-    spread = np.sqrt(PARAMETERS["area_variance"] + table["variance"])
-    return [table.assign(direct=rng.normal(centre, spread)) for _ in range(count)]
+def _gap(ours: Row, peer: Row) -> float:
+    """The two draw other samples, so their RMSE and coverage agree only within their errors."""
+    errors = {name: hypot(ours[f"{name}_mcse"], peer[f"{name}_mcse"]) for name in ("rmse", "coverage")}
+    return max(abs(ours[name] - peer[name]) / error for name, error in errors.items())
 
 
-def run_study(estimator: str, replicates: int, timed_runs: int, quick: bool) -> Row:
-    """The peak memory of a first run, which compiles, and the median rate of any later ones."""
-    from sae_jax import study
-
-    model = _model(cross_section(AREAS))
-    replicates, timed_runs = (replicates // 50, 0) if quick else (replicates, timed_runs)
-
-    def seconds(seed: int) -> float:
-        start = time.perf_counter()
-        result = study(
-            model,
-            PARAMETERS,
-            estimators=[estimator],
-            replicates=replicates,
-            seed=seed,
-            mcmc=MCMC,
-            progress=False,
-        )
-        if result.summary["failed"].any():
-            raise RuntimeError(f"Some replicates of {estimator} failed.")
-        return time.perf_counter() - start
-
-    first, peak = seconds(0), peak_megabytes()
-    rate = replicates / median([seconds(seed + 1) for seed in range(timed_runs)] or [first])
-    return {"replicates": replicates, "rate": rate, "first_seconds": first, "peak_megabytes": peak}
+def _answers(ours: Row, peer: Row) -> tuple[bool, str]:
+    if "check" in peer:
+        return not peer["faults"], peer["check"]
+    return _gap(ours, peer) < _LIMIT, f"RMSE and coverage within {_gap(ours, peer):.1f} MCSE"
 
 
-def samplics_loop(count: int, seed: int) -> dict[str, Any]:
-    """REML and its MSE for each survey, started at the true area variance, after one untimed fit."""
-    warnings.simplefilter("ignore")
-    from samplics.sae import EblupAreaModel
-    from samplics.utils.types import FitMethod
-
-    surveys, areas = _surveys(count, seed), np.arange(AREAS)
-    design, se = surveys[0][["x"]].to_numpy(), np.sqrt(surveys[0]["variance"].to_numpy())
-    directs = [survey["direct"].to_numpy() for survey in surveys]
-
-    def fit(direct: np.ndarray) -> list[list[float]]:
-        model = EblupAreaModel(FitMethod.reml)
-        model.fit(direct, design, areas, se, re_std_start=PARAMETERS["area_variance"] ** 0.5)
-        model.predict(design, areas)
-        return [list(map(float, found.values())) for found in (model.area_est, model.area_mse)]
-
-    fit(directs[0])
-    start = time.perf_counter()
-    answers = list(map(fit, directs))
-    return {"rate": count / (time.perf_counter() - start), "answers": answers[:40]}
-
-
-def _share_agreeing(answers: list[list[list[float]]], seed: int) -> float:
-    """Of the surveys, those in which every estimate and standard error is samplics's."""
-    agreeing = []
-    for survey, (estimate, mse) in zip(_surveys(len(answers), seed), answers, strict=True):
-        ours = _model(survey).fit().estimates
-        gaps = np.abs([ours["estimate"] - estimate, ours["se"] - np.sqrt(mse)]) / ours["se"].to_numpy()
-        agreeing.append(bool(gaps.max() < _CLOSE))
-    return mean(agreeing)
-
-
-def against_samplics(quick: bool) -> Row:
-    if not util.find_spec("samplics"):
-        raise Skipped("samplics is not installed: pip install '.[benchmark]'")
-    with ThreadPoolExecutor(cores()) as pool:
-        loops = list(
-            pool.map(fresh(samplics_loop, 5 if quick else 300, environment=ONE_BLAS_THREAD), range(cores()))
-        )
-    rate, share = sum(loop["rate"] for loop in loops), in_subprocess(_share_agreeing, loops[0]["answers"], 0)
-    check = f"{share:.0%} of surveys within {_CLOSE} se"
-    return _loop(rate, share >= 0.95, check)
-
-
-def jags_loop(count: int) -> Row:
-    """A pilot run sets the draws. What difference in ESS remains is taken out of the rate."""
-    from benchmarks.jags import jags
-    from benchmarks.problem import CHAINS
-    from benchmarks.problems.fay_herriot import BUGS, QUANTITIES, jags_input
-
-    entrant, chains = jags(BUGS, jags_input, QUANTITIES, warmup=100), min(cores(), CHAINS)
-    surveys = _surveys(count, seed=0)
-    own = [scores.columns(_model(x).sample(**MCMC, progress=False).draws, QUANTITIES) for x in surveys]
-    wanted = mean(map(scores.smallest_bulk_ess, own))
-
-    def run(index: int, draws: int) -> tuple[np.ndarray, float, float]:
-        """Each chain stands for one replicate of the loop."""
-        done = entrant.run(surveys[index], chains * draws, index)
-        values = scores.columns(done.draws, QUANTITIES)
-        ess = mean(scores.smallest_bulk_ess(chain[None]) for chain in values)
-        return values, ess, done.seconds + done.compile_seconds
-
-    pilot = MCMC["chains"] * MCMC["draws"]
-    draws = round(pilot * wanted / run(0, pilot)[1])
-    values, ess, seconds = zip(*(run(index, draws) for index in range(count)), strict=True)
-    agreed, gap = scores.agreement(scores.posterior_means(own[0]), scores.posterior_means(values[0]))
-    rate = cores() / mean(seconds) * mean(ess) / wanted
-    check = f"means within {gap:.1f} MCSE; ESS {wanted:,.0f} and {mean(ess):,.0f} ({draws:,} draws)"
-    return _loop(rate, agreed, check)
-
-
-def against_jags(quick: bool) -> Row:
-    if not shutil.which("jags"):
-        raise Skipped("`jags` is not installed")
-    return in_subprocess(jags_loop, 1 if quick else 4, environment=ONE_BLAS_THREAD)
-
-
-def _loop(rate: float, agreed: bool, check: str) -> Row:
-    return {"rate": rate, "check": check, "faults": [] if agreed else [f"THE ANSWERS DIFFER: {check}"]}
-
-
-def _cells(estimator: str, ours: Row | None, peer: str, loop: Row | None) -> dict[str, str]:
+def _cells(title: str, ours: Row | None, name: str, peer: Row | None, target: int | None) -> dict[str, str]:
+    agreed, check = _answers(ours, peer) if ours and peer else (True, "")
     return {
-        "Estimator": estimator,
-        "Study": f"{ours['rate']:,.0f}" if ours else "",
-        "Loop over": peer,
-        "Loop": f"{loop['rate']:,.2f}" if loop else "",
-        "Ratio": f"{ours['rate'] / loop['rate']:,.0f}" if ours and loop else "",
-        "Answers": "; ".join(loop["faults"]) or f"agree: {loop['check']}" if loop else "",
+        "Study": title,
+        "Rate": ratio(ours and ours["rate"]),
+        "Peer": name,
+        "Its rate": ratio(peer and peer["rate"]),
+        "Ratio": ratio(ours["rate"] / peer["rate"]) if ours and peer else "",
+        "Target": str(target or ""),
+        "Answers": check if agreed else f"DIFFER: {check}",
     }
 
 
 def text(rows: Rows) -> str:
     own = SECTION.own(rows)
     table = [
-        _cells("REML with MSE", own.get("reml"), "samplics", own.get("samplics")),
-        _cells("Hierarchical Bayes", own.get("mcmc"), "JAGS", own.get("jags")),
+        _cells(title, own.get(ours), name, own.get(peer), aim) for title, ours, name, peer, aim in _TABLE
     ]
-    lengths = [own[name] for name in ("reml", "long") if name in own]
-    peaks = " and ".join(f"{row['peak_megabytes']:,.0f} MB at {row['replicates']:,}" for row in lengths)
-    memory = f" Peak memory is {peaks} REML replicates." if lengths else ""
-    return f"{markdown(table)}\n\n{AREAS} areas. {LEGEND}{memory}"
+    peaks = [
+        f"{own[short]['peak_megabytes']:,.0f} MB at {own[short]['replicates']:,} and "
+        f"{own[long]['peak_megabytes']:,.0f} MB at {own[long]['replicates']:,} REML replicates of {what}"
+        for what, short, long in (
+            ("Fay-Herriot", "reml", "long"),
+            ("the schools", "schools-reml", "schools-long"),
+        )
+        if short in own and long in own
+    ]
+    memory = f"\n\nPeak memory is {'; and '.join(peaks)}." if peaks else ""
+    return f"{markdown(table)}\n\n{LEGEND}{memory}"
 
 
-def _study(estimator: str, replicates: int, timed_runs: int) -> Callable[[bool], Row]:
-    return fresh(run_study, estimator, replicates, timed_runs, environment=ONE_BLAS_THREAD)
+def faults(rows: Rows) -> list[str]:
+    own = SECTION.own(rows)
+    pairs = [(ours, peer) for _, ours, _, peer, _ in _TABLE if ours in own and "rmse" in own.get(peer, {})]
+    return [
+        f"studies/{ours}: THE ANSWERS DIFFER from those of {peer}"
+        for ours, peer in pairs
+        if not _answers(own[ours], own[peer])[0]
+    ]
 
 
+def _study(
+    model: tuple[str, str] | None,
+    estimator: str,
+    replicates: int,
+    timed_runs: int = 3,
+    released: bool = False,
+) -> Callable[[bool], Row]:
+    """Of the schools, by a model's class and its response; or else of the simulated areas."""
+
+    def case(quick: bool) -> Row:
+        design: Any = simulated if model is None else partial(schools, schools_file(), *model)
+        call = partial(in_release, run_study) if released else fresh(run_study, environment=ONE_BLAS_THREAD)
+        return call(
+            design, estimator, *((max(replicates // 50, 8), 0) if quick else (replicates, timed_runs))
+        )
+
+    return case
+
+
+_SCORES, _SHARES = ("NestedError", "score"), ("Logistic", "missed_target")
 _CASES = {
-    "reml": _study("reml", 100_000, 3),
-    "samplics": against_samplics,
-    "mcmc": _study("mcmc", 1_500, 1),
-    "jags": against_jags,
-    "long": _study("reml", 1_000_000, 0),
+    "schools-reml": _study(_SCORES, "reml", 10_000),
+    "schools-reml-release": _study(_SCORES, "reml", 100, released=True),
+    "schools-mcmc": _study(_SCORES, "mcmc", 2_000),
+    "schools-mcmc-release": _study(_SCORES, "mcmc", 100, released=True),
+    "schools-laplace": _study(_SHARES, "laplace", 2_000),
+    "schools-laplace-release": _study(_SHARES, "laplace", 100, released=True),
+    "schools-long": _study(_SCORES, "reml", 100_000, 0),
+    "mcmc": _study(None, "mcmc", 4_000),
+    "mcmc-release": _study(None, "mcmc", 1_500, released=True),
+    "jags": study_loops.against_jags,
+    "quadrature": _study(None, "quadrature", 10_000),
+    "quadrature-release": _study(None, "quadrature", 1_000, released=True),
+    "reml": _study(None, "reml", 100_000),
+    "samplics": study_loops.against_samplics,
+    "long": _study(None, "reml", 1_000_000, 0),
+    "numpyro": fresh(own_model.in_study, environment=ONE_BLAS_THREAD),
+    "numpyro-by-hand": fresh(own_model.by_hand, environment=ONE_BLAS_THREAD),
 }
-SECTION = Section("studies", "Simulation studies", _CASES, text)
+SECTION = Section("studies", "Simulation studies", _CASES, text, faults)
