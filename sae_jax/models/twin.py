@@ -58,7 +58,7 @@ class Twin:
     def job_on(self, arrays: Any, like: Job, warmup: int | None) -> Job:
         warmup = numpyro_sampler.WARMUP if warmup is None else warmup
         leaves, structure = jax.tree.flatten(arrays)
-        shapes = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        shapes = structure, tuple((np.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
         kernel = _nuts(self.function, self.options, self.outputs, warmup, shapes)
         own = replace(like, kernel=kernel, data=arrays, width=numpyro_sampler.WIDTH, warmup=warmup)
         return replace(own, reported={}, padded=None)
