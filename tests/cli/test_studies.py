@@ -64,6 +64,8 @@ def assert_written(folder, expected):
     assert list(summary.index) == ["direct", "reml"]
     assert_allclose(summary, expected.summary, rtol=1e-9, atol=1e-12)
     assert_allclose(pd.read_csv(f"{folder}/by_area.csv")["rmse"], expected.by_area["rmse"], rtol=1e-9)
+    efficiency = pd.read_csv(f"{folder}/efficiency.csv", index_col="estimator")
+    pd.testing.assert_frame_equal(efficiency, expected.efficiency, check_dtype=False)
 
 
 def test_it_writes_what_the_library_gives(command, expected):

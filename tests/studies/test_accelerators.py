@@ -8,8 +8,10 @@ import pytest
 
 import sae_jax as sae
 from sae_jax.engine import devices
+from sae_jax.models.base import prepared
 from sae_jax.studies import lanes, running, study_file
 from sae_jax.studies.batching import Batching, Hardware
+from tests.contract.cases import CASES, VARIANTS
 from tests.support.lowering import host_calls
 from tests.support.numpyro_models import fay_herriot
 from tests.support.populations import AREAS, DESIGNS, UNITS
@@ -126,6 +128,17 @@ SLOW = {
 def test_every_program_lowers_for_cuda_and_takes_its_data_from_the_device(name, programs):
     sae.study(**(QUICK | SLOW)[name]() | {"replicates": 2, "batch_size": 2})
     assert len(programs) >= 6 and not any(programs.values())
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error:.*rebuilt")
+@pytest.mark.parametrize("name", [x for x, case in (CASES | VARIANTS).items() if case.definition.twin])
+def test_so_does_every_twin(name, programs):
+    model = (case := (CASES | VARIANTS)[name]).build()
+    labels = prepared(model).labels
+    truth = {label: 0.01 for names in labels.values() for label in names} if name in VARIANTS else case.truth
+    sae.study(model, truth, estimators=[NUTS], replicates=2, batch_size=2)
+    assert len(programs) >= 4 and not any(programs.values())
 
 
 def test_a_callback_would_be_seen(programs):

@@ -46,7 +46,7 @@ def fay_herriot(table, **options):
 
 def compare(base, design, ours, loop, replicates=6, **options):
     """Each area's metrics, for our estimator and for the user's loop."""
-    options |= {"replicates": replicates, "batch_size": replicates, "population": UNITS}
+    options = {"replicates": replicates, "batch_size": replicates, "population": UNITS} | options
     result = sae.study(base, **design, estimators={"ours": ours, "loop": loop}, **options)
     assert not [text for text in result.warnings if "rebuilt" in text]
     failed = result.summary["failed"]
@@ -138,6 +138,16 @@ def test_fay_herriot_for_shares(options):
     assert_equal(logistic(), DESIGNS["simple"], {"method": "reml", "model": model}, loop)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("keyword", ["se", "cv", "moe"])
+def test_fay_herriot_with_another_column_of_errors(keyword):
+    def loop(sample):
+        return fay_herriot(direct_table("y", sample, DESIGNS["most"])).fit()
+
+    model = sae.FayHerriot("direct ~ x", TABLE.assign(error=0.02), area="county", **{keyword: "error"})
+    assert_equal(nested_error(), DESIGNS["most"], {"method": "reml", "model": model}, loop)
+
+
 def poisson(shares):
     table = AREAS.assign(count=shares * AREAS["people"])
     return sae.Poisson(
@@ -221,6 +231,22 @@ def test_a_sampled_replicate_has_the_posterior_of_the_ordinary_fit(name, sampler
         return build(sample).sample(draws=2048, progress=False)
 
     assert_close_as_chains_allow(*compare(base, DESIGNS["stratified"], ours, loop, replicates=4))
+
+
+@pytest.mark.slow
+@pytest.mark.statistical
+def test_a_panel_is_sampled_in_each_area_and_period():
+    units = pd.concat([UNITS.assign(year=year, y=UNITS["y"] + year / 3) for year in range(3)])
+    table = units.groupby(["county", "year"], as_index=False)[["x", "y"]].mean().assign(variance=0.1)
+
+    def build(table):
+        return sae.TimeSeries("y ~ x", table, area="county", time="year", variance="variance")
+
+    def loop(table):
+        return build(table).sample(draws=2048, progress=False)
+
+    design, ours = {"sample_size": 0.7}, {"method": "mcmc", "draws": 2048}
+    assert_close_as_chains_allow(*compare(build(table), design, ours, loop, replicates=4, population=units))
 
 
 @pytest.mark.slow
