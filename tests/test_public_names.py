@@ -15,7 +15,8 @@ NAMES = {
         posterior_predictive_p_value publication_flags regional_gaps share_inside_direct_intervals
         standardised_residuals""",
     "datasets": """corn corn_counties milk simulated_cities simulated_labour_force simulated_states
-        simulated_undercoverage simulated_zone_census simulated_zone_survey simulated_zones""",
+        simulated_state_series simulated_undercoverage simulated_zone_census simulated_zone_survey
+        simulated_zones""",
     "ensemble": "constrained_bayes distribution losses probability_above probability_top triple_goal",
     "interop": """beta_update blackjax_algorithm blackjax_update estimator gibbs_cycle gibbs_fn log_density
         lognormal_sampling_variance_update numpyro_kernel sample sampling_variance_update theta_update

@@ -6,6 +6,7 @@ import pandas as pd
 
 from sae_jax.datasets._generated import (
     simulated_cities,
+    simulated_state_series,
     simulated_states,
     simulated_zone_census,
     simulated_zone_survey,
@@ -18,6 +19,7 @@ __all__ = [
     "milk",
     "simulated_cities",
     "simulated_labour_force",
+    "simulated_state_series",
     "simulated_states",
     "simulated_undercoverage",
     "simulated_zone_census",

@@ -44,12 +44,21 @@ def simulated_states() -> pd.DataFrame:
         A new frame with a row per state and month and the columns `area`, `month` (1 to 48), `x` (log
         insurance claims, about their usual level), `direct`, `se` (from 0.002 to 0.008) and `truth`.
     """
-    rng, shape, months = np.random.RandomState(2015), (51, 48), np.arange(48)
+    return _states(48)
+
+
+def simulated_state_series() -> pd.DataFrame:
+    """Another draw from the model of :func:`simulated_states`, with its columns, over 288 months."""
+    return _states(288)
+
+
+def _states(length: int) -> pd.DataFrame:
+    rng, shape, months = np.random.RandomState(2015), (51, length), np.arange(length)
     x = 0.3 * np.sin(months / 8) + rng.normal(0, 0.03, shape).cumsum(1)
     level = rng.normal(np.log(0.06 / 0.94), 0.16, (51, 1))
     truth = _expit(level + 0.2 * x + rng.normal(0, 0.005, shape).cumsum(1))
     se = np.broadcast_to(rng.uniform(0.002, 0.008, (51, 1)), shape)
-    correlation = np.r_[1, 0.45, 0.28, 0.17, 0.08, np.zeros(43)][np.abs(months - months[:, None])]
+    correlation = np.r_[1, 0.45, 0.28, 0.17, 0.08, np.zeros(length - 5)][np.abs(months - months[:, None])]
     direct = truth + se * (rng.normal(size=shape) @ np.linalg.cholesky(correlation).T)
     area, month = np.indices(shape) + 1
     columns = {"area": area, "month": month, "x": x, "direct": direct, "se": se, "truth": truth}

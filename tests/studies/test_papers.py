@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings(
 
 
 @pytest.mark.parametrize(
-    ("name", "areas", "estimators"), [("you-2022", 117, 8), ("bonnery", 51, 3), ("ardilly", 348, 5)]
+    ("name", "areas", "estimators"), [("you-2022", 117, 8), ("bonnery", 51, 3), ("ardilly", 348, 7)]
 )
 def test_a_file_reads_and_has_the_papers_size(name, areas, estimators):
     keywords = study_file.read(name)
