@@ -26,7 +26,7 @@ def _installed() -> TemporaryDirectory:
         subprocess.run(command, cwd=_CHECKOUT, capture_output=True, check=True)
     except (OSError, subprocess.CalledProcessError):
         raise Skipped(f"this is no git clone with the commit {COMMIT}") from None
-    install = [sys.executable, "-m", "pip", "install", "--no-deps", "--target", folder.name, archive]
+    install = [sys.executable, "-m", "pip", "install", "--no-deps", "--target", folder.name, str(archive)]
     subprocess.run(install, capture_output=True, check=True)
     return folder
 

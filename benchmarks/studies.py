@@ -52,9 +52,9 @@ def _cells(title: str, ours: Row | None, name: str, peer: Row | None, target: in
     agreed, check = _answers(ours, peer) if ours and peer else (True, "")
     return {
         "Study": title,
-        "Rate": ratio(ours and ours["rate"]),
+        "Rate": ratio(ours["rate"] if ours else None),
         "Peer": name,
-        "Its rate": ratio(peer and peer["rate"]),
+        "Its rate": ratio(peer["rate"] if peer else None),
         "Ratio": ratio(ours["rate"] / peer["rate"]) if ours and peer else "",
         "Target": str(target or ""),
         "Answers": check if agreed else f"DIFFER: {check}",

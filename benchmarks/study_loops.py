@@ -52,7 +52,7 @@ def _share_agreeing(answers: list[list[list[float]]], seed: int) -> float:
 def against_samplics(quick: bool) -> Row:
     if not util.find_spec("samplics"):
         raise Skipped("samplics is not installed: pip install '.[benchmark]'")
-    loop = in_subprocess(samplics_loop, 5 if quick else 600, 0, environment=ONE_BLAS_THREAD)
+    loop = in_subprocess(samplics_loop, 40 if quick else 600, 0, environment=ONE_BLAS_THREAD)
     rate, share = loop["rate"], in_subprocess(_share_agreeing, loop["answers"], 0)
     check = f"{share:.0%} of surveys within {_CLOSE} se"
     return _loop(rate, share >= 0.95, check)

@@ -3,7 +3,6 @@
 import functools
 
 import jax.numpy as jnp
-import numpy as np
 import numpyro
 import pandas as pd
 import pytest
@@ -94,7 +93,7 @@ def test_a_saved_study_notices_an_edit_that_no_digest_sees(tmp_path):
         return sae.study(MODEL, TRUTH, estimators=own, replicates=2, mcmc=SHORT, out=tmp_path)
 
     pd.testing.assert_frame_equal(study(0.1).summary, study(0.1).summary)
-    with pytest.raises(sae.InputError, match="lambda|estimators"):
+    with pytest.raises(sae.InputError, match=r"lambda|estimators"):
         study(0.2)
 
 

@@ -7,7 +7,7 @@ from jax import export
 
 
 def host_calls(program, *arguments):
-    """Those of a jitted function on CUDA. Export itself refuses callbacks, and calls that it does not know."""
+    """Those of a jitted function on CUDA. Export itself refuses callbacks and unknown calls."""
     cuda = export.export(program, platforms=["cuda"])(*arguments).mlir_module()
     return re.findall(r"custom_call @(\w*(?:lapack|callback|cpu)\w*)", cuda)
 
