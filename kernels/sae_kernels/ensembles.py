@@ -55,15 +55,19 @@ def places(values: Values) -> tuple[Values, Values]:
 
     The last is the rank of equation (4): the number of values at or below this one.
     """
+    return _sorted_with_places(values)[1:]
+
+
+def _sorted_with_places(values: Any) -> tuple[Any, Any, Any]:
     xp = namespace(values)
     order = xp.argsort(values, axis=-1, stable=False)
     ordered = np.sort(values) if xp is np else xp.take_along_axis(values, order, axis=-1)
     if xp is np and (ordered[..., 1:] != ordered[..., :-1]).all():
         rank = _unsort(xp.broadcast_to(xp.arange(1, values.shape[-1] + 1, dtype="int32"), order.shape), order)
-        return rank, rank
+        return ordered, rank, rank
     first = 1 + _run_starts(ordered)
     last = values.shape[-1] - _run_starts(ordered[..., ::-1])[..., ::-1]
-    return _unsort(first, order), _unsort(last, order)
+    return ordered, _unsort(first, order), _unsort(last, order)
 
 
 def among_smallest(values: Values, k: int) -> Values:
@@ -106,22 +110,31 @@ def constrained_bayes(draws: Values) -> Values:
 
 
 def _integrated_squared_error(estimate: Any, truth: Any) -> Any:
-    """Exactly, as half the energy distance (Székely 2003), whose mean gaps are sums over sorted values."""
+    """Of sorted values. Exactly, as half the energy distance (Székely 2003), whose mean gaps are sums."""
     xp, areas = namespace(estimate, truth), truth.shape[-1]
-    both = xp.sort(xp.concatenate([estimate, truth], axis=-1))
-    even, odd = both[..., ::2], both[..., 1::2]
-    moved = (even - xp.sort(estimate)) + (odd - xp.sort(truth))
-    return xp.maximum((moved * (4 * xp.arange(areas) - 2 * areas + 2) + (odd - even)).sum(-1), 0) / areas**2
+    both = xp.concatenate([estimate, truth], axis=-1)
+    if xp is np:
+        both.sort()  # in place: fresh memory takes as long as the sorting
+    else:
+        both = xp.sort(both)
+    even, odd, weight = both[..., ::2], both[..., 1::2], 4.0 * xp.arange(areas) - 2 * areas + 2
+    total = xp.vecdot(even - estimate, weight) + xp.vecdot(odd - truth, weight) + (odd - even).sum(-1)
+    return xp.maximum(total, 0) / areas**2
+
+
+def _root_mean_square(values: Any) -> Any:
+    xp = namespace(values)
+    return xp.sqrt(xp.vecdot(values, values) / values.shape[-1])
 
 
 def losses(estimate: Values, truth: Values) -> Losses[Values]:
     """The four measures of §2 for values (..., area). A missing value makes all four NaN."""
     xp = namespace(estimate, truth)
-    rasd = xp.sqrt(((estimate - truth) ** 2).mean(-1))
-    rrasd = xp.sqrt(((places(estimate)[1] - places(truth)[1]).astype(float) ** 2).mean(-1))
+    (ours, _, rank), (true, _, true_rank) = map(_sorted_with_places, (estimate, truth))
+    rasd, rrasd = _root_mean_square(estimate - truth), _root_mean_square((rank - true_rank).astype(float))
     return Losses(
         rasd=rasd,
         rrasd=xp.where(xp.isnan(rasd), xp.nan, rrasd),
-        vr=estimate.var(-1) / xp.where(truth.max(-1) > truth.min(-1), truth.var(-1), xp.nan),
-        risel=xp.sqrt(_integrated_squared_error(estimate, truth)),
+        vr=estimate.var(-1) / xp.where(true[..., -1] > true[..., 0], truth.var(-1), xp.nan),
+        risel=xp.sqrt(_integrated_squared_error(ours, true)),
     )

@@ -38,14 +38,17 @@ def _terms(truth: Array, found: Estimates, scored: Array) -> Iterator[tuple[Arra
         (found.upper - found.lower, has_interval),
         (excess, has_se),
     ):
-        yield jnp.where(present, value.astype(float), 0), present.astype(float)
+        yield jnp.where(present, value.astype(float), 0), present
     yield jnp.where(has_se, excess, 0), jnp.where(has_se, error**2, 0)
 
 
 def _sums(top: Array, bottom: Array) -> Array:
-    """(places, SUMS) from terms (replicates, places)."""
-    ones = jnp.ones(len(top))
-    terms = (top, bottom, top**2, top * bottom, bottom**2, (bottom != 0).astype(float))
+    """(places, SUMS) from terms (replicates, places). Where a boolean ``bottom`` is false, ``top`` is 0."""
+    ones, count = jnp.ones(len(top)), bottom.astype(bool).astype(float)
+    if bottom.dtype == bool:  # the compiler sums a repeated term once
+        terms = (top, count, top**2, top, count, count)
+    else:
+        terms = (top, bottom, top**2, top * bottom, bottom**2, count)
     return jnp.stack([jnp.matmul(ones, term, precision="highest") for term in terms], axis=-1)
 
 
@@ -81,7 +84,7 @@ def score(real: Array, truth: Array, direct: Array, found: Estimates, losses: Ar
     present = usable[:, None, None] & jnp.isfinite(losses)
     terms += zip(*(x.swapaxes(0, 1) for x in (jnp.where(present, losses, 0), present * 1.0)), strict=True)
     # Areas are summed within a replicate first, since their errors are correlated.
-    overall: list[tuple[Any, Any]] = [(total(top), total(bottom)) for top, bottom in terms]
+    overall: list[tuple[Any, Any]] = [(total(top), total(bottom.astype(float))) for top, bottom in terms]
     overall += [(overall[0][1], usable), (real & ~usable, real), (usable & ~converged, real)]
     tops, bottoms = (jnp.stack(side, axis=-1).astype(float) for side in zip(*overall, strict=True))
     return jnp.concatenate([_sums(tops, bottoms), *(_sums(*pair) for pair in terms)])

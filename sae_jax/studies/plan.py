@@ -26,7 +26,7 @@ from sae_jax.studies.sources import Batch, Source
 from sae_jax.studies.work import Part
 from sae_kernels.core.model import Estimates, Sample
 
-_VALUES_PER_ROW = 64  # about what a fit without draws, and its metrics, hold for each row of a replicate
+_VALUES_PER_ROW = 16  # a fit without draws, and its metrics, take the memory of this many draws of a row
 #: Sums on the devices: each estimator's, and those of their pairs. Then why a replicate of each failed.
 _Totals = tuple[list[Any], list[str]]
 #: For some of the estimators, by number: their estimates, and why a replicate failed.
