@@ -32,7 +32,7 @@ def in_study(quick: bool) -> Row:
     from sae_jax.interop import estimator
 
     warnings.simplefilter("ignore")
-    keywords, (few, many) = simulated(), (4, 12) if quick else (32, 128)
+    keywords, (few, many) = simulated(), (4, 36) if quick else (32, 288)
     first, short, (long, row) = (timed(keywords, estimator(model), count) for count in (few, few, many))
     return row | {"rate": (many - few) / (long - short[0]), "first_seconds": first[0]}
 

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from sae_jax.engine.store import NARROW
+from sae_jax.engine.turns import taking_turns
 from sae_kernels.core.compact import compact
 from sae_kernels.core.elementary import log
 from sae_kernels.core.kernel import Kernel
@@ -37,7 +38,7 @@ def block_length(width: int, thin: int) -> int:
 
 def _each_chain(function: Callable, *arguments: Any) -> Any:
     """Batching traces every loop again, and gains nothing in code that is not optimised."""
-    if compact.value:
+    if compact.value or taking_turns.value:
         return lax.map(lambda own: function(*own), arguments)
     return jax.vmap(function)(*arguments)
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sae_jax.engine.driver import Run
+from sae_jax.engine.turns import fused
 from sae_jax.errors import ConvergenceWarning, warn
 from sae_kernels.core.kernel import Kernel
 
@@ -51,7 +52,7 @@ def as_kernel(
         return sampler.init(key, warmup, None, *arguments(data))
 
     def advance(_: Array, state: Any, data: Any) -> tuple[Any, Any]:
-        state = sampler.sample(state, *arguments(data))
+        state = fused(lambda state: sampler.sample(state, *arguments(data)), state)
         return state, _info(state)
 
     def complete(_: Array, kept: Any, data: Any) -> dict[str, Array]:

@@ -13,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from sae_jax.engine.blocks import derive_key
 from sae_jax.engine.compiled import compiled
 from sae_jax.engine.progress import compiling
+from sae_jax.engine.turns import taking_turns
 
 _SPLIT, _WHOLE = PartitionSpec("replicate"), PartitionSpec()
 DATA, FITS = 0, 1  # a replicate's two streams of random numbers
@@ -27,7 +28,8 @@ def _each(function: Callable, static: tuple, batch: tuple, shared: tuple) -> Any
 
 
 def _in_turn(function: Callable, static: tuple, batch: tuple, shared: tuple) -> Any:
-    return jax.lax.map(lambda own: function(*static, *own, *shared), batch)
+    with taking_turns(True):
+        return jax.lax.map(lambda own: function(*static, *own, *shared), batch)
 
 
 def _together(function: Callable, static: tuple, batch: tuple, shared: tuple) -> Any:
@@ -98,7 +100,7 @@ class Lane:
         return self._call(_each, (function, static), batch, shared)
 
     def in_turn(self, function: Callable, static: tuple[Hashable, ...], batch: tuple, shared: tuple) -> Any:
-        """The same, but on a CPU the replicates take turns within the program."""
+        """The same, but on a CPU the replicates, and their chains, take turns within the program."""
         return self._call(_in_turn if self._on_cpu else _each, (function, static), batch, shared)
 
     def total(self, function: Callable, batch: tuple) -> Array:

@@ -1,7 +1,7 @@
 """NumPyro's samplers on a batch of replicates: for the user's own model, and for the twin of one of ours.
 
-The chains are vmapped, and on an accelerator the replicates too. On a CPU those take turns within the
-program: none waits for another's trajectory, and the rounding, which NUTS magnifies, is that of any batch.
+On an accelerator, chains and replicates are vmapped. On a CPU they take turns within the program: none
+waits for another's trajectory, and the rounding, which NUTS magnifies, is that of any batch.
 """
 
 from dataclasses import dataclass
