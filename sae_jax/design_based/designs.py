@@ -55,6 +55,9 @@ def read_design(
 
     apart = np.unique(2 * home + (probability == 1), return_inverse=True)[1][of_unit]
     pieces, piece = np.unique(apart * (areas := area.max() + 1) + area, return_inverse=True)
+    own = np.zeros(areas, int)
+    own[area] = of_unit  # any one of the area's clusters
+    enclosed = (np.bincount(area, of_unit != own[area]) == 0) & (taken < held)[own]
     return Design(
         primary,
         within,
@@ -65,6 +68,7 @@ def read_design(
         piece.astype(np.int32),
         (pieces % areas).astype(np.int32),
         (pieces // areas).astype(np.int32),
+        enclosed,
         int(taken[largest][fullest].sum()),
     )
 

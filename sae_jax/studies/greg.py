@@ -16,7 +16,6 @@ from sae_kernels.core.arrays import masked, segment_sum
 from sae_kernels.core.model import Drawn, Estimates, Sample
 from sae_kernels.design_based import means
 from sae_kernels.design_based.sampling import Design
-from sae_kernels.design_based.variance import total_variance
 
 OPTIONS = ("formula", "min_n")
 
@@ -50,12 +49,10 @@ def prepare(source: Source, model: Prepared, formula: Any = None, min_n: Any = N
 
 
 def estimate(key: Array, sample: Sample, drawn: Drawn, arrays: Arrays) -> Estimates:
-    design, place, areas = arrays.design, drawn.place, len(drawn.n)
+    design, place = arrays.design, drawn.place
     area, weights = design.area[place], masked(drawn.answered, design.weight[place])
     found, how = means.greg(drawn.response, weights, area, arrays.covariates[place], *arrays[2:4])
-    variance = total_variance(
-        found.shares * found.residuals, area, areas, design.stages(place, drawn.answered)
-    )
+    variance = design.variance_of_means(found.shares * found.residuals, place, drawn.answered)[0]
     value, se = arrays.scale * found.estimate, arrays.scale * jnp.where(drawn.n > 0, variance**0.5, np.nan)
     margin = jnp.where(se > 0, arrays.quantiles[how.degrees(drawn.degrees, drawn.n).astype(int)] * se, np.nan)
     return Estimates(value, se, value - margin, value + margin, jnp.array(True))

@@ -122,6 +122,29 @@ def test_direct_estimates_are_those_of_sae_direct(name):
     np.testing.assert_array_equal(drawn.n, found["n"])
 
 
+def drawn_once(**options):
+    design = read_design(UNITS, AREA, cluster_size=8, **options)
+    population = sampling.Population(design, UNITS["y"].to_numpy()[design.row], AREAS["y"], AREAS["people"])
+    sample, drawn = jax.jit(sampling.draw)(jax.random.key(1), jax.tree.map(np.asarray, population))
+    return sample.variance, drawn.degrees, UNITS.iloc[drawn.unit[drawn.answered]].groupby("county")
+
+
+def test_an_area_that_is_a_cluster_has_the_variance_of_a_simple_sample():
+    variance, degrees, by_area = drawn_once(clusters="county", sample_size=9)
+    n, size = by_area.size(), AREAS.set_index("county")["people"]
+    expected = by_area["y"].var() * (1 / n - 1 / size)
+    np.testing.assert_allclose(variance, expected, rtol=1e-9)
+    np.testing.assert_array_equal(degrees[expected.to_numpy() > 0], 7)
+
+
+def test_one_of_an_areas_several_clusters_gives_it_no_variance():
+    variance, _, by_area = drawn_once(clusters="village", sample_size=22)
+    sampled = by_area["village"].nunique().reindex(AREAS["county"], fill_value=0).to_numpy()
+    several = (UNITS.groupby("county")["village"].nunique() > 1).to_numpy()
+    assert (several & (sampled == 1)).any()
+    np.testing.assert_array_equal(np.isnan(variance)[several], sampled[several] < 2)
+
+
 def test_a_size_that_a_clusters_units_repeat_is_the_clusters_own():
     units = UNITS.assign(dwellings=UNITS["village"] + 10)
     design = read_design(units, AREA, 5, clusters="village", size="dwellings")

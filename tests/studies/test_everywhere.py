@@ -13,7 +13,7 @@ from tests.support.populations import DESIGNS, UNITS
 from tests.support.toy_work import local_cluster
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::sae_jax.errors.InputWarning")]
-SCENARIOS = {name: DESIGNS[name] for name in ("stratified", "by size", "clusters by size")}
+SCENARIOS = {name: DESIGNS[name] for name in ("by size", "two stages")}
 
 
 def run(**options):

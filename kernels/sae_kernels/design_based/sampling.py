@@ -55,6 +55,8 @@ class Design:
     #: Each (pieces,). For variances, the primary units that are sure to be drawn are a stratum apart.
     piece_area: Any
     piece_stratum: Any
+    #: (areas,): whether it lies within one cluster, of which only some units are taken.
+    enclosed: Any
     #: The most units that a sample can have.
     capacity: int = field(metadata={"static": True})
 
@@ -87,6 +89,22 @@ class Design:
             stages.append(Stage(None, cell, real, factor, area[first], taken[first], (taken * factor)[first]))
         return stages
 
+    def variance_of_means(self, scores: Array, place: Array, real: Array) -> tuple[Array, Array]:
+        """Of each area's mean, from its linearised scores; and its degrees of freedom.
+
+        One sampled cluster cannot show how an area's clusters differ, so it gives 0, as in ``sae.direct``.
+        But if the area has no other, the variance is that within the cluster, given that it was drawn.
+        """
+        area, areas, stages = self.area[place], len(self.enclosed), self.stages(place, real)
+        variance, first = total_variance(scores, area, areas, stages), stages[0]
+        n = segment_sum(1.0 * real, area, areas)
+        clusters = n if first.cell is None else segment_sum(1.0 * first.used, first.area[first.piece], areas)
+        if len(stages) > 1:
+            chance = segment_sum(real * self.probability[place], area, areas) / n
+            variance = jnp.where(clusters > 1, variance, masked(self.enclosed & (n > 1), variance / chance))
+            clusters = jnp.where(self.enclosed, n, clusters)
+        return variance, (clusters - 1).clip(0)
+
 
 def _changes(values: Array) -> Array:
     return jnp.diff(values, prepend=-1) != 0
@@ -108,10 +126,8 @@ def draw(key: Array, population: Population) -> tuple[Sample, Drawn]:
         masked(real, design.weight[place]),
         population.response[place],
     )
-    found, stages = means.ratio(response, weight, area, areas), design.stages(place, real)
-    variance = total_variance(found.shares * found.residuals, area, areas, stages)
-    n, first = segment_sum(1.0 * real, area, areas), stages[0]
-    clusters = n if first.cell is None else segment_sum(1.0 * first.used, first.area[first.piece], areas)
-    unknown = (clusters < 2) & (variance == 0) & (n < population.size)
+    found, n = means.ratio(response, weight, area, areas), segment_sum(1.0 * real, area, areas)
+    variance, degrees = design.variance_of_means(found.shares * found.residuals, place, real)
+    unknown = (degrees == 0) & (variance == 0) & (n < population.size)
     sample = Sample(population.truth, found.estimate, jnp.where(unknown, np.nan, variance))
-    return sample, Drawn(n, (clusters - 1).clip(0), design.row[place], real, response, place)
+    return sample, Drawn(n, degrees, design.row[place], real, response, place)
