@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import re
 import sys
 from importlib import import_module
 
@@ -55,27 +56,22 @@ def programs(monkeypatch):
 
 BOOTSTRAP = {"mse": "bootstrap", "replicates": 4}
 FITS = [
-    ("fay-herriot", "reml", BOOTSTRAP, 1, ()),
-    ("fay-herriot", "stepwise", {}, 1, ()),
-    *[("fay-herriot", method, BOOTSTRAP, 1, slow) for method in ("ml", "moment", "adjusted")],
-    *[("nested-error", method, BOOTSTRAP, 1, slow) for method in ("reml", "ml")],
-    *[
-        (name, method, BOOTSTRAP, 2, slow)
-        for name in ("poisson", "logistic")
-        for method in ("pql", "laplace")
-    ],
+    ("fay-herriot", "reml", BOOTSTRAP, ()),
+    ("fay-herriot", "stepwise", {}, ()),
+    *[("fay-herriot", method, BOOTSTRAP, slow) for method in ("ml", "moment", "adjusted")],
+    *[("nested-error", method, BOOTSTRAP, slow) for method in ("reml", "ml")],
+    *[(name, method, BOOTSTRAP, slow) for name in ("poisson", "logistic") for method in ("pql", "laplace")],
 ]
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize(
-    ("name", "method", "options", "count"), [pytest.param(*f[:4], marks=f[4]) for f in FITS]
-)
-def test_fits_lower_for_cuda(programs, name, method, options, count):
+@pytest.mark.parametrize(("name", "method", "options"), [pytest.param(*f[:3], marks=f[3]) for f in FITS])
+def test_fits_lower_for_cuda(programs, name, method, options):
     model = CASES[name].build()
     with contextlib.suppress(sae.InputError):  # a table of ones may be refused
         sae.selection.stepwise(model) if method == "stepwise" else model.fit(method, **options)
-    assert len(programs) >= count
+    drawing = [jaxpr for jaxpr in programs.values() if re.search("random_(split|fold_in|bits)", str(jaxpr))]
+    assert programs and bool(drawing) == (options == BOOTSTRAP)  # so the bootstrap is among them
     with jax.enable_x64(True):
         found = {name: faults(jaxpr_as_fun(jaxpr), *jaxpr.in_avals) for name, jaxpr in programs.items()}
     assert not any(found.values()), found
