@@ -18,19 +18,11 @@ MILK = sae.datasets.milk().assign(area=lambda frame: frame["area"].map("{:03}".f
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+def run(invoke, monkeypatch):
     for module in (cli, cli.fit):  # start() changes settings of the whole process
         monkeypatch.setattr(module, "start", lambda: None)
     MILK.to_csv("milk.csv", index=False)
-
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["sae-jax", *arguments])
-        with pytest.raises(SystemExit) as stopped:
-            cli.main()
-        return stopped.value.code, *capsys.readouterr()
-
-    return run
+    return invoke
 
 
 def test_demo(run):

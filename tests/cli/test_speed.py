@@ -1,7 +1,5 @@
 """``sae-jax speed``."""
 
-import sys
-
 import pandas as pd
 import pytest
 import typer
@@ -14,19 +12,11 @@ SPEED = ["speed", "fay-herriot", "milk.csv", "--area", "area", "--se", "se", "--
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+def run(invoke, monkeypatch):
     monkeypatch.setattr(cli.speed, "start", lambda: None)
     for name in ("milk.csv", "speed.csv"):
         sae.datasets.milk().to_csv(name, index=False)
-
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["sae-jax", *arguments])
-        with pytest.raises(SystemExit) as stopped:
-            cli.main()
-        return stopped.value.code, *capsys.readouterr()
-
-    return run
+    return invoke
 
 
 def test_it_prints_and_writes_the_comparison(run):
