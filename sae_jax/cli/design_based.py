@@ -23,10 +23,32 @@ class Survey:
     area: Annotated[str, Option(help="The column of area ids.")]
     weights: Annotated[str | None, _design(help="The column of survey weights.")] = None
     strata: Annotated[str | None, _design(help="The column of strata.")] = None
-    clusters: Annotated[str | None, _design(help="The column of primary sampling units.")] = None
-    fpc: Annotated[str | None, _design(help="The column of stratum sizes or sampling fractions.")] = None
+    clusters: Annotated[
+        list[str] | None, _design(help="The column of sampling units, once for each stage.")
+    ] = None
+    fpc: Annotated[
+        list[str] | None, _design(help="That of their numbers or sampling fractions, likewise.")
+    ] = None
     lonely_psu: Annotated[str | None, _design(help="adjust (the default), certainty or fail.")] = None
     deff: Annotated[str | None, _design(help="A design effect or a column, instead of the design.")] = None
+
+
+_replicate = partial(Option, rich_help_panel="Replicate weights, instead of the design")
+
+
+@dataclass
+class Replication:
+    replicate_weights: Annotated[
+        list[str] | None, _replicate(help="A regular expression for their columns; or each column in turn.")
+    ] = None
+    replicate_method: Annotated[
+        str | None, _replicate(help="brr, fay, jackknife, bootstrap or successive-differences.")
+    ] = None
+    fay: Annotated[float | None, _replicate(help="Fay's coefficient.")] = None
+    replicate_scale: Annotated[
+        list[float] | None, _replicate(help="The factor of the squared deviations; or each one's in turn.")
+    ] = None
+    replicate_centre: Annotated[str | None, _replicate(help="full (the default) or mean.")] = None
 
 
 Out = Annotated[Path | None, Option(help=f"A folder for {FILE}.")]
@@ -39,7 +61,8 @@ def _open(
     check_destination(out, [survey.sample, *filter(None, [other])], (FILE,))
     start()
     keywords = given(survey)
-    keywords["sample"] = dialect.read(survey.sample, [survey.area, time, survey.strata, survey.clusters])
+    ids = [survey.area, time, survey.strata, *(survey.clusters or ())]
+    keywords["sample"] = dialect.read(survey.sample, ids)
     if survey.deff is not None:
         keywords["deff"] = number_or_column(survey.deff)
     return keywords
@@ -56,6 +79,7 @@ def direct(
     response: Annotated[str, Option(help="A column, or an expression such as 'I(income < 900)'.")],
     time: Annotated[str | None, Option(help="The column of periods, for a panel.")] = None,
     covariates: Annotated[Path | None, Option(help="A table of all areas, to join to the result.")] = None,
+    replication: Replication,
     dialect: Dialect,
     out: Out = None,
 ) -> None:
@@ -66,6 +90,8 @@ def direct(
 
     if (formula := estimators.response_formula(response, keywords["sample"])) is not None:
         check_formula_is_safe(formula)
+    for name, value in given(replication).items():
+        keywords[name] = value[0] if isinstance(value, list) and len(value) == 1 else value
     table = None if covariates is None else dialect.read(covariates, [survey.area, time])
     _deliver(estimators.direct(response, time=time, covariates=table, **keywords), out)
 

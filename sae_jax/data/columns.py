@@ -20,6 +20,9 @@ from sae_jax.data.marks import CONTROLLED, CONTROLLED_CODE, TRUTHS, is_missing_m
 from sae_jax.data.rounding import negligible
 from sae_jax.errors import InputError, listing, warn
 
+#: The column in which ``direct`` gives the sample sizes that the weights and the clusters leave.
+DESIGN_N = "design_n"
+
 
 def naming(labels: np.ndarray, rows: np.ndarray, noun: str = "area") -> str:
     """Name the rows of a mask, as in ``area(s) 3, 7``."""

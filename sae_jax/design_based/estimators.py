@@ -1,5 +1,6 @@
 """Estimators that use an area's own respondents alone: the weighted ratio, and GREG (Ardilly, §3)."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,9 @@ from sae_jax.arguments import positive_number
 from sae_jax.data import columns
 from sae_jax.data.area_means import holds_records
 from sae_jax.data.formulas import Design, build_design
+from sae_jax.data.informative import warn_of_informative_weights
 from sae_jax.data.tables import as_frame
+from sae_jax.design_based.plan import stage_columns
 from sae_jax.design_based.respondents import read_respondents, record_areas
 from sae_jax.design_based.tables import Domains, find_domains, tabulate, with_carried
 from sae_jax.errors import InputError, collecting, listing, warn
@@ -27,13 +30,18 @@ def direct(
     time: str | None = None,
     weights: str | None = None,
     strata: str | None = None,
-    clusters: str | None = None,
-    fpc: str | None = None,
+    clusters: str | Sequence[str] | None = None,
+    fpc: str | Sequence[str] | None = None,
     lonely_psu: str = "adjust",
     deff: float | str | None = None,
     covariates: Any = None,
+    replicate_weights: str | Sequence[str] | None = None,
+    replicate_method: str | None = None,
+    fay: float | None = None,
+    replicate_scale: float | Sequence[float] | None = None,
+    replicate_centre: str = "full",
 ) -> pd.DataFrame:
-    """The weighted mean Σwy/Σw in each area, with its linearised variance, as FayHerriot takes them.
+    """The weighted mean Σwy/Σw in each area, with its design-based variance, as the area models take them.
 
     Args:
         response: A column, or an expression such as ``"I(income < 900)"``.
@@ -41,21 +49,42 @@ def direct(
         area: The column of area ids.
         time: The column of periods, for a row in each area and period.
         weights: The column of survey weights. By default they follow from ``fpc``, or else are 1.
-        strata, clusters: The columns of strata, and of primary sampling units within them.
-        fpc: The column of each stratum's number of clusters in the population, or its sampling fraction.
+        strata, clusters: The columns of strata, and of primary sampling units within them. For several
+            stages, ``clusters`` is a list with a column for each.
+        fpc: The column of each stratum's number of clusters in the population, or its sampling fraction; or
+            a list with a column for each stage.
         lonely_psu: For a stratum of one cluster: ``"adjust"`` compares it with the overall mean, and warns;
             ``"certainty"`` gives it no variance; ``"fail"`` refuses it.
         deff: A design effect, or a column of them, for the variance deff·s²/n instead.
         covariates: A table of all areas, sampled or not, whose rows and columns the result then has.
+        replicate_weights: In place of the design: a list of columns, or a regular expression that matches
+            their whole names.
+        replicate_method: ``"brr"``, ``"fay"`` with its coefficient ``fay``, ``"jackknife"``, ``"bootstrap"``
+            or ``"successive-differences"``.
+        replicate_scale: The factor of the squared deviations, or one for each replicate, if it is not the
+            method's.
+        replicate_centre: The ``"full"`` sample's estimate, or the ``"mean"`` of the replicates' ones.
     """
-    frame = as_frame(sample, ids=(area, time, strata, clusters))
+    frame = as_frame(sample, ids=(area, time, strata, *stage_columns(clusters)))
     values = read_response(response, frame, record_areas(frame, area))
     table = None if covariates is None else as_frame(covariates, ids=(area, time))
     domains = find_domains(frame, area, time, table)
-    plan = {"strata": strata, "clusters": clusters, "fpc": fpc, "lonely_psu": lonely_psu}
-    units = read_respondents(frame, values, response, domains, weights=weights, deff=deff, **plan)
+    plan: dict[str, Any] = {"strata": strata, "clusters": clusters, "fpc": fpc, "lonely_psu": lonely_psu}
+    replication = {
+        "replicate_weights": replicate_weights,
+        "replicate_method": replicate_method,
+        "fay": fay,
+        "replicate_scale": replicate_scale,
+        "replicate_centre": replicate_centre,
+    }
+    units = read_respondents(
+        frame, values, response, domains, weights=weights, deff=deff, replication=replication, **plan
+    )
     ratio = means.ratio(units.response, units.weights, units.row, len(units.n))
-    result = tabulate(domains, ratio.estimate, units.variance(ratio), units.degrees(), **units.sizes())
+    warn_of_informative_weights(units.response, units.weights, units.row)
+    variance = units.variance(ratio)
+    sizes = units.sizes() | {columns.DESIGN_N: units.design_sizes(ratio, variance)}
+    result = tabulate(domains, ratio.estimate, variance, units.degrees(), **sizes)
     return with_carried(result, domains, [area, time])
 
 
@@ -69,8 +98,8 @@ def greg(
     population_weights: str | None = None,
     weights: str | None = None,
     strata: str | None = None,
-    clusters: str | None = None,
-    fpc: str | None = None,
+    clusters: str | Sequence[str] | None = None,
+    fpc: str | Sequence[str] | None = None,
     lonely_psu: str = "adjust",
     deff: float | str | None = None,
     min_n: int | None = None,
@@ -86,13 +115,13 @@ def greg(
         min_n: An area with fewer respondents keeps its direct estimate. By default 5 for each of its
             coefficients, and never less than one more than it has coefficients.
     """
-    frame = as_frame(sample, ids=(area, strata, clusters))
+    frame = as_frame(sample, ids=(area, strata, *stage_columns(clusters)))
     design = build_design(formula, frame, record_areas(frame, area))
     slopes = slopes_of(design)
     needed = respondents_needed(min_n, len(slopes))
     table, known = _population(population, design, frame, area, population_weights)
     domains = find_domains(frame, area, None, table)
-    plan = {"strata": strata, "clusters": clusters, "fpc": fpc, "lonely_psu": lonely_psu}
+    plan: dict[str, Any] = {"strata": strata, "clusters": clusters, "fpc": fpc, "lonely_psu": lonely_psu}
     units = read_respondents(
         frame, design.response, design.response_name, domains, weights=weights, deff=deff, **plan
     )

@@ -9,41 +9,65 @@ import pandas as pd
 from sae_jax.data import columns
 from sae_jax.data.checked import positive_column, positive_values, read_weights
 from sae_jax.design_based.plan import by_group, read_plan
+from sae_jax.design_based.replicate_weights import Replicates, read_replicates
 from sae_jax.design_based.tables import Domains
 from sae_jax.errors import InputError, listing, warn
-from sae_kernels.design_based.means import Means
+from sae_kernels.design_based.means import Means, design_sizes
 from sae_kernels.design_based.variance import Plan, total_variance
 
 
 @dataclass(frozen=True, eq=False)
 class Respondents:
-    """The records with a response and some weight. The others still count among the clusters of ``plan``."""
+    """The records with a response and some weight. The others still count among the clusters of ``plans``."""
 
     answered: np.ndarray  # (records,)
     response: np.ndarray
     weights: np.ndarray
     row: np.ndarray  # of the result
     n: np.ndarray  # (rows,)
-    plan: Plan
+    plans: list[Plan]  # of the stages
     deff: np.ndarray | None  # (rows,)
+    replicates: Replicates | None
 
     def total(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self.row, values, len(self.n))
 
     def variance(self, means: Means, calibrated: np.ndarray | bool = False) -> np.ndarray:
-        """By linearisation, or deff·s²/n. A ratio's s² is weighted, which gives p(1 − p); GREG's is not."""
+        """By replicates, by linearisation, or deff·s²/n.
+
+        A ratio's s² is weighted, which gives p(1 − p); GREG's is not.
+        """
+        if self.replicates is not None:
+            return self.replicates.variance(means.residuals, self.row, len(self.n))
         if self.deff is None:
-            stage = self.plan.stage(self.row, len(self.n))
-            return total_variance(means.shares * means.residuals, self.row, len(self.n), [stage])
+            stages = [plan.stage(self.row, len(self.n)) for plan in self.plans]
+            return total_variance(means.shares * means.residuals, self.row, len(self.n), stages)
         squares, n = means.residuals**2, np.maximum(self.n, 1)
         spread = np.where(calibrated, self.total(squares) / n, self.total(means.shares * squares))
         return np.asarray(self.deff * spread / n)
 
+    def _cells(self) -> np.ndarray:
+        """A number for each respondent's primary unit and row."""
+        return np.asarray(self.plans[0].cluster.astype(np.int64) * len(self.n) + self.row)
+
     def degrees(self) -> np.ndarray:
-        """The clusters with a respondent in each row, less one."""
-        rows = len(self.n)
-        cells = np.unique(self.plan.cluster.astype(np.int64) * rows + self.row)
-        return np.maximum(np.bincount(cells % rows, minlength=rows) - 1, 0)
+        """The clusters with a respondent in each row, less one; with replicates, no more than of those."""
+        rows, most = len(self.n), None if self.replicates is None else len(self.replicates.scale) - 1
+        cells = np.unique(self._cells())
+        return np.clip(np.bincount(cells % rows, minlength=rows) - 1, 0, most)
+
+    def design_sizes(self, means: Means, variance: np.ndarray) -> np.ndarray:
+        cells, cell = np.unique(self._cells(), return_inverse=True)
+        return np.asarray(
+            design_sizes(
+                means,
+                variance,
+                self.response,
+                self.weights,
+                self.row,
+                None if len(cells) == len(cell) else cell,
+            )
+        )
 
     def sizes(self) -> dict[str, np.ndarray]:
         return {"n": self.n, "weight_sum": self.total(self.weights)}
@@ -57,14 +81,21 @@ def read_respondents(
     *,
     weights: str | None,
     deff: Any,
+    replication: dict[str, Any] | None = None,
     **design: Any,
 ) -> Respondents:
-    """``design`` holds the keywords of ``read_plan``."""
+    """``design`` holds the keywords of ``read_plan``, and ``replication`` those of ``read_replicates``."""
     labels, answered = domains.labels[domains.row], ~np.isnan(response)
-    if deff is not None and (both := [k for k in ("strata", "clusters", "fpc") if design[k] is not None]):
-        raise InputError(f"deff stands in for the design, so drop either it or {listing(both)}.")
+    stated, replication = (
+        [k for k in ("strata", "clusters", "fpc") if design[k] is not None],
+        replication or {},
+    )
+    for keyword, value in (("deff", deff), ("replicate_weights", replication.get("replicate_weights"))):
+        if value is not None and stated:
+            raise InputError(f"{keyword} stands in for the design, so drop either it or {listing(stated)}.")
+        stated += [keyword] * (value is not None)
     given = None if weights is None else read_weights(frame, weights, labels)
-    plan, implied = read_plan(frame, labels, **design)
+    plans, implied = read_plan(frame, labels, **design)
     weight = implied if given is None else given
     missing, answered = ~answered & (weight > 0), answered & (weight > 0)
     if not answered.any():
@@ -82,8 +113,9 @@ def read_respondents(
         weight[answered],
         row,
         n,
-        plan._replace(cluster=plan.cluster[answered]),
+        [plan._replace(cluster=plan.cluster[answered]) for plan in plans],
         None if deff is None else _design_effects(frame, deff, domains, n > 0),
+        read_replicates(frame, labels, answered, (weights, weight), **replication),
     )
 
 

@@ -57,3 +57,24 @@ def test_formulas_are_restricted(run, arguments):
     code, error = run(*arguments, *SURVEY)
     assert code == 2
     assert "not allowed" in error
+
+
+@pytest.mark.parametrize(
+    ("flags", "keywords"),
+    [
+        (
+            ("--replicate-weights", r"r\d", "--replicate-method", "fay", "--fay", "0.5"),
+            {"replicate_weights": ["r1", "r2"], "replicate_scale": 2},
+        ),
+        (
+            ("--clusters", "psu", "--clusters", "x", "--fpc", "psus", "--fpc", "units"),
+            {"clusters": ["psu", "x"], "fpc": ["psus", "units"]},
+        ),
+    ],
+)
+def test_replicate_weights_and_stages(run, flags, keywords):
+    sample = pd.read_csv("sample.csv").eval("r1 = w * x / 1.5").eval("r2 = 2 * w - r1")
+    sample.assign(psu=sample.index // 6, psus=10, units=9).to_csv("sample.csv", index=False)
+    assert run("direct", *SURVEY, "--response", "y", *flags) == (0, "")
+    expected = sae.direct("y", "sample.csv", area="zone", weights="w", **keywords)
+    assert_allclose(pd.read_csv("out/estimates.csv")["se"], expected["se"])

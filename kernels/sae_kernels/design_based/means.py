@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sae_kernels.core.arrays import masked, namespace, segment_min, segment_sum
+from sae_kernels.core.weights import outcome_effect, weighted_sizes
 from sae_kernels.design_based.variance import ROUNDING
 
 _COLLINEAR = 1e-7  # the part of a covariate that earlier ones must leave unexplained
@@ -38,6 +39,34 @@ def ratio(response: Any, weights: Any, area: Any, areas: int) -> Means:
     excess = masked(used, response - origin[area])
     mean = segment_sum(shares * excess, area, areas)
     return Means(xp.where(xp.isinf(origin), np.nan, origin + mean), excess - mean[area], shares)
+
+
+def design_sizes(means: Means, variance: Any, response: Any, weights: Any, area: Any, cell: Any) -> Any:
+    """(areas,): the sample sizes that the weights and the clusters leave. A ``cell`` is a cluster in an area.
+
+    With a correlation ρ inside clusters, a mean's variance is σ²((1 − ρ)Σs² + ρΣS²), for the shares s of the
+    respondents and S of the cells. One ρ is matched to the areas' estimated
+    variances, which are too small by the factor 1 − ΣS².
+    """
+    xp, areas = namespace(means, variance), len(variance)
+    effect = outcome_effect(weights, response, area, areas)
+    sizes = weighted_sizes(weights, area, areas) / effect
+    if cell is None:
+        return sizes
+    shares, sampled = means.shares, sizes > 0
+    of_cell = segment_sum(shares, cell, len(cell))[cell]
+    own, joint = (masked(sampled, segment_sum(shares * x, area, areas), 1) for x in (shares, of_cell))
+    several = joint < 1 - ROUNDING
+    degrees, unbiased = (
+        masked(several, 1 / joint - 1),
+        masked(several, variance / masked(several, 1 - joint, 1)),
+    )
+    spread = effect * (segment_sum(shares * means.residuals**2, area, areas) + unbiased)
+    most = (degrees * spread * (joint / own - 1)).sum()
+    correlation = xp.clip(
+        (degrees * (unbiased / own - spread)).sum() / xp.where(most > 0, most, np.inf), 0, 1
+    )
+    return sizes / (1 + correlation * (joint / own - 1))
 
 
 def greg(
