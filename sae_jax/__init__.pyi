@@ -17,6 +17,7 @@ from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning
 from .interop.speed import compare_samplers as compare_samplers
+from .models.binomial.model import Binomial as Binomial
 from .models.eblup_b.model import EblupB as EblupB
 from .models.fay_herriot.model import FayHerriot as FayHerriot
 from .models.fay_herriot.smoothing import smooth_variances as smooth_variances

@@ -7,9 +7,9 @@ import pytest
 import sae_jax as sae
 
 NAMES = {
-    "": """ConvergenceWarning EblupB FayHerriot Fit InputError InputWarning Logistic NestedError Poisson
-        TimeSeries __version__ as_fit benchmark change checks compare compare_samplers datasets direct
-        ensemble greg interop lag_correlations load load_study plots rake read_table selection
+    "": """Binomial ConvergenceWarning EblupB FayHerriot Fit InputError InputWarning Logistic NestedError
+        Poisson TimeSeries __version__ as_fit benchmark change checks compare compare_samplers
+        datasets direct ensemble greg interop lag_correlations load load_study plots rake read_table selection
         smooth_variances split study triple_goal write_excel write_report""",
     "checks": """absolute_relative_error bias_regression convergence cpo cpo_ratios cv_reduction laud_ibrahim
         posterior_predictive_p_value publication_flags regional_gaps share_inside_direct_intervals
@@ -25,7 +25,7 @@ NAMES = {
         traces""",
     "selection": "Selection backward screen stepwise",
 }
-MODELS = ["EblupB", "FayHerriot", "Logistic", "NestedError", "Poisson", "TimeSeries"]
+MODELS = ["Binomial", "EblupB", "FayHerriot", "Logistic", "NestedError", "Poisson", "TimeSeries"]
 
 
 def members(kind):

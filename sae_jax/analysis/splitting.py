@@ -14,6 +14,7 @@ from sae_jax.data import columns
 from sae_jax.data.keys import positions
 from sae_jax.data.tables import as_frame
 from sae_jax.errors import InputError, collecting, listing
+from sae_jax.results.correlations import Correlations
 from sae_jax.results.fit import Fit
 from sae_jax.results.summaries import SUMMARY_COLUMNS
 from sae_kernels import totals
@@ -113,4 +114,7 @@ def split(
         f"{listing(names)}, in proportion to {shares}."
     )
     record = replace(record, settings={**record.settings, "area": "area"})
+    if (together := Correlations.among(record.arrays)) is not None:
+        of_cells = Correlations._make(each[parents] for each in together)
+        record = replace(record, arrays={**record.arrays, **of_cells.arrays()})
     return adjusted.adjusted_fit(record, rows, theta, history, data=table.copy)

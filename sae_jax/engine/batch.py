@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from sae_jax.engine.blocks import block_length, run_block, start, sums_about
-from sae_jax.engine.moments import SEGMENTS, Moments
+from sae_jax.engine.moments import SEGMENTS, Moments, mostly_repeat
 from sae_jax.engine.settings import Job, Settings
 from sae_kernels.core.elementary import log
 from sae_kernels.core.kernel import Kernel
@@ -34,6 +34,7 @@ class FixedRun:
     length: int
     positive: frozenset[str]
     exact: tuple[int, ...]
+    discrete: bool = False
 
     @classmethod
     def of(cls, job: Job, settings: Settings) -> "FixedRun":
@@ -41,7 +42,9 @@ class FixedRun:
         warmup = job.warmup if settings.warmup is None else settings.warmup
         steps = math.ceil(warmup / settings.thin) + (settings.draws or 0)
         blocks = math.ceil(steps / block_length(job.width, settings.thin))
-        return cls(job.kernel, settings, blocks, math.ceil(steps / blocks), job.positive, job.exact)
+        return cls(
+            job.kernel, settings, blocks, math.ceil(steps / blocks), job.positive, job.exact, job.discrete
+        )
 
     def draws(self, key: Array, data: Any) -> dict[str, Array]:
         """Each quantity's (chains, draws, columns)."""
@@ -60,17 +63,21 @@ class FixedRun:
             if x.size
         }
 
-    def _passes(self, draws: Array, exact: tuple[int, ...] = ()) -> Array:
+    def _passes(self, draws: Array, exact: tuple[int, ...] = (), discrete: bool = False) -> Array:
         """A column that is one constant in all chains passes, unless all are."""
         moments = moments_of(draws)
         watched = ~moments.constant(fewest_chains=1) & ~np.isin(np.arange(draws.shape[-1]), exact)
         sound = (moments.split_rhat() <= self.settings.max_rhat) & (
             moments.batch_ess(0) >= self.settings.min_ess
         )
+        if discrete:
+            return jnp.all(sound | ~watched | mostly_repeat(draws))
         return jnp.all(sound | ~watched) & watched.any()
 
     def converged(self, drawn: dict[str, Array]) -> Array:
         """By all the quantities that are given."""
-        converged = self._passes(drawn["theta"], self.exact) if "theta" in drawn else jnp.array(True)
+        converged = (
+            self._passes(drawn["theta"], self.exact, self.discrete) if "theta" in drawn else jnp.array(True)
+        )
         others = [log(x) if name in self.positive else x for name, x in drawn.items() if name != "theta"]
         return converged & self._passes(jnp.concatenate(others, axis=-1)) if others else converged

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sae_jax.engine import diagnostics
-from sae_jax.engine.moments import Moments
+from sae_jax.engine.moments import Moments, mostly_repeat
 from sae_jax.engine.store import Store
 
 #: The rows of a quantity's screen, which comes from running moments.
@@ -17,7 +17,7 @@ SCREEN = ("split_rhat", "gelman_rubin", "batch_ess", "watched")
 
 
 def screen(
-    store: Store, exact: tuple[int, ...], derived: frozenset[str] = frozenset()
+    store: Store, exact: tuple[int, ...], derived: frozenset[str] = frozenset(), discrete: bool = False
 ) -> dict[str, np.ndarray]:
     """The cheap diagnostics of every quantity, each as (len(SCREEN), columns)."""
     result = {}
@@ -31,6 +31,8 @@ def screen(
                 watched[list(exact)] = False
                 if (watched & ~constant).any():
                     watched &= ~constant
+                if discrete:
+                    watched &= ~mostly_repeat(store.draws[name])
                 watched |= np.isnan(rhat)
             elif name in derived:
                 watched = ~moments.constant(fewest_chains=1)

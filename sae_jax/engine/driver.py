@@ -62,7 +62,8 @@ def run(job: Job, settings: Settings, identify: Callable[[], Identity] | None = 
             store.settle()
             if checkpoint and checkpoint.planned(target):
                 continue
-            screens = by_ranks(screen(store, job.exact, job.derived), store, job.heavy, settings.max_rhat)
+            screens = screen(store, job.exact, job.derived, job.discrete)
+            screens = by_ranks(screens, store, job.heavy, settings.max_rhat)
             verdict = Convergence(store.draws, screens, settings.max_rhat, settings.min_ess, store.stride > 1)
             broken = math.isnan(verdict._screened("split_rhat")[0])
             if settings.draws or broken or target >= settings.max_draws or verdict.converged:

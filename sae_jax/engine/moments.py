@@ -12,6 +12,12 @@ from sae_kernels.core.arrays import namespace
 SEGMENTS = 8
 
 
+def mostly_repeat(draws: Any) -> Any:
+    """The columns of draws (chain, draw, column) in which most of the last few equal the one before."""
+    last = draws[:, -128:]
+    return (last[:, 1:] == last[:, :-1]).mean((0, 1)) > 0.5
+
+
 class Moments:
     """Sums and sums of squares of one quantity, for each chain and each of a few stretches of the run.
 

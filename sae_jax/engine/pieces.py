@@ -2,7 +2,9 @@
 
 import io
 import json
+import os
 import zipfile
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -41,6 +43,15 @@ def read_header(path: Path) -> dict[str, Any]:
     if header["format"] > FORMAT:
         raise InputError(f"{path} was written by a later release of sae-jax. Upgrade to resume it.")
     return _migrated(header) if header["format"] == 1 else header
+
+
+def stored_options(folder: str | os.PathLike[str]) -> list[Any]:
+    """The options in the header of each sound piece."""
+    found = []
+    for path in found_in(Path(folder).expanduser()):
+        with suppress(*DAMAGE):
+            found.append(read_header(path)["options"])
+    return found
 
 
 def _migrated(header: dict[str, Any]) -> dict[str, Any]:

@@ -36,6 +36,8 @@ class Job:
     padded: Callable[[], Any] | None = None
     #: Whether the steps cost so much that even a short run repays some optimising.
     costly: bool = False
+    #: Whether theta takes few values, so that a column which mostly repeats one says nothing of the chains.
+    discrete: bool = False
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 from sae_jax.arguments import one_of
-from sae_jax.engine import driver, numpyro_sampler
+from sae_jax.engine import driver, numpyro_sampler, pieces
 from sae_jax.engine.settings import Settings
 from sae_jax.errors import InputError, collecting
 from sae_jax.models.definition import Definition
@@ -72,6 +72,11 @@ class Model(SubclassHooks):
         one_of(sampler, "sampler", model.definition.samplers)
         one_of(dtype, "dtype", ("float64", "float32"))
         with collecting() as warnings:
+            if checkpoint is not None:
+                stored = [
+                    x for x in pieces.stored_options(checkpoint) if x.get("model") == model.kind.__name__
+                ]
+                model = model.as_begun(stored, "checkpoint")
             model.check_sampling()
             if sampler == "nuts" and dtype != "float64":
                 raise InputError(

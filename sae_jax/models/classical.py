@@ -10,8 +10,9 @@ import pandas as pd
 from sae_jax.arguments import checked_seed, one_of, whole_number
 from sae_jax.engine.convergence import Convergence
 from sae_jax.errors import ConvergenceWarning, warn
+from sae_jax.results.correlations import Correlations
 from sae_jax.results.summaries import SUMMARY_COLUMNS, parameter_frame
-from sae_kernels.core.model import Estimates
+from sae_kernels.core.model import Estimates, Shared
 
 
 def mse_settings(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -24,6 +25,12 @@ def mse_settings(options: Mapping[str, Any]) -> dict[str, Any]:
 
 def columns_of(estimates: Estimates) -> dict[str, Any]:
     return dict(zip(SUMMARY_COLUMNS, estimates, strict=False))
+
+
+def correlations(shared: Shared) -> dict[str, Any]:
+    """The field of a Record with which its areas can be aggregated."""
+    with np.errstate(all="ignore"):
+        return {"arrays": Correlations.of(shared).arrays()}
 
 
 def warn_of_search(converged: Any) -> None:

@@ -34,6 +34,13 @@ class Option:
     table: bool = False
     #: Whether a model of another class inherits it in a study.
     portable: bool = True
+    #: The value that stands for what the model did before it had this option, if that is not the default.
+    former: Any = None
+
+    @property
+    def unstated(self) -> Any:
+        """What it is taken to have been in a stored run or study that does not name it."""
+        return self.default if self.former is None else self.former
 
 
 @dataclass(frozen=True)
@@ -113,6 +120,7 @@ SAMPLING_ERRORS = (
 #: Those of which the user gives one.
 ERROR_COLUMNS = ("variance", "se", "moe", "cv")
 UNIT_AREA = Option("area", "The column of area ids, in the sample and the population.", required=True)
+UNIT_WEIGHTS = Option("weights", "The sample's column of survey weights.")
 population = partial(Option, "population", flag=Path, required=True, table=True)
 LINEAR_UNIT_OPTIONS = (
     FORMULA,

@@ -37,6 +37,8 @@ class Likelihood:
     whole_areas: bool = False
     #: Whether the estimates are of a population whose covariates differ from the sample's.
     of_units: ClassVar[bool] = False
+    #: Whether an area's density is that of its respondents' answers, and not of its direct estimate.
+    of_answers: ClassVar[bool] = False
     #: The name of the transform or the link on which x'β lies, if there is one.
     scale: str | None = None
 

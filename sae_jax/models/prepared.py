@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -22,7 +22,7 @@ from sae_jax.engine.compiled import Effort, call, make_room
 from sae_jax.engine.effort import is_short
 from sae_jax.engine.identity import Identity, digest, fingerprint
 from sae_jax.engine.settings import Job
-from sae_jax.errors import InputError
+from sae_jax.errors import InputError, listing, silence, warn
 from sae_jax.models.definition import ERROR_COLUMNS, Definition
 from sae_jax.models.likelihood import pointwise
 from sae_jax.models.simulated import with_direct
@@ -200,7 +200,7 @@ class Prepared:
             labels=self.labels,
             warnings=(*self.warnings, *warnings),
             data=partial(carried.aligned, self.frame, self.rows, self.settings),
-            arrays=self.arrays,
+            arrays=self.arrays | parts.pop("arrays", {}),
             log_likelihood=partial(pointwise, self.definition.functions().likelihood),
             **parts,
         )
@@ -230,6 +230,10 @@ class Prepared:
         Without a view, a study rebuilds the model on each sample.
         """
         return None
+
+    def with_sizes(self, table: pd.DataFrame, sample: Sample, drawn: Drawn) -> pd.DataFrame:
+        """For a model of areas, the table of a new sample, with any sizes that it reads beside n."""
+        return table
 
     def view_of_units(self, units: pd.DataFrame) -> View | None:
         """For a model of units, when each sample has other rows of ``units``."""
@@ -264,9 +268,33 @@ class Prepared:
         """What the user gave beside the tables that are held, as numbers in the user's units."""
         return {}
 
+    def as_begun(self, named: list[Collection[str]], noun: str) -> "Prepared":
+        """The model that goes on with stored work, given the options that each of its records names.
+
+        An option that one of them does not name has its ``former`` value.
+        """
+        changes = {
+            each.name: each.former
+            for each in self.definition.options
+            if each.former not in (None, self.settings.get(each.name))
+            and any(each.name not in names for names in named)
+        }
+        if not changes:
+            return self
+        shown = listing(f"{name}={value!r}" for name, value in changes.items())
+        warn(
+            f"The {noun} was begun by a release that always did as {shown} does, so it goes on that way. "
+            "For today's default, give another folder."
+        )
+        with silence():
+            keywords = self.keywords(changes) | changes | {self.definition.table: self.table}
+            former: Prepared = self.kind(**keywords)._prepared
+        former.warnings = self.warnings
+        return former
+
     def identity(self) -> Identity:
         """The options and the data as the user gave them, which no change to a kernel affects."""
-        defaults = {each.name: each.default for each in self.definition.options if not each.table}
+        defaults = {each.name: each.unstated for each in self.definition.options if not each.table}
         options = {name: self.settings[name] for name in defaults}
         data: dict[str, Any] = {name: digest(self.rows[name]) for name in id_names(self.rows)}
         data |= {name: fingerprint(values) for name, values in self.further_data().items()}

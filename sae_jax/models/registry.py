@@ -1,6 +1,7 @@
 """The models. The command line, study files, and the checks and report of any fit find them here."""
 
 from sae_jax.arguments import one_of
+from sae_jax.models.binomial.options import BINOMIAL
 from sae_jax.models.definition import Definition
 from sae_jax.models.eblup_b.options import EBLUP_B
 from sae_jax.models.fay_herriot.options import FAY_HERRIOT
@@ -12,6 +13,7 @@ from sae_jax.models.time_series.options import TIME_SERIES
 MODELS = [
     FAY_HERRIOT,
     TIME_SERIES,
+    BINOMIAL,
     POISSON,
     LOGISTIC,
     NESTED_ERROR,

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sae_jax.data.area_means import read_area_means
+from sae_jax.data.checked import read_weights
 from sae_jax.data.columns import identifiers, naming, quoted
 from sae_jax.data.formulas import build_design
 from sae_jax.data.tables import as_frame
@@ -29,11 +30,14 @@ class UnitLevel(Prepared):
         labels = identifiers(table, area, "area").to_numpy()
         self.design = design = build_design(settings["formula"], table, labels)
         self.response, self.answered = design.response_name, ~np.isnan(design.response)
-        if (missing := ~self.answered).any():
+        name = settings.get("weights")
+        weights = np.ones(len(table)) if name is None else read_weights(table, name, labels)
+        if (missing := ~self.answered & (weights > 0)).any():
             warn(
                 f"{missing.sum():,} record(s), in area(s) {quoted(labels[missing])}, have no value of "
                 f"{self.response!r} and are left out."
             )
+        self.answered &= weights > 0
         self.means = means = read_area_means(
             self.population, design, table, area=area, population_size=settings["population_size"]
         )
@@ -42,7 +46,13 @@ class UnitLevel(Prepared):
         self._whitened = whitened = whiten(design, self.answered, labels, noun="record")
         position = means.position[self.answered]
         size = np.full(areas, np.inf) if means.size is None else means.size
-        self.records = Records(np.ones(len(position), bool), position, np.ones(areas, bool), size)
+        self.records = Records(
+            np.ones(len(position), bool),
+            position,
+            np.ones(areas, bool),
+            size,
+            None if name is None else weights[self.answered],
+        )
         self.layout = Layout(
             self.records,
             whitened.matrix[self.answered],
@@ -86,7 +96,7 @@ class UnitLevel(Prepared):
 
     def sample_means(self) -> np.ndarray:
         """Of the covariates, in the user's units."""
-        return np.asarray(self.records.means(self.design.matrix[self.answered]))
+        return np.asarray(self.records.weighted_means(self.design.matrix[self.answered]))
 
     def population_sizes(self) -> np.ndarray | None:
         return self.means.size
@@ -98,6 +108,10 @@ class UnitLevel(Prepared):
         """The layout of all the units that a study's samples are drawn from."""
         matrix = self.design.matrix_for(units, np.arange(1, len(units) + 1), noun="unit")
         records = layout.records._replace(answered=None, area=self.rows_of_units(units))
+        if (name := self.settings.get("weights")) is not None:
+            records = records._replace(
+                weights=read_weights(units, name, self.rows["area"].to_numpy()[records.area])
+            )
         return layout._replace(records=records, design=self._whitened.apply(matrix))
 
     def table_of(self, sample: Sample) -> pd.DataFrame:

@@ -11,6 +11,7 @@ from sae_jax.analysis import checks
 from sae_jax.analysis.checks.precision import cv_limits
 from sae_jax.errors import InputError
 from sae_jax.report import plots
+from sae_jax.report.plots.canvas import height_for_names
 from sae_jax.report.subjects import Subject, noting
 from sae_jax.results.fit import Fit
 from sae_jax.results.text import number
@@ -63,6 +64,8 @@ def _picture(plot: Callable[..., Any], *arguments: Any, **options: Any) -> str:
     figure = Figure(size, layout="constrained")
     file = io.BytesIO()
     plot(*arguments, ax=figure.subplots(), **options)
+    if plot in _TALL:
+        figure.set_figheight(max(size[1], height_for_names(len(figure.axes[0].get_yticks()))))
     figure.savefig(file, format="png", dpi=140)
     return base64.b64encode(file.getvalue()).decode()
 

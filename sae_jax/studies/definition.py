@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Mapping
 from contextlib import closing, nullcontext
+from functools import partial
 from typing import Any
 
 from sae_jax.arguments import checked_seed, one_of, size_in_bytes, whole_number
@@ -12,7 +13,7 @@ from sae_jax.engine.compiled import traced_afresh
 from sae_jax.errors import InputError, collecting, listing, warn
 from sae_jax.models.base import Model, prepared
 from sae_jax.models.prepared import Prepared
-from sae_jax.studies import ranges, running, simulators, sources
+from sae_jax.studies import manifest, ranges, running, simulators, sources
 from sae_jax.studies.digests import digest
 from sae_jax.studies.estimators import Estimators
 from sae_jax.studies.plan import Plan
@@ -76,7 +77,8 @@ def study(
         device: ``"cpu"``, ``"gpu"`` or ``"tpu"``; by default JAX's choice.
         dtype: ``"float32"`` simulates and fits in single precision. Totals are always in double.
     """
-    own = prepared(model)
+    with collecting() as resumed:
+        own = manifest.as_begun(out, prepared(model))
     replicates, seed = whole_number(replicates, "replicates", 1, 2**32 - 1), checked_seed(seed)
     batch_size = None if batch_size is None else whole_number(batch_size, "batch_size", 1)
     memory = None if max_memory is None else size_in_bytes(max_memory, "max_memory")
@@ -95,7 +97,7 @@ def study(
     default = ["direct", *(own.methods[:1] or ["mcmc"])]
     with collecting() as warnings:
         wanted = default if estimators is None else estimators
-        compared = Estimators(data, wanted, mcmc or {}, device, dtype)
+        compared = Estimators(data, wanted, mcmc or {}, device, dtype, partial(manifest.as_begun, out))
         if compared.rebuilt:
             fault = "cannot be vmapped here, so the model is rebuilt on each replicate, which is slower"
             warn(f"{listing(compared.rebuilt)} {fault}.")
@@ -121,7 +123,7 @@ def study(
         "baseline": next((each.label for each in compared.each if each.request[1] == "direct"), None),
         "scenarios": labels,
         "ids": plain_ids(own.rows),
-        "warnings": warnings,
+        "warnings": [*resumed, *warnings],
     }
     versions = ({}, {}) if out is None else (specification(2), specification(1))
     shares = ranges.as_shard(shard, replicates).of * (1 if client is None else _CLUSTER_PARTS)

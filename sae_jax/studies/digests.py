@@ -13,7 +13,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from sae_jax.data.columns import id_names
+from sae_jax.data.columns import DESIGN_N, id_names
 from sae_jax.engine.identity import digest as exact_digest
 from sae_jax.engine.identity import fingerprint
 from sae_jax.models.base import Model, prepared
@@ -21,6 +21,11 @@ from sae_jax.models.prepared import Prepared
 from sae_jax.results.fit import Fit
 
 _DIGITS = 9  # parameters that come from a fit differ in their last digits between machines
+#: The settings that version 1 did not have, with the values that stand for what the models did then.
+_LATER_SETTINGS: dict[str, dict[str, Any]] = {
+    "logistic": {"errors": "model"},
+    "nested-error": {"weights": None},
+}
 _MUTATORS = {"append", "extend", "add", "update", "pop"}
 
 
@@ -104,12 +109,14 @@ def _parts(value: Any, version: int) -> list[Any]:
 
 
 def _tables(model: Prepared) -> list[Any]:
-    return [model.table, model.population if isinstance(model.population, pd.DataFrame) else model.frame]
+    """But for a column that the tables of ``direct`` have gained. A model that reads it says so itself."""
+    tables = [model.table, model.population if isinstance(model.population, pd.DataFrame) else model.frame]
+    return [x if x is None else x.drop(columns=DESIGN_N, errors="ignore") for x in tables]
 
 
 def _model(model: Prepared) -> list[Any]:
-    """The user's data, and the options that are not at their defaults: a later release may have more."""
-    defaults = {option.name: option.default for option in model.definition.options if not option.table}
+    """The user's data, and the options that are not as they first were: a later release may have more."""
+    defaults = {option.name: option.unstated for option in model.definition.options if not option.table}
     options = {name: model.settings[name] for name in defaults if model.settings[name] != defaults[name]}
     further = {name: np.sum(fingerprint(values)) for name, values in model.further_data().items()}
     return [model.kind.__name__, options, model.rows[id_names(model.rows)], *_tables(model), further]
@@ -123,7 +130,9 @@ def _former_model(model: Prepared) -> list[Any]:
         if np.asarray(values).dtype.kind == "f" and name not in ("fraction", "squares")
     }
     sizes = model.rows.get("population_size")
-    return [model.kind.__name__, model.settings, model.rows[["area"]], *_tables(model), sizes, arrays]
+    later = _LATER_SETTINGS.get(model.definition.name, {})
+    settings = {key: value for key, value in model.settings.items() if (key, value) not in later.items()}
+    return [model.kind.__name__, settings, model.rows[["area"]], *_tables(model), sizes, arrays]
 
 
 def _instructions(code: CodeType) -> Iterator[dis.Instruction]:

@@ -126,8 +126,15 @@ class Estimators:
     """The estimators of a study, and the distinct fits behind them."""
 
     def __init__(
-        self, sources: list[Source], estimators: Any, mcmc: Any, device: str | None, dtype: str
+        self,
+        sources: list[Source],
+        estimators: Any,
+        mcmc: Any,
+        device: str | None,
+        dtype: str,
+        as_begun: Callable[[Prepared], Prepared],
     ) -> None:
+        """``as_begun`` gives the model that a resumed study fits in place of an estimator's own."""
         if not isinstance(mcmc, Mapping):
             raise InputError(f"mcmc must be a mapping such as {{'draws': 1000}}, not {mcmc!r}.")
         self._source, self._mcmc, self._device, self._dtype = sources[0], dict(mcmc), device, dtype
@@ -140,7 +147,7 @@ class Estimators:
         self.each = []
         for label, given in _labelled(estimators).items():
             with _about(label):
-                self.each.append(self._read(label, given))
+                self.each.append(self._read(label, given, as_begun))
         first = self._fits(sources[0])
         #: For each scenario. Those of a population differ in their designs, the others only in their data.
         self.fits = [first, *(self._fits(own) if isinstance(own, Finite) else first for own in sources[1:])]
@@ -154,13 +161,14 @@ class Estimators:
     def looped(self) -> list[Looped]:
         return [fit for fits in self.fits for fit in fits.values() if isinstance(fit, Looped)]
 
-    def _read(self, label: str, given: Any) -> Estimator:
+    def _read(self, label: str, given: Any, as_begun: Callable[[Prepared], Prepared]) -> Estimator:
         options = dict(given) if isinstance(given, Mapping) else {"method": given}
         options.pop("label", None)
         method, aim, base = options.pop("method", None), options.pop("benchmark", None), self._source.model
         model, summary = variant(base, options.pop("model", None), options.pop("model_options", {})), None
         if model is not base:
             self._require_comparable(model)
+            model = as_begun(model)
         if isinstance(method, NumPyroEstimator):
             method, options = "mcmc", options | {"sampler": method}
         known = ("direct", *model.methods, *_SAMPLED, "greg")

@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 
 from sae_jax.engine.files import replacing
 from sae_jax.errors import InputError, listing
+from sae_jax.models import registry
+from sae_jax.models.prepared import Prepared
 from sae_jax.studies.plan import Plan
 from sae_jax.studies.ranges import Shard
 from sae_jax.version import __version__
@@ -49,6 +51,11 @@ def describe(work: Plan) -> dict[str, Any]:
         "libraries": libraries(),
         "specification": work.specification,
         "former_specification": work.former_specification,
+        "options": {
+            model.name: names
+            for model in registry.MODELS
+            if (names := [option.name for option in model.options if option.former is not None])
+        },
         "description": work.description,
     }
     return json.loads(json.dumps(content))
@@ -84,6 +91,17 @@ def read(folder: Path) -> dict[str, Any]:
     if lacking := {"scenarios", "specification", "former_specification", "description"} - content.keys():
         raise DamagedError(f"{path} lacks {listing(sorted(lacking))}. Rerun the study that wrote it.")
     return content
+
+
+def as_begun(out: Any, model: Prepared) -> Prepared:
+    """A model as the release that began the study in ``out`` had it, if there is such a study."""
+    if not isinstance(out, str | os.PathLike):
+        return model
+    try:
+        options = read(Path(out).expanduser()).get("options", {})
+    except InputError:  # the folder is new, or will be mended or refused when it is claimed
+        return model
+    return model.as_begun([options.get(model.definition.name, ())], "study")
 
 
 def create(folder: Path, manifest: dict[str, Any]) -> None:

@@ -22,11 +22,13 @@ SUMS = ["top", "bottom", "top_squares", "products", "bottom_squares", "count"]
 KEYS = ["estimator", "metric", "place"]
 OVERALL = -1  # any other place is a row of the estimates or, for a loss, a period
 _ROUNDING = 1e-12
+_SORTED = 2e-7  # of the gap between a posterior's mean and its limits, which are sorted in single precision
 
 
 def _terms(truth: Array, found: Estimates, scored: Array) -> Iterator[tuple[Array, Array]]:
     """The numerator and denominator (replicates, areas) of each metric in ``BY_AREA``."""
-    error, slack = found.estimate - truth, _ROUNDING * abs(truth)
+    error = found.estimate - truth
+    slack = _ROUNDING * abs(truth) + _SORTED * abs(error)  # a share can lie on an end of its interval
     has_se, has_interval = scored & ~jnp.isnan(found.se), scored & ~jnp.isnan(found.upper - found.lower)
     excess = found.se**2 - error**2
     for value, present in (

@@ -96,7 +96,8 @@ class Source:
         self, seed: int, replicates: np.ndarray, real: int, sample: Sample, drawn: Drawn, own: Callable
     ) -> Batch:
         """``own(index)`` gives the tables of the study's model. Another model keeps its own other columns."""
-        own, columns = cache(own), cache(lambda: np.array(jax.device_get([*sample[1:3], *drawn[:2]])))
+        vectors = [*sample[1:3], *drawn[:2], drawn.n if drawn.design_n is None else drawn.design_n]
+        own, columns = cache(own), cache(lambda: np.array(jax.device_get(vectors)))
 
         def table(model: Prepared, index: int) -> pd.DataFrame:
             if self.has_units and not takes_units(model):
@@ -110,13 +111,14 @@ class Source:
     def _area_table(self, model: Prepared, columns: np.ndarray) -> pd.DataFrame:
         """An area-level model's table, with these direct estimates, variances, sizes and degrees."""
         if (factor := self.factor(model)) is not None:
-            columns = columns * factor ** np.array([[1], [2], [0], [0]])
-        direct, variance, n, degrees = aligned(columns.T, self.ids, ids_of(model.rows)).T
+            columns = columns * factor ** np.array([[1], [2], [0], [0], [0]])
+        direct, variance, n, degrees, design_n = aligned(columns.T, self.ids, ids_of(model.rows)).T
         variance = np.where(np.isnan(variance) & ~np.isnan(direct), 0, variance)
         if model.vmappable:
             table = model.table_of(Sample(direct, direct, variance))
         else:
             table = with_direct(model.table, response_of(model), model.settings, direct, direct, variance)
+        table = model.with_sizes(table, Sample(direct, direct, variance), Drawn(n, design_n=design_n))
         for keyword, values in (("n", n), ("degrees", degrees)):
             if isinstance(name := model.settings.get(keyword), str):
                 table[name] = np.where(n > 0, values, np.nan)

@@ -43,10 +43,12 @@ class Translation(NamedTuple):
             variance, records = (told, None) if records is None else (variance, jnp.stack([y, told]))
         if self.factor is not None:
             truth, direct, variance = truth * self.factor, direct * self.factor, variance * self.factor**2
-        vectors = truth, direct, variance, n, degrees
+        vectors = truth, direct, variance, n, degrees, drawn.design_n
         if self.order is not None:
             vectors = jax.tree.map(lambda values: values[self.order], vectors)
-        return Sample(*vectors[:3], records), drawn._replace(n=vectors[3], degrees=vectors[4])
+        return Sample(*vectors[:3], records), drawn._replace(
+            n=vectors[3], degrees=vectors[4], design_n=vectors[5]
+        )
 
     def outward(self, values: Array) -> Array:
         """Of (..., areas). A scalar stays as it is."""

@@ -84,17 +84,29 @@ UNITS = Case(
     {"y": 1},
 )
 _COUNTS = {"beta": [0, *SLOPES], "area_variance": 0.5}
+SHARES = Case(
+    "binomial",
+    table(30).eval("share = events / (events + n)").eval("asked = 3 * n").eval("size = 5000 * n"),
+    {"formula": f"share ~ {RIGHT}", "area": "area", "n": "asked", "effective_n": "n"}
+    | {"population_size": "size"},
+    _COUNTS,
+)
 
 CASES = {
     "fay-herriot": AREAS,
     "time-series": PANEL,
+    "binomial": SHARES,
     "poisson": Case(
         "poisson", table(30), {"formula": f"events ~ {RIGHT}", "area": "area", "exposure": "n"}, _COUNTS
     ),
     "logistic": Case(
         "logistic",
         table(20, 20),
-        {"formula": f"yes ~ {RIGHT}", "area": "area", "population": table(20, 30)},
+        {
+            "formula": f"yes ~ {RIGHT}",
+            "area": "area",
+            "population": pd.concat([table(20, 30)] * 20, ignore_index=True),
+        },
         _COUNTS,
     ),
     "nested-error": UNITS,
@@ -108,5 +120,9 @@ VARIANTS = {
         name: PANEL.varied(preset=name)
         for name in ("you-rao-gambino", "you-chen-gambino", "you-2008", "bonnery")
     },
+    "weighted-units": replace(UNITS, table=UNITS.table.assign(w=UNITS.table["n"])).varied(weights="w"),
+    "binomial-errors": replace(SHARES, table=SHARES.table.eval("v = share * (1 - share) / n")).varied(
+        effective_n=None, variance="v"
+    ),
     "ar1": PANEL.varied(trend="ar1"),
 }

@@ -12,12 +12,13 @@ from tests.support.agreement import reference_case, reference_faults
 
 pytestmark = pytest.mark.statistical
 
-GROUPS = {"fay-herriot", "variances", "time-series", "units-and-counts"}
+GROUPS = {"fay-herriot", "variances", "time-series", "units-and-counts", "designs"}
 FITTED = [
     *("milk-reml", "milk-ml", "milk-moment", "child-poverty-reml", "county-poverty-reml"),
     *("milk-smoothed-reml", "corn-nested-error", "schools-logistic-mixed", "schools-logistic-weighted"),
-    *("schools-poisson-mixed", "schools-poisson-overdispersed"),
+    *("schools-poisson-mixed", "schools-poisson-overdispersed", "pseudo-eblup"),
 ]
+DIRECT = ["brr", "jackknife", "successive-differences", "two-stage"]
 KNOWN_VARIANCES = ["milk-hb", "child-poverty-hb"]
 MODELLED_VARIANCES = ["milk-ycm", "simulated-ycm", "simulated-yllm", "simulated-stkm"]
 PRESETS = ["you-2008", "you-rao-gambino", "you-chen-gambino", "bonnery"]
@@ -27,7 +28,7 @@ PANELS = [*(f"simulated-{preset}" for preset in PRESETS), "state-income"]
 def test_no_case_is_left_out(shared):
     cases = json.loads((shared / "reference/cases.json").read_text())
     names = {case["name"] for case in cases if case["group"] in GROUPS}
-    assert names == {*FITTED, *KNOWN_VARIANCES, *MODELLED_VARIANCES, *PANELS}
+    assert names == {*FITTED, *DIRECT, *KNOWN_VARIANCES, *MODELLED_VARIANCES, *PANELS}
 
 
 @pytest.mark.filterwarnings("ignore::sae_jax.InputWarning")
@@ -40,6 +41,18 @@ def test_classical_fit(shared, name):
         assert list(fit.estimates["area"]) == list(pd.read_csv(shared / f"reference/{name}.csv")["area"])
     if case["model"] == "Logistic":
         assert len(fit.estimates) == 57
+
+
+@pytest.mark.filterwarnings("ignore::sae_jax.InputWarning")
+@pytest.mark.parametrize("name", DIRECT)
+def test_direct_estimates(shared, name):
+    table, expected = (
+        reference_case(shared, name)[0],
+        pd.read_csv(shared / f"reference/{name}.csv", dtype={"area": str}),
+    )
+    found = table.astype({"area": str}).set_index("area").loc[expected["area"]]
+    assert len(found) == len(table)
+    np.testing.assert_allclose(found[["estimate", "se"]], expected[["estimate", "se"]], rtol=1e-6, atol=1e-9)
 
 
 @pytest.mark.parametrize("sampler", ["auto", "gibbs"])

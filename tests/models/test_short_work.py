@@ -105,7 +105,7 @@ def test_another_covariate_and_fewer_areas_compile_nothing(name, monkeypatch):
     case = EVERY[name]
     fewer = case.with_tables(lambda x: x[x["area"] > "002"])
     fewer = fewer.varied(formula=f"{case.options['formula']} + a:b")
-    if "population_size" in case.options:  # the means of a product are not given
+    if {"population", "population_size"} <= case.options.keys():  # the means of a product are not given
         case, fewer = case.varied(formula="y ~ a"), fewer.varied(formula="y ~ a + b")
 
     def work(model):

@@ -51,6 +51,16 @@ STUDIES = {
     ),
     "poisson": ("poisson", {"parameters": {"beta": [-3, 0.3], "area_variance": 0.1}}),
     "nested-error": ("nested-error", {"parameters": _UNIT_TRUTH}),
+    "logistic-rate": (
+        "logistic",
+        {
+            "parameters": {"beta": [2, -0.05, 0], "area_variance": 1},
+            "estimators": {
+                "mixed": "pql",
+                "fixed": {"method": "pql", "model_options": {"area_effect": False}},
+            },
+        },
+    ),
     "population": ("nested-error", {"population": "census", "sample_size": 8, "strata": "area"}),
 }
 

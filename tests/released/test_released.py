@@ -13,6 +13,7 @@ import sae_jax as sae
 from tests.released import cases
 
 pytestmark = pytest.mark.filterwarnings("ignore::sae_jax.InputWarning", "ignore::sae_jax.ConvergenceWarning")
+STUDIES = [name for name in cases.STUDIES if name != "logistic-rate"]  # which has an archive of its own
 
 
 def quick(names, *ordinary):
@@ -95,11 +96,27 @@ def test_a_checkpoint_keeps_its_draws_and_goes_on(folder, name):
     assert (abs(fit.estimates["estimate"] - whole["estimate"]) < 4.5 * whole["se"] * np.sqrt(2 / ess)).all()
 
 
+@pytest.mark.slow
+def test_a_checkpoint_of_the_logistic_rate_goes_on_as_one(folder):
+    for _ in range(2):  # the second time, its later pieces name the option
+        fit = cases.model(folder, "logistic").sample(**cases.RUN, checkpoint=folder / "checkpoints/logistic")
+        assert fit.settings["errors"] == "model"
+        assert any("errors='model'" in message for message in fit.warnings)
+
+
+def test_a_saved_fit_can_be_aggregated_only_if_it_has_draws(folder):
+    sampled = sae.load(folder / "fits/logistic-mcmc.nc")
+    whole, rows = sae.aggregate(sampled, None).estimates, sampled.estimates
+    assert whole["total"].item() == pytest.approx(rows["total"].sum())
+    with pytest.raises(sae.InputError, match="earlier release"):
+        sae.aggregate(sae.load(folder / "fits/logistic-fit.nc"), None)
+
+
 def summary_of(path, like):
     return pd.read_csv(path, index_col=list(range(like.index.nlevels)))
 
 
-@stored(cases.STUDIES, ["fay-herriot", "nested-error"], *cases.STUDIES)
+@stored(STUDIES, ["fay-herriot", "nested-error"], *STUDIES)
 def test_a_study_folder_opens_whole(folder, name):
     found = sae.load_study(folder / "studies" / name, partial=True).summary
     expected = summary_of(folder / f"studies/{name}-half.csv", found)
@@ -107,7 +124,7 @@ def test_a_study_folder_opens_whole(folder, name):
     assert_allclose(found[expected.columns].to_numpy(float), expected.to_numpy(float), rtol=1e-9, atol=1e-12)
 
 
-@stored(cases.STUDIES, ["nested-error"], "nested-error")
+@stored(STUDIES, ["nested-error"], "nested-error")
 def test_a_study_keeps_its_parts_and_goes_on(folder, name):
     out = folder / "studies" / name
     parts = {path: path.read_bytes() for path in out.glob("parts/*")}
@@ -118,6 +135,23 @@ def test_a_study_keeps_its_parts_and_goes_on(folder, name):
     pd.testing.assert_frame_equal(sae.load_study(out).summary, found)
     whole = summary_of(folder / f"studies/{name}-whole.csv", found)
     assert (abs(found["rmse"] - whole["rmse"]) < 4.5 * whole["rmse_mcse"]).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("folder", ["fbe0441-logistic-rate"], indirect=True)
+def test_a_study_of_the_logistic_rate_goes_on_as_one(folder):
+    out = folder / "studies/logistic-rate"
+    for _ in range(2):  # the second time, its manifest has been migrated
+        found = cases.study(folder, "logistic-rate", out=out)
+        assert any("errors='model'" in message for message in found.warnings)
+    assert (found.summary["replicates"] == cases.REPLICATES).all() and len(list(out.glob("parts/*"))) == 2
+    whole = summary_of(f"{out}-whole.csv", found.summary)
+    assert (abs(found.summary["width"] - whole["width"]) < 4.5 * whole["width_mcse"]).all()
+
+    for _ in range(2):
+        new = cases.study(folder, "logistic-rate", out=folder / "new")
+        assert not any("errors=" in message for message in new.warnings)
+    assert new.summary.loc["mixed", "rmse"] != found.summary.loc["mixed", "rmse"]
 
 
 def edit(folder, table, column):

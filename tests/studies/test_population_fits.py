@@ -17,8 +17,8 @@ CENSUS = {"area": "county", "population": UNITS}
 NUMBERS = ["bias", "rmse", "cv", "coverage", "width", "mse_bias", "replicates"]
 
 
-def nested_error(sample=SURVEY):
-    return sae.NestedError("y ~ x + kind", sample, **CENSUS)
+def nested_error(sample=SURVEY, **options):
+    return sae.NestedError("y ~ x + kind", sample, **CENSUS | options)
 
 
 def logistic(sample=SURVEY, **options):
@@ -75,6 +75,28 @@ def slow(*values):
 )
 def test_nested_error(name, method):
     assert_equal(nested_error(), DESIGNS[name], method, lambda sample: nested_error(sample).fit(method))
+
+
+@pytest.mark.slow
+def test_weighted_nested_error():
+    def loop(sample):
+        return nested_error(sample, weights="weight").fit()
+
+    assert_equal(nested_error(weights="weight"), DESIGNS["by size"], "reml", loop)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["stratified", "clusters"])
+def test_binomial(name):
+    def binomial(table):
+        options = {"area": "area", "n": "n", "variance": "variance", "population_size": "people"}
+        return sae.Binomial("direct ~ x", table, **options)
+
+    def loop(sample):
+        return binomial(direct_table("poor", sample, DESIGNS[name])).fit()
+
+    table = TABLE.assign(area=TABLE["county"], direct=TABLE["share"], n=5, variance=0.04)
+    assert_equal(logistic(), DESIGNS[name], {"method": "pql", "model": binomial(table)}, loop, rtol=1e-4)
 
 
 @pytest.mark.slow

@@ -39,6 +39,8 @@ class Drawn(NamedTuple):
     answered: Any = None  # bool
     response: Any = None
     place: Any = None  # in the order of the sampling design, if there is one
+    #: (areas,): the sample sizes that the weights and clusters of that design leave.
+    design_n: Any = None
 
 
 class Estimates(NamedTuple):
@@ -57,6 +59,16 @@ class Estimates(NamedTuple):
     def only_if(self, valid: Any) -> "Estimates":
         """NaN, and not converged, unless valid."""
         return Estimates._make([*(jnp.where(valid, x, jnp.nan) for x in self[:4]), self.converged & valid])
+
+
+class Shared(NamedTuple):
+    """What the errors of a classical fit's areas have in common, on any one scale."""
+
+    gradient: Any  # (m, p): of each estimate in the coefficients
+    covariance: Any  # (p, p): of the coefficients
+    mse: Any  # (m,): the whole of it, on that scale
+    #: (m, few): the multiples of further errors, which are independent and have a mean square of 1.
+    others: Any = None
 
 
 @jax.tree_util.register_static

@@ -23,9 +23,9 @@ class VariancePrior(NamedTuple):
         """The same prior, for the variance of values divided by ``scale``."""
         return VariancePrior(self.shape, self.scale / scale**2, self.rate * scale**2)
 
-    def log_density(self, log_variance: Array) -> Array:
+    def log_density(self, log_variance: Any) -> Any:
         """The log density of log v, up to a constant."""
-        variance = jnp.exp(log_variance)
+        variance = namespace(log_variance).exp(log_variance)
         return -log_variance * self.shape - self.scale / variance - variance * self.rate
 
     def update(self, current: Array, sum_of_squares: Array, gamma: Array, log_uniform: Array) -> Array:

@@ -60,6 +60,15 @@ class Population(NamedTuple):
     area: Array  # (n,) int32
 
 
+class People(NamedTuple):
+    """The people of each area (m,), where θ is the share of them with the outcome."""
+
+    asked: Array  # the respondents
+    ones: Array  # those of them with the outcome
+    excess: Array  # their number times their weighted share, less ``ones``
+    rest: Array  # the others, a whole number; infinite where θ is the model's rate after all
+
+
 def cell_bucket(cells: int) -> int:
     """One more covariate can double the cells, so all small samples share one size."""
     return bucket(cells, _FEWEST_CELLS)
@@ -115,6 +124,7 @@ class Data(NamedTuple):
     to_coefficients: Array  # (p, p)
     #: If they are padded, how many cells of the sample and of the population are real.
     real_cells: tuple[Any, Any] = (None, None)
+    people: People | None = None
 
     def padded(self) -> "Data":
         real = len(self.sampled), len(self.to_coefficients)
@@ -125,10 +135,11 @@ class Data(NamedTuple):
         )
         cells, rotation = cells._replace(extent=Extent.of(*real)), pad(self.to_coefficients, p, p)
         counts = np.array(len(self.cells.size)), np.array(len(self.population.weight))
-        return Data(self.form, cells, population, pad(self.sampled, m), self.prior, rotation, counts)
+        sampled, people = jax.tree.map(lambda values: pad(values, m), (self.sampled, self.people))
+        return Data(self.form, cells, population, sampled, self.prior, rotation, counts, people)
 
-    def predict(self, beta: Array, effects: Array) -> Array:
-        """θ (m,) from β (p,) and the area effects (m,)."""
+    def predict(self, beta: Array, effects: Array, power: int = 1) -> Array:
+        """θ (m,) from β (p,) and the area effects (m,); or the same sum of a power of the means."""
         weight, design, area = self.population
         means = self.form.mean(combine(design, beta) + effects[area])
-        return segment_sum(weight * means, area, len(self.sampled))
+        return segment_sum(weight * means**power, area, len(self.sampled))

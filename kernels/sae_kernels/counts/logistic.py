@@ -17,11 +17,27 @@ from sae_kernels.core.model import Drawn, Estimates, Method, Sample
 from sae_kernels.core.priors import Prior
 from sae_kernels.core.random import AnySource
 from sae_kernels.core.regression import whitening
-from sae_kernels.counts import model
-from sae_kernels.counts.data import Cells, Data, Form, Population
-from sae_kernels.counts.model import Standardised, sampler_data
+from sae_kernels.core.transforms import inverse_link
+from sae_kernels.core.weights import outcome_effect, weighted_sizes
+from sae_kernels.counts import model, share_errors, shares
+from sae_kernels.counts.data import Cells, Data, Form, People, Population
+from sae_kernels.counts.model import Standardised, mixed_areas, sampler_data
 from sae_kernels.counts.mse import Squares
 from sae_kernels.effects.independent import AREA_EFFECT
+
+_ROUGH_STEPS = 4
+
+
+def _rough_probabilities(cells: Cells) -> Any:
+    """(cells,): those of the regression with no area effect, after a few of Newton's steps from ½."""
+    xp, (total, size, design, *_) = namespace(cells), cells
+    eta = 0 * size
+    for _ in range(_ROUGH_STEPS):
+        mean = inverse_link("logit", eta)
+        weight = size * mean * (1 - mean)
+        basis = design @ whitening(design, weight)
+        eta += xp.nan_to_num(basis @ ((total - size * mean) @ basis) / weight.sum())
+    return inverse_link("logit", eta)
 
 
 class Layout(NamedTuple):
@@ -39,6 +55,7 @@ class Layout(NamedTuple):
     prior: Prior
     population: Any = None  # a Population
     counted: Any = None  # (population's cells,) bool
+    size: Any = None  # (areas,): the people, if the errors are those of their share; else of the model's rate
 
     def by_cell(self, values: Any) -> Any:
         return segment_sum(masked(self.answered, values), masked(self.answered, self.cell), len(self.area))
@@ -53,16 +70,39 @@ class Layout(NamedTuple):
         cells, areas = self.cells(responses), len(self.present)
         population = Population(*map(masked, [self.counted] * 3, self.population, (0, 0, areas - 1)))
         sampled = segment_sum(cells.size, cells.area, areas) > 0
-        return Data(self.form, cells, population, sampled, self.prior, self.to_coefficients)
+        data = Data(self.form, cells, population, sampled, self.prior, self.to_coefficients)
+        return data if self.size is None else data._replace(people=self._people(responses))
+
+    @property
+    def _area(self) -> Any:
+        """Of each record."""
+        return masked(self.answered, self.area[masked(self.answered, self.cell)])
+
+    def by_area(self, values: Any) -> Any:
+        return segment_sum(masked(self.answered, values), self._area, len(self.present))
+
+    def _people(self, responses: Any) -> People:
+        asked, ones = self.by_area(1.0 * self.answered), self.by_area(self.answered * responses)
+        total = masked(asked > 0, self.by_area(self.survey_weights), 1)
+        excess = asked * self.by_area(self.survey_weights * responses) / total - ones
+        return shares.people_of(masked(self.present, self.size), asked, ones, excess)
+
+    def dispersion(self, responses: Any) -> Any:
+        """(cells,): what takes the weighted likelihood of each area, or of all, to its effective size."""
+        mixed, areas = self.form.area_effect, len(self.present)
+        group, weights = self._area * mixed, masked(self.answered, self.survey_weights)
+        fitted = _rough_probabilities(self._replace(weights=weights).cells(responses))
+        effect = outcome_effect(weights, responses, group, areas, fitted[masked(self.answered, self.cell)])
+        effective = weighted_sizes(weights, group, areas) / effect
+        ratio = segment_sum(masked(self.answered, self.weights), group, areas) / masked(
+            effective > 0, effective, 1
+        )
+        used = self.by_cell(weights) > 0
+        return masked(used, ratio[masked(used, self.area * mixed)], 1)
 
     def sample(self, truth: Any, responses: Any) -> Sample:
         """Each area's weighted proportion, with its variance if records are drawn independently."""
-        xp = namespace(self, responses)
-        area = masked(self.answered, self.area[masked(self.answered, self.cell)])
-
-        def by_area(values: Any) -> Any:
-            return segment_sum(masked(self.answered, values), area, len(self.present))
-
+        xp, area, by_area = namespace(self, responses), self._area, self.by_area
         total, count, n = by_area(self.survey_weights), by_area(1.0 * self.answered), self.answered.sum()
         direct = by_area(self.survey_weights * responses) / total
         variance = by_area((self.survey_weights * (responses - direct[area])) ** 2) / total**2 * n / (n - 1)
@@ -88,7 +128,13 @@ def respond(source: AnySource, layout: Layout, parameters: Parameters) -> tuple[
 
 def simulate(source: AnySource, layout: Layout, parameters: Parameters) -> Sample:
     effects, responses = respond(source, layout, parameters)
-    return layout.sample(layout.data(0).predict(parameters.beta, effects), responses)
+    data, beta = layout.data(responses), parameters.beta
+    truth = data.predict(beta, effects)
+    if data.people is not None:
+        asked = shares.respondents_mean(data, beta, effects)
+        evenness = shares.evenness_at(data, beta, effects)
+        truth = shares.draw(source, data.people, truth, asked, evenness)
+    return layout.sample(truth, responses)
 
 
 def scaled(weights: Any, group: Any, groups: int) -> Any:
@@ -135,23 +181,21 @@ def standardise(sample: Sample, layout: Layout) -> tuple[Standardised, Any]:
     valid = ((ones | zeros) == layout.answered).all() & ones.any() & zeros.any()
     data = layout.data(responses)
     valid &= namespace(data).isfinite(whitening(data.cells.design, data.cells.size > 0)).all()
-    return Standardised(data, squares), valid
-
-
-def mixed_areas(data: Data) -> Any:
-    """(m,): whether the sample has both outcomes there."""
-    total, size, _, area, _ = data.cells
-    ones, zeros = (segment_sum(1.0 * some, area, len(data.sampled)) > 0 for some in (total > 0, total < size))
-    return ones & zeros
+    dispersion = None if squares is None or layout.size is None else layout.dispersion(responses)
+    return Standardised(data, squares, dispersion), valid
 
 
 def fit(key: Array, counts: Standardised, method: Method) -> tuple[Estimates, model.Details]:
     """Without an area that has both outcomes the area variance has no estimate, and the areas get none."""
     estimates, details = model.fit(key, counts, method)
+    if (people := counts.data.people) is not None:
+        theta = estimates.estimate
+        estimates, shared = share_errors.errors(counts.effective(), people, details, theta, theta)
+        details = details._replace(shared=shared)
     possible = mixed_areas(counts.data).any() | (not counts.data.form.area_effect)
     return estimates.only_if(possible), details
 
 
 def posterior(counts: Standardised, dtype: str, single: tuple[bool, bool], fewest: int) -> tuple[Data, Any]:
     """It is proper if at least ``fewest`` areas have both outcomes."""
-    return sampler_data(counts.data, dtype, single), mixed_areas(counts.data).sum() >= fewest
+    return sampler_data(counts.effective(), dtype, single), mixed_areas(counts.data).sum() >= fewest

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from sae_kernels.core.arrays import cast, namespace, segment_sum
-from sae_kernels.core.model import NORMAL_QUANTILE, Estimates, Method
+from sae_kernels.core.model import NORMAL_QUANTILE, Estimates, Method, Shared
 from sae_kernels.core.padding import pad
 from sae_kernels.core.transforms import inverse_link, link
 from sae_kernels.counts.bootstrap import bootstrap
@@ -25,10 +25,16 @@ from sae_kernels.counts.mse import Errors, Squares, analytic, linearised
 class Standardised(NamedTuple):
     data: Data
     squares: Squares | None = None  # with survey weights
+    #: (c,): the factor by which the weights overstate each cell's part of the effective sample size.
+    dispersion: Any = None
 
     def padded(self) -> "Standardised":
         data = self.data.padded()
-        return Standardised(data, jax.tree.map(lambda sums: pad(sums, len(data.cells.size)), self.squares))
+        squares = jax.tree.map(lambda sums: pad(sums, len(data.cells.size)), self.squares)
+        return Standardised(data, squares, pad(self.dispersion, len(data.cells.size), fill=1))
+
+    def effective(self) -> Data:
+        return self.data if self.dispersion is None else divided(self.data, self.dispersion)
 
 
 class Details(NamedTuple):
@@ -39,12 +45,22 @@ class Details(NamedTuple):
     held: Array
     #: Of a bootstrap, the replicates that did not converge.
     failed: Any = None
+    shared: Shared | None = None
+    #: Of a bootstrap, the root MSE of each θ's link.
+    link_se: Any = None
 
 
 def divided(data: Data, dispersion: Any) -> Data:
     """The data whose log likelihood is divided by φ."""
     cells = data.cells
     return data._replace(cells=cells._replace(total=cells.total / dispersion, size=cells.size / dispersion))
+
+
+def mixed_areas(data: Data) -> Any:
+    """(m,): whether the sample has both outcomes there."""
+    total, size, _, area, _ = data.cells
+    ones, zeros = (segment_sum(1.0 * some, area, len(data.sampled)) > 0 for some in (total > 0, total < size))
+    return ones & zeros
 
 
 def apparent_weight(data: Data) -> Any:
@@ -109,17 +125,21 @@ def fit(key: Array, counts: Standardised, method: Method) -> tuple[Estimates, De
         found = _solve(method.name, form.overdispersion, data, counts.squares)
     fitted, variance = found.fitted, found.fitted.area_variance
     theta = data.predict(fitted.beta, fitted.effects)
+    shared = linearised(data, fitted, found.errors)
+    found = found._replace(shared=shared)
     if method.replicates:
         free: Flag = form.overdispersion
         if form.overdispersion and form.area_effect:
             free, data = ~found.held, divided(data, jnp.where(found.held, found.dispersion, 1))
         se, link_se, failed = bootstrap(key, method, free, data, fitted, counts.squares)
-        return _with_intervals(form.link, theta, se, link_se, fitted.converged), found._replace(failed=failed)
-    mse = linearised(data, fitted, found.errors)
+        found = found._replace(failed=failed, link_se=link_se)
+        return _with_intervals(form.link, theta, se, link_se, fitted.converged), found
+    mse = shared.mse
     link_se = jnp.sqrt(mse) / (theta if form.family == "poisson" else theta * (1 - theta))
     if form.family == "poisson":  # an unsampled count is lognormal, which needs no linearising
         excess = jnp.expm1(2 * variance) - 2 * jnp.expm1(variance / 2) - variance
         mse = jnp.where(data.sampled, mse, mse + theta**2 * excess)
+        found = found._replace(shared=shared._replace(mse=mse))
     return _with_intervals(form.link, theta, jnp.sqrt(mse), link_se, fitted.converged), found
 
 

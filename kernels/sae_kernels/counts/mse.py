@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from sae_kernels.core.model import Shared
 from sae_kernels.counts.data import Cells, Data, to_areas
 from sae_kernels.counts.estimation import Fitted, Flag, residual_degrees, when
 from sae_kernels.counts.scoring import Working, gram, solve, terms, working
@@ -76,11 +77,17 @@ def analytic(
     return Errors(covariance, effect_mse, pull, jacobian @ components @ jacobian.T)
 
 
-def linearised(data: Data, fitted: Fitted, errors: Errors) -> Array:
-    """The MSE (m,) of θ, by the delta method."""
+def derivatives(data: Data, fitted: Fitted) -> tuple[Array, Array]:
+    """Of θ in the area's effect (m,), and in β (m, p)."""
     (weight, design, area), m = data.population, len(data.sampled)
     eta = design @ fitted.beta + fitted.effects[area]
     slope = terms(data.form, Cells(weight, weight, design, area), eta).weight
-    in_effect = to_areas(slope, area, m)
-    in_beta = to_areas(slope[:, None] * design, area, m) - in_effect[:, None] * errors.pull
-    return in_effect**2 * errors.effect_mse + ((in_beta @ errors.covariance) * in_beta).sum(1)
+    return to_areas(slope, area, m), to_areas(slope[:, None] * design, area, m)
+
+
+def linearised(data: Data, fitted: Fitted, errors: Errors) -> Shared:
+    """The MSE (m,) of θ, by the delta method."""
+    in_effect, in_beta = derivatives(data, fitted)
+    in_beta -= in_effect[:, None] * errors.pull
+    mse = in_effect**2 * errors.effect_mse + ((in_beta @ errors.covariance) * in_beta).sum(1)
+    return Shared(in_beta, errors.covariance, mse)

@@ -61,7 +61,7 @@ class Sites(NamedTuple):
 
 
 @jax.jit
-def _sites(beta: Array, effects: Array, eta: Array, doubt: Array, data: Data) -> Sites:
+def sites_at(beta: Array, effects: Array, eta: Array, doubt: Array, data: Data) -> Sites:
     """Match the slope and the curvature, averaged over N(eta, the area's doubt) in each cell."""
     (total, size, design, area, extent), areas = data.cells, len(effects)
     mean = data.form.mean(eta + _NODES[:, None] * to_cells(jnp.sqrt(doubt), area))
@@ -92,7 +92,7 @@ def approximate(data: Data) -> tuple[Sites, Array]:
 
     def improve(step: int, carry: tuple) -> tuple:
         beta, effects, eta, doubt, variance = carry
-        sites = _sites(beta, effects, eta, doubt, data)
+        sites = sites_at(beta, effects, eta, doubt, data)
         if data.form.area_effect:
             candidates = jnp.clip(jnp.log(variance) + _LEAPS, -30, 5)
             changes, _, density = sites.tabulate(candidates, data)
@@ -107,4 +107,4 @@ def approximate(data: Data) -> tuple[Sites, Array]:
     none, variance = jnp.zeros(len(data.sampled)), jnp.full((), 0.1 * data.form.area_effect, float)
     start = jnp.zeros(data.cells.design.shape[1]), none, _first_eta(data), none, variance
     beta, effects, eta, doubt, variance = lax.fori_loop(0, _STEPS, improve, start)
-    return _sites(beta, effects, eta, doubt, data), variance
+    return sites_at(beta, effects, eta, doubt, data), variance

@@ -15,7 +15,8 @@ from sae_kernels.core.arrays import cast
 from sae_kernels.core.elementary import log
 from sae_kernels.core.linalg import combine
 from sae_kernels.core.priors import Prior
-from sae_kernels.counts.data import Data, Form, Population, area_sums, to_cells
+from sae_kernels.counts.data import Data, Form, People, Population, area_sums, to_cells
+from sae_kernels.counts.shares import evenness_at, respondents
 from sae_kernels.counts.sites import Sites, approximate
 from sae_kernels.effects.effect import Evidence
 from sae_kernels.effects.independent import area_effect_given
@@ -47,6 +48,11 @@ class Transport(NamedTuple):
     grid: grid.Grid  # of log A
     table: Array  # (nodes, 2, p): the mean and the log spread of β along the axes, at the grid's nodes
     roughness: Array  # (m,): about the skewness of each effect
+    people: People | None
+    #: With ``people``, the sample's cells, unless all the people of an area have one probability.
+    respondents: Population | None
+    #: (m,): of the population, with them. It hardly changes, and is that at the centre.
+    evenness: Array | None
 
 
 class Frame(NamedTuple):
@@ -110,7 +116,12 @@ def prepare(given: Data) -> Transport:
         sites = sites._replace(means=sites.means @ axes)
     roughness = sites.precision * (variance / (1 + variance * sites.precision)) ** 1.5
     shared = data.population, data.prior, data.to_coefficients, data.real_cells
-    transport = Transport(data.form, cells, *shared, sites, axes, *proposal, roughness)
+    asked = evenness = None
+    if data.people is not None and data.population.area is not None:
+        asked, evenness = respondents(data), evenness_at(data, sites.beta, sites.effects)
+    transport = Transport(
+        data.form, cells, *shared, sites, axes, *proposal, roughness, data.people, asked, evenness
+    )
     return cast(transport, given.population.weight.dtype)
 
 

@@ -5,13 +5,15 @@ It draws θ (m,), β (p,) and A from the posterior of cells (c,) with link(mean)
 
 In the variables of ``transport``, a step proposes A and β together, carrying every effect along; proposes
 each effect anew; and draws A given the effects. Most proposals are independent draws from the Gaussian
-approximation, and the rest are local. The exact density judges them all.
+approximation. Some are local, and a few are mirror images about its centre, which makes up for the steps that
+are rejected. The exact density judges them all.
 
 The ``area`` of the cells or of the population may be None, to say that cell i is area i.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -21,10 +23,12 @@ from sae_kernels.core.kernel import Kernel
 from sae_kernels.core.linalg import combine, total
 from sae_kernels.core.metropolis import BlockInfo, decide
 from sae_kernels.core.random import Source
-from sae_kernels.counts.data import area_sums, to_cells
+from sae_kernels.counts import shares
+from sae_kernels.counts.data import Form, Population, area_sums, to_cells
 from sae_kernels.counts.transport import Frame, Transport, coefficient_scale, frame, log_likelihood, prepare
 
 _LOGISTIC = 0.6  # the scale at which a logistic variate is a good proposal for a standard normal one
+_MIRRORED_VARIANCES, _MIRRORED_EFFECTS = 0.35, 0.18  # shares of the proposals
 _FEW_COEFFICIENTS = 8  # up to which all can be proposed afresh at once
 _MANY_CELLS = 2**16  # of the population, past which θ is found for one draw at a time
 
@@ -36,17 +40,18 @@ class State(NamedTuple):
 
 
 class ParameterMove(NamedTuple):
-    local: Array  # whether this is a random walk
-    log_variance: Array  # the step or the draw
+    slope: Array  # the factor on log A: 0 for an independent draw, 1 for a random walk, −1 for a mirror image
+    log_variance: Array  # added to that
     kept: Array  # the factor on ω
     noise: Array  # (p,): added to it
     log_uniform: Array
 
 
 class AreaMove(NamedTuple):
-    reach: Array  # (m,): negative for an independent draw; else 0 to 1, from a short step to a long one
+    #: (m,): 0 to 1, from a short step to a long one; −2 for a mirror image, and −1 for an independent draw.
+    reach: Array
     logistic: Array  # (m,)
-    uniform: Array  # (m,)
+    uniform: Array  # (m,); for an independent draw, times the density of that
 
 
 def init(key: Array, transport: Transport) -> State:
@@ -62,16 +67,24 @@ def init(key: Array, transport: Transport) -> State:
 def _parameter_moves(source: Source, transport: Transport, steps: int) -> ParameterMove:
     extent, dtype = transport.sites.extent, transport.axes.dtype
     p = extent.coefficient_count(len(transport.axes))
-    local = source.uniform((steps,)) < jnp.clip(extent.area_mean(transport.roughness, dtype) - 0.1, 0.1, 0.4)
+    kind, (centre, spread) = source.uniform((steps,)), transport.grid.moments()
+    local = kind < jnp.clip(extent.area_mean(transport.roughness, dtype) - 0.1, 0.1, 0.4)
+    mirrored = kind > 1 - _MIRRORED_VARIANCES
     length = jnp.exp(1.2 - 2.5 * source.uniform((steps,)) ** 2) / (1.0 * p + 1) ** 0.5
-    step = length * transport.grid.moments()[1] * source.normal((steps,))
-    log_variance = jnp.where(local, step, grid.propose(source, transport.grid, (steps,))[0])
+    step = length * spread * source.normal((steps,))
+    log_variance = jnp.where(mirrored, 2 * centre, grid.propose(source, transport.grid, (steps,))[0])
     # This step in ω is reversible under the standard normal (Neal 1998). Overshooting a little makes up for
     # the steps that are rejected.
-    kept = jnp.maximum(0.99 - jnp.where(p <= _FEW_COEFFICIENTS, 10.0, 1.3) * source.uniform((steps,)), -0.3)
+    kept = jnp.maximum(0.99 - jnp.where(p <= _FEW_COEFFICIENTS, 10.0, 1.3) * source.uniform((steps,)), -0.6)
     normals = extent.of_coefficients(source.among(extent.coefficients).normal((steps, len(transport.axes))))
     noise = jnp.where(local, length, jnp.sqrt(1 - kept**2))[:, None] * normals
-    return ParameterMove(local, log_variance, jnp.where(local, 1, kept), noise, source.log_uniform((steps,)))
+    return ParameterMove(
+        local.astype(dtype) - mirrored,
+        jnp.where(local, step, log_variance),
+        jnp.where(local, 1, kept),
+        noise,
+        source.log_uniform((steps,)),
+    )
 
 
 def variates(key: Array, transport: Transport, steps: int) -> tuple:
@@ -81,8 +94,10 @@ def variates(key: Array, transport: Transport, steps: int) -> tuple:
         return (parameters,)
     by_area = source.among(transport.sites.extent.areas)
     place = by_area.uniform(shape)
-    reach = 1 - by_area.uniform(shape) / jnp.clip(transport.roughness / 2, 0.03, 0.4)
-    areas = AreaMove(reach, log(place / (1 - place)), by_area.uniform(shape))
+    kind, local = by_area.uniform(shape), jnp.clip(transport.roughness / 2, 0.03, 0.4)
+    reach = jnp.where(kind < local, 1 - kind / local, (kind < 1 - _MIRRORED_EFFECTS).astype(kind.dtype) - 2)
+    uniform = by_area.uniform(shape) * jnp.where(reach == -1, place * (1 - place), 1)
+    areas = AreaMove(reach, log(place / (1 - place)), uniform)
     count = (transport.sites.precision > 0).sum(dtype=place.dtype)
     gamma = source.gamma(transport.prior.variance.shape + count / 2, (steps,))
     return parameters, areas, (gamma, source.log_uniform((steps,)))
@@ -95,15 +110,15 @@ def _effects_ratio(new: Frame, old: Frame, xi: Array) -> Array:
 
 def _move_parameters(move: ParameterMove, state: State, transport: Transport) -> tuple[State, Array]:
     old, mixed = state.frame, transport.form.area_effect
-    log_variance = move.log_variance + move.local * old.log_variance if mixed else old.log_variance
+    log_variance = move.log_variance + move.slope * old.log_variance if mixed else old.log_variance
     new = frame(log_variance, move.kept * old.omega + move.noise, transport)
     likelihood = log_likelihood(new, state.xi, transport)
     terms, proposal = likelihood - state.likelihood, (new.omega**2 - old.omega**2).sum() / 2
     if mixed:
         terms += _effects_ratio(new, old, state.xi)
         densities = grid.log_proposal(transport.grid, jnp.stack([old.log_variance, log_variance]))
-        proposal += densities[0] - densities[1]
-    log_ratio = total(terms) + new.log_prior - old.log_prior + jnp.where(move.local, 0, proposal)
+        proposal += jnp.where(move.slope == 0, densities[0] - densities[1], 0)
+    log_ratio = total(terms) + new.log_prior - old.log_prior + jnp.where(move.slope > 0, 0, proposal)
     return decide(move.log_uniform, log_ratio, State(new, state.xi, likelihood), state)
 
 
@@ -114,13 +129,12 @@ def _logistic_density(point: Array) -> Array:
 
 def _move_areas(move: AreaMove, state: State, transport: Transport) -> tuple[State, Array]:
     """The longest local steps are as wide as the prior, which an area of zeros follows on one side."""
-    now, local = state.frame, move.reach > 0
+    now, fresh = state.frame, move.reach == -1
     step = move.logistic * (1 + move.reach**2 * (1 / now.spread - 1))
-    xi = jnp.where(local, state.xi + step, _LOGISTIC * move.logistic)
+    xi = jnp.where(fresh, _LOGISTIC * move.logistic, jnp.where(move.reach < 0, -state.xi, state.xi + step))
     likelihood = log_likelihood(now, xi, transport)
     ratio = jnp.exp(likelihood - state.likelihood - (now.effects(xi) ** 2 - now.effects(state.xi) ** 2) / 2)
-    proposal = _logistic_density(state.xi / _LOGISTIC) / _logistic_density(move.logistic)
-    accepted = move.uniform < ratio * jnp.where(local, 1, proposal)
+    accepted = move.uniform < ratio * jnp.where(fresh, _logistic_density(state.xi / _LOGISTIC), 1)
     xi, likelihood = jnp.where(accepted, xi, state.xi), jnp.where(accepted, likelihood, state.likelihood)
     return State(now, xi, likelihood), accepted
 
@@ -155,9 +169,9 @@ def keep(state: State) -> tuple[Array, Array, Array]:
     return state.frame.log_variance, state.frame.coordinates, state.frame.effects(state.xi)
 
 
-def _theta(beta: Array, effects: Array, transport: Transport) -> Array:
-    """(draws, m). With the draws along the last axis, the sums over cells vectorise."""
-    form, (weight, design, area) = transport.form, transport.population
+def _sums(form: Form, cells: Population, real: Array | None, beta: Array, effects: Array) -> Array:
+    """Σ weight·mean, (draws, m). With the draws along the last axis, the sums over cells vectorise."""
+    weight, design, area = cells
     if area is None:
         return weight * form.mean(combine(design, beta) + effects)
 
@@ -167,21 +181,37 @@ def _theta(beta: Array, effects: Array, transport: Transport) -> Array:
         def terms(area: Array, weight: Array, design: Array) -> Array:
             return weight[:, None] * form.mean(combine(beta, design) + to_cells(by_area, area))
 
-        return area_sums(terms, area, (weight, design), transport.real_cells[1], by_area).T
+        return area_sums(terms, area, (weight, design), real, by_area).T
 
     if len(weight) <= _MANY_CELLS:
         return predict(beta, effects)
     return lax.map(lambda pair: predict(*pair)[0], (beta[:, None], effects[:, None]))
 
 
+def _theta(key: Array, beta: Array, effects: Array, transport: Transport) -> Array:
+    form, people, (sampled, counted) = transport.form, transport.people, transport.real_cells
+    mean, asked = _sums(form, transport.population, counted, beta, effects), None
+    if people is None:
+        return mean
+    if transport.respondents is not None:
+        asked = _sums(form, transport.respondents, sampled, beta, effects)
+
+    def draw(own: tuple) -> Array:
+        source = Source(own[0], mean.dtype).among(transport.sites.extent.areas)
+        return shares.draw(source, people, own[1], own[2], transport.evenness)
+
+    # Rejection goes on until the last count is accepted, which takes fewer rounds for one draw at a time.
+    return lax.map(draw, (jax.random.split(key, len(mean)), mean, asked))
+
+
 def complete(key: Array, kept: tuple[Array, Array, Array], transport: Transport) -> dict[str, Array]:
     log_variance, coordinates, effects = kept
     beta = transport.sites.beta + combine(transport.axes, coordinates)
     draws = {
-        "theta": _theta(beta, jnp.exp(log_variance / 2)[:, None] * effects, transport),
+        "theta": _theta(key, beta, jnp.exp(log_variance / 2)[:, None] * effects, transport),
         "beta": combine(transport.to_coefficients, beta),
     }
     return draws | ({"area_variance": jnp.exp(log_variance)} if transport.form.area_effect else {})
 
 
-kernel = Kernel(init, variates, advance, complete, keep, prepare, revision=1)
+kernel = Kernel(init, variates, advance, complete, keep, prepare, revision=2)

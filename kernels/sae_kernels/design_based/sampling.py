@@ -130,4 +130,6 @@ def draw(key: Array, population: Population) -> tuple[Sample, Drawn]:
     variance, degrees = design.variance_of_means(found.shares * found.residuals, place, real)
     unknown = (degrees == 0) & (variance == 0) & (n < population.size)
     sample = Sample(population.truth, found.estimate, jnp.where(unknown, np.nan, variance))
-    return sample, Drawn(n, degrees, design.row[place], real, response, place)
+    cell = None if design.clusters is None else design.stages(place, real)[0].cell
+    sizes = means.design_sizes(found, variance, response, weight, area, cell)
+    return sample, Drawn(n, degrees, design.row[place], real, response, place, sizes)

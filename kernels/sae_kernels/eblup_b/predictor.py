@@ -19,6 +19,7 @@ class EblupB(NamedTuple):
     beta_se: Array  # (p,), of the user's coefficients
     estimate: Array  # (areas,)
     mse: Array  # (areas,)
+    gradient: Array  # (areas, p): in coefficients whose errors are standard normal
 
 
 def between_areas(summary: Summary) -> Summary:
@@ -41,11 +42,14 @@ def eblup_b(
     """
     fitted = regression((area_variance / unit_variance)[None], summary)
 
-    def variance_of(rows: Array) -> Array:
-        return unit_variance * (solve_lower(fitted.factor[0], rows) ** 2).sum(-1)
+    def whitened(rows: Array) -> Array:
+        return jnp.sqrt(unit_variance) * solve_lower(fitted.factor[0], rows)
 
     pull = unit_variance / (summary.n * area_variance + unit_variance)
     precision = summary.n * pull / unit_variance  # 1/(A + ψ), and 0 without a sample
-    mse = pull * area_variance + pull**2 * (variance_of(design) + 4 * precision / (precision**2).sum())
+    gradient = pull[:, None] * whitened(design)
+    mse = pull * area_variance + (gradient**2).sum(-1) + 4 * pull**2 * precision / (precision**2).sum()
     estimate = (1 - pull) * direct + pull * combine(design, fitted.beta[0])
-    return EblupB(fitted.beta[0], jnp.sqrt(variance_of(to_coefficients)), estimate, mse)
+    return EblupB(
+        fitted.beta[0], jnp.linalg.norm(whitened(to_coefficients), axis=-1), estimate, mse, gradient
+    )

@@ -18,6 +18,7 @@ from sae_kernels.core.kernel import Kernel
 from sae_kernels.core.linalg import solve_upper
 from sae_kernels.core.metropolis import independence_step
 from sae_kernels.core.random import Source
+from sae_kernels.nested_error import pseudo
 from sae_kernels.nested_error.data import Data
 from sae_kernels.nested_error.marginal import Regression, regression
 
@@ -84,6 +85,8 @@ def variates(key: Array, prepared: Prepared, steps: int) -> tuple[State, Array]:
 def complete(key: Array, states: State, prepared: Prepared) -> dict[str, Array]:
     """Draw θ (draws, areas) for the kept states."""
     data, variances = prepared.data, (states.area_variance, states.unit_variance)
+    if data.weighted is not None:
+        return pseudo.complete(key, states.area_variance, states.unit_variance, data)
     effect = data.summary.effect_moments(states.beta, *variances)
     normals = Source(key, states.beta.dtype).among(data.summary.extent.areas).normal(effect[0].shape)
     return data.draws(normals, states.beta, effect, *variances)

@@ -39,6 +39,16 @@ class Summary(NamedTuple):
         """The sampled areas, less the coefficients that only differences between them inform."""
         return (self.n > 0).sum() - self.coefficients + self.root.any(axis=1).sum()
 
+    def padded(self, m: int, p: int) -> "Summary":
+        return self._replace(
+            n=pad(self.n, m),
+            mean=pad(self.mean, m),
+            design=pad(self.design, m, p),
+            root=pad(self.root, p, p),
+            contrast=pad(self.contrast, p),
+            extent=Extent.of(*self.design.shape),
+        )
+
     def residuals(self, beta: Array) -> Array:
         """ȳ − x̄'β (..., areas)."""
         return self.mean - combine(self.design, beta)
@@ -50,6 +60,30 @@ class Summary(NamedTuple):
         """The mean γ(ȳ − x̄'β) and variance (1 − γ)A of v (..., areas), where γ = nA/(nA + σ²)."""
         evidence = Evidence(self.n * self.residuals(beta), self.n, unit_variance[..., None])
         return area_effect_given(area_variance, evidence)[:2]
+
+
+class Weighted(NamedTuple):
+    """Sufficient statistics under survey weights w, with d for x less its area's weighted mean."""
+
+    #: Its means are weighted, and its sizes are (Σw)²/Σw².
+    areas: Summary
+    total: Array  # (areas,): Σw
+    cross: Array  # (areas, p): Σw²d
+    scatter: Array  # (p, p): Σwdd'
+    square_scatter: Array  # (p, p): Σw²dd'
+    moment: Array  # (p,): Σwdy
+
+    def padded(self, m: int, p: int) -> "Weighted":
+        squares = (pad(each, p, p) for each in (self.scatter, self.square_scatter))
+        return Weighted._make(
+            (
+                self.areas.padded(m, p),
+                pad(self.total, m),
+                pad(self.cross, m, p),
+                *squares,
+                pad(self.moment, p),
+            )
+        )
 
 
 class Population(NamedTuple):
@@ -72,20 +106,18 @@ class Data(NamedTuple):
     area_prior: VariancePrior
     unit_prior: VariancePrior  # its rate must be 0
     units: Units
+    #: With survey weights. ``population`` is then about their means, and ``summary`` gives the variances.
+    weighted: Weighted | None = None
 
     def padded(self) -> "Data":
-        summary, (fraction, design, remainder) = self.summary, self.population
+        fraction, design, remainder = self.population
         m, p = area_bucket(len(design)), coefficient_bucket(design.shape[1])
-        summary = summary._replace(
-            n=pad(summary.n, m),
-            mean=pad(summary.mean, m),
-            design=pad(summary.design, m, p),
-            root=pad(summary.root, p, p),
-            contrast=pad(summary.contrast, p),
-            extent=Extent.of(*design.shape),
+        return self._replace(
+            summary=self.summary.padded(m, p),
+            population=Population(pad(fraction, m), pad(design, m, p), pad(remainder, m)),
+            units=self.units.padded(m, p),
+            weighted=None if self.weighted is None else self.weighted.padded(m, p),
         )
-        population = Population(pad(fraction, m), pad(design, m, p), pad(remainder, m))
-        return self._replace(summary=summary, population=population, units=self.units.padded(m, p))
 
     def estimates(self, estimate: Array, mse: Array, converged: Array) -> Estimates:
         """With normal intervals, in the user's units."""

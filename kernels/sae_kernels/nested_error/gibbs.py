@@ -12,6 +12,7 @@ from jax import Array
 from sae_kernels.core.kernel import Kernel
 from sae_kernels.core.metropolis import Info
 from sae_kernels.core.random import Source
+from sae_kernels.nested_error import pseudo
 from sae_kernels.nested_error.data import Data
 
 
@@ -67,6 +68,8 @@ def advance(variates: Variates, state: State, data: Data) -> tuple[State, Info]:
 
 def complete(key: Array, states: State, data: Data) -> dict[str, Array]:
     """Areas without a sample play no part in the cycle; their effects are drawn here."""
+    if data.weighted is not None:
+        return pseudo.complete(key, states.area_variance, states.unit_variance, data)
     normals = Source(key, states.effect.dtype).normal(states.effect.shape)
     effect = states.effect, jnp.where(data.summary.n > 0, 0, states.area_variance[:, None])
     return data.draws(normals, states.beta, effect, states.area_variance, states.unit_variance)

@@ -17,7 +17,8 @@ from sae_kernels.core.random import AnySource
 from sae_kernels.core.regression import whitening
 from sae_kernels.core.units import Units
 from sae_kernels.effects.independent import AREA_EFFECT
-from sae_kernels.nested_error.data import Data, Population, Summary
+from sae_kernels.nested_error import pseudo
+from sae_kernels.nested_error.data import Data, Population, Summary, Weighted
 from sae_kernels.nested_error.eblup import Eblup, bootstrap_mse, eblup
 from sae_kernels.nested_error.mse import Errors, errors
 
@@ -31,6 +32,7 @@ class Records(NamedTuple):
     area: Any  # (records,)
     present: Any  # (areas,) bool
     size: Any  # (areas,): the units in the population; infinite if that is not known
+    weights: Any = None  # (records,): of the survey
 
     def totals(self, values: Any) -> Any:
         """(areas, ...) from (records, ...)."""
@@ -60,11 +62,25 @@ class Records(NamedTuple):
     def deviations(self, values: Any) -> Any:
         return masked(self.answered, values - self.of_area(self.means(values)))
 
+    @property
+    def shares(self) -> Any:
+        """(records,): the weights, scaled to sum to 1 in each area; equal in one that was sampled whole."""
+        weights = masked(self.answered & (self.of_area(self.fraction) < 1), self.weights, 1)
+        return masked(self.answered, weights / masked(self.answered, self.of_area(self.totals(weights)), 1))
+
+    def weighted_means(self, values: Any) -> Any:
+        return self.means(values) if self.weights is None else self.totals((values.T * self.shares).T)
+
     def sample(self, truth: Any, values: Any) -> Sample:
-        """The direct estimate is the sample mean, with the variance of a simple random sample."""
+        """The direct estimate is the sample mean, with the variance of independent draws in each area."""
         xp, count, fraction = namespace(self, values), self.count, self.fraction
-        variance = (1 - fraction) * self.means(self.deviations(values) ** 2) / xp.maximum(count - 1, 1)
-        direct = xp.where(count > 0, self.means(values), np.nan)
+        mean = self.weighted_means(values)
+        squares = (values - self.of_area(mean)) ** 2
+        spread = (
+            self.means(squares) if self.weights is None else count * self.totals(self.shares**2 * squares)
+        )
+        variance = (1 - fraction) * spread / xp.maximum(count - 1, 1)
+        direct = xp.where(count > 0, mean, np.nan)
         return Sample(truth, direct, xp.where((count > 1) | (fraction == 1), variance, np.nan), values)
 
 
@@ -97,8 +113,30 @@ def simulate(source: AnySource, layout: Layout, parameters: Parameters) -> Sampl
 def of_units(sample: Sample, drawn: Drawn, frame: Layout) -> tuple[Sample, Layout]:
     """``frame`` is the layout of all the units that can be drawn."""
     records = frame.records._replace(answered=drawn.answered, area=frame.records.area[drawn.unit])
+    if records.weights is not None:
+        records = records._replace(weights=records.weights[drawn.unit])
     layout = frame._replace(records=records, design=frame.design[drawn.unit])
     return records.sample(sample.truth, drawn.response), layout
+
+
+def _weighted(records: Records, design: Any, value: Any, summary: Summary) -> Weighted:
+    """From the standardised design and response."""
+    given, shares = masked(records.answered, records.weights), records.shares
+    total = records.totals(given) * (records.count.sum() / given.sum())
+    weights, means, mean = shares * records.of_area(total), *map(records.weighted_means, (design, value))
+    within = masked(records.answered, design - records.of_area(means))
+    count = masked(total > 0, 1 / masked(total > 0, records.totals(shares**2), 1))
+    pulled = weights[:, None] * within
+    return Weighted(
+        summary._replace(
+            n=namespace(count).where(records.fraction == 1, summary.n, count), mean=mean, design=means
+        ),
+        total,
+        records.totals(weights[:, None] * pulled),
+        dot(pulled.T, within),
+        dot(pulled.T, pulled),
+        dot(masked(records.answered, value - records.of_area(mean)), pulled),
+    )
 
 
 def summarise(sample: Sample, layout: Layout) -> tuple[Data, Any]:
@@ -125,32 +163,42 @@ def summarise(sample: Sample, layout: Layout) -> tuple[Data, Any]:
         ((deviations - dot(left, contrast)) ** 2).sum(),
         1.0 * (n - (count > 0).sum() - varies.sum()),
     )
+    # Under weights an area counts as one with its effective number of respondents.
+    weighted = None if records.weights is None else _weighted(records, design, residual / scale, summary)
+    areas, size = (
+        summary if weighted is None else weighted.areas,
+        masked(records.present, records.size, np.inf),
+    )
     # An area that was sampled whole has its sample's means, whatever rounding the population's table has.
-    fraction, target = records.fraction, dot(masked(records.present, layout.population_design), rotation)
-    target = xp.where(fraction[:, None] == 1, summary.design, target)
+    fraction, target = areas.n / size, dot(masked(records.present, layout.population_design), rotation)
+    target = xp.where(fraction[:, None] == 1, areas.design, target)
     data = Data(
         summary,
-        Population(fraction, target - fraction[:, None] * summary.design, records.remainder),
+        Population(fraction, target - fraction[:, None] * areas.design, (1 - fraction) / size),
         layout.prior.given(standard_deviation(value, answered)).rescaled(scale),
         VariancePrior(0.0),
         Units.about(target, coefficients, scale, dot(layout.to_coefficients, rotation)),
+        weighted,
     )
     return data, (scale > 1e-13 * xp.abs(value).max()) & (scale < np.inf)
 
 
 def standardise(sample: Sample, layout: Layout) -> tuple[Data, Any]:
     data, varies = summarise(sample, layout)
-    summary, possible = data.summary, (data.population.fraction <= 1).all()
+    summary, possible = data.summary, (layout.records.fraction <= 1).all()
     enough = (summary.degrees >= 1) & (summary.spare >= 1)
     return data, varies & possible & enough & (summary.squares > 1e-12 * summary.degrees)
 
 
 def fit(key: Array, data: Data, method: Method) -> tuple[Estimates, tuple[Eblup, Errors]]:
-    """The EBLUP by REML or ML, with the MSE of Prasad and Rao (1990) or of the bootstrap."""
+    """The EBLUP or pseudo-EBLUP by REML or ML, with the MSE of Prasad and Rao (1990) or of the bootstrap."""
     summary, population, name = data.summary, data.population, method.name
-    fitted = eblup(summary, population, name)
-    found = errors(summary, population, fitted, data.units.to_coefficients, name)
-    mse = found.mse
+    fitted, weighted = eblup(summary, population, name), None
+    if data.weighted is not None:
+        beta, root, estimate = pseudo.eblup(data, fitted.area_variance, fitted.unit_variance)
+        fitted, weighted = fitted._replace(beta=beta, estimate=estimate), (data.weighted.areas, root)
+    found = errors(summary, population, fitted, data.units.to_coefficients, name, weighted)
+    mse = found.shared.mse
     if method.replicates:
         mse = bootstrap_mse(key, summary, population, fitted, name, method.replicates)
     return data.estimates(fitted.estimate, mse, fitted.converged), (fitted, found)

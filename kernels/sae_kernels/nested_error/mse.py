@@ -11,12 +11,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from sae_kernels.core.linalg import solve_lower
+from sae_kernels.core.model import Shared
 from sae_kernels.nested_error.data import Population, Summary
 from sae_kernels.nested_error.eblup import Eblup
 
 
 class Errors(NamedTuple):
-    mse: Array  # (areas,)
+    shared: Shared  # with the MSE
     variance_se: Array  # (2,), of A and σ²
     beta_se: Array  # (p,), of the user's coefficients
     beta_degrees: Array  # (p,), Satterthwaite's
@@ -47,10 +48,23 @@ def _independent_rows(summary: Summary, fitted: Eblup) -> tuple[Array, Array]:
 
 @partial(jax.jit, static_argnames="method")
 def errors(
-    summary: Summary, population: Population, fitted: Eblup, to_coefficients: Array, method: str
+    summary: Summary,
+    population: Population,
+    fitted: Eblup,
+    to_coefficients: Array,
+    method: str,
+    weighted: tuple[Summary, Array] | None = None,
 ) -> Errors:
-    """The MSE is (1 − f)²(g1 + 2 g3) + g2 + σ²(1 − f)/N, less the effect of the bias of ML variances."""
-    count, area_variance, unit_variance = summary.n, fitted.area_variance, fitted.unit_variance
+    """The MSE is (1 − f)²(g1 + 2 g3) + g2 + σ²(1 − f)/N, less the effect of the bias of ML variances.
+
+    For the pseudo-EBLUP, ``weighted`` holds the areas' weighted summary, and a root of the covariance of β.
+    """
+    areas, area_variance, unit_variance = summary if weighted is None else weighted[0], *fitted[:2]
+    count = areas.n
+
+    def with_error(rows: Array) -> Array:
+        return _whitened(rows, fitted) if weighted is None else rows @ weighted[1]
+
     rows, slopes = _independent_rows(summary, fitted)
     leverage = (rows**2).sum(-1)
     information = (slopes.T @ slopes).at[1, 1].add(summary.degrees / unit_variance**2) / 2
@@ -58,8 +72,9 @@ def errors(
 
     total, unseen = count * area_variance + unit_variance, 1 - population.fraction
     pull, direction = unit_variance / total, jnp.stack([unit_variance, -area_variance])
-    contrast = population.design - (unseen * (1 - pull))[:, None] * summary.design
-    g2 = (_whitened(contrast, fitted) ** 2).sum(-1)
+    contrast = population.design - (unseen * (1 - pull))[:, None] * areas.design
+    gradient = with_error(contrast)
+    g2 = (gradient**2).sum(-1)
     g3 = count / total**3 * (direction @ covariance @ direction)
     mse = unseen**2 * (area_variance * pull + 2 * g3) + g2 + population.remainder * unit_variance
     if method == "ml":
@@ -71,8 +86,9 @@ def errors(
     restricted = information - (slopes.T * leverage) @ slopes
     restricted = _inverse(restricted + jnp.einsum("jab,kab->jk", sandwiches, sandwiches) / 2)
     coefficients = _whitened(to_coefficients, fitted)
-    beta_se = jnp.linalg.norm(coefficients, axis=1)
-    unit_rows = coefficients / beta_se[:, None]
+    beta_se = jnp.linalg.norm(with_error(to_coefficients), axis=1)
+    unit_rows = coefficients / jnp.linalg.norm(coefficients, axis=1)[:, None]
     gradients = jnp.einsum("ca,jab,cb->cj", unit_rows, sandwiches, unit_rows)
     degrees = jnp.maximum(2 / ((gradients @ restricted) * gradients).sum(-1), 1)
-    return Errors(mse, jnp.sqrt(jnp.diag(restricted if method == "reml" else covariance)), beta_se, degrees)
+    variance_se = jnp.sqrt(jnp.diag(restricted if method == "reml" else covariance))
+    return Errors(Shared(gradient, jnp.eye(len(beta_se)), mse), variance_se, beta_se, degrees)

@@ -60,11 +60,16 @@ def differing(first: pd.Series, second: pd.Series) -> pd.Index:
 def comparable(fits: Mapping[Any, Fit], log_cpos: Mapping[Any, pd.Series]) -> pd.DataFrame:
     """A column of log CPOs for each fit, over the observations that are the same in all of them."""
     data = {name: _fitted_data(fits[name]) for name in log_cpos}
+    of_answers = {name: likelihoods.of(record_of(fits[name])).of_answers for name in log_cpos}
     first, *others = log_cpos
     for name in others:
         pair, levels = f"The CPOs of {first!r} and {name!r} cannot be compared", log_cpos[name].index.nlevels
         if levels != log_cpos[first].index.nlevels or data[name].index.nlevels != data[first].index.nlevels:
             raise InputError(f"{pair}: one is of single rows, and the other of whole areas.")
+        if of_answers[first] != of_answers[name]:
+            raise InputError(
+                f"{pair}: one is of the respondents' answers, and the other of direct estimates."
+            )
         if len(changed := differing(data[first], data[name])):
             raise InputError(f"{pair}: the direct estimates of area(s) {listing(changed)} differ.")
         if levels < data[name].index.nlevels and set(data[name].index) != set(data[first].index):

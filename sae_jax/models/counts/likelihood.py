@@ -26,10 +26,12 @@ class CountsLikelihood(Likelihood, ABC):
         used = np.flatnonzero(self.observed[area] & (size > 0))
         used = used[np.argsort(area[used], kind="stable")]
         self.dispersion = np.asarray(record.arrays.get("dispersion", 1.0), float).item()
-        self.total, self.size = total[used] / self.dispersion, size[used] / self.dispersion
+        # A sampler of weighted cells may have taken them at their effective sizes.
+        own = record.arrays.get("cell_dispersion", np.ones(len(size)))[used]
+        self.total, self.size = (values[used] / own / self.dispersion for values in (total, size))
         self.design, self.area = design[used], (np.cumsum(self.observed) - 1)[area[used]]
         #: The sums of squared weights, which are the cells' variances over b''(η).
-        self.squares = record.arrays["squares"][used] if "squares" in record.arrays else self.size
+        self.squares = record.arrays["squares"][used] / own**2 if "squares" in record.arrays else self.size
         self._present, self._starts = np.unique(self.area, return_index=True)
 
     @abstractmethod

@@ -33,7 +33,8 @@ class Counts(Prepared):
         width = 3 * areas + (areas // 2 if single else cell_bucket(len(weight)) // 3)
         positive = frozenset({"area_variance"} if self.layout.form.area_effect else ())
         empty = tuple(np.flatnonzero(np.bincount(area, weight, areas) == 0))
-        job = Job(tuned.kernel, None, width, 200, positive, empty, costly=not single)
+        discrete = self.data.data.people is not None
+        job = Job(tuned.kernel, None, width, 200, positive, empty, costly=not single, discrete=discrete)
         return Sampler(job, posterior, arguments, Data.padded)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from sae_jax.errors import ConvergenceWarning, warn
-from sae_jax.models.classical import columns_of, criteria, inference, variance_interval
+from sae_jax.models.classical import columns_of, correlations, criteria, inference, variance_interval
 from sae_jax.models.prepared import Prepared, Results
 from sae_kernels.core.model import Estimates, Method
 from sae_kernels.counts.data import Data
@@ -13,7 +13,8 @@ from sae_kernels.counts.model import Details, apparent_weight
 
 
 def results(model: Prepared, method: Method, settings: Any, estimates: Estimates, found: Details) -> Results:
-    (data, squares), fitted, form = model.data, found.fitted, model.layout.form
+    (data, squares, _), fitted, form = model.data, found.fitted, model.layout.form
+    assert found.shared is not None
     if not fitted.converged:
         message = (
             "The fit did not converge, so do not use it. The usual cause is that the covariates or the areas "
@@ -21,9 +22,10 @@ def results(model: Prepared, method: Method, settings: Any, estimates: Estimates
         )
         warn(message, ConvergenceWarning)
     elif form.area_effect and fitted.ratio == 0:
+        averaged = found.shared.others is not None  # only errors that average over A have that part
         warn(
             "The area variance is estimated as 0, so the estimates are purely synthetic. sample() "
-            "(--method mcmc) allows for a positive value."
+            f"(--method mcmc) allows for a positive value{', and so do the errors here' * averaged}."
         )
     warn_of_dispersion(data, found)
     statistics = {}
@@ -38,7 +40,8 @@ def results(model: Prepared, method: Method, settings: Any, estimates: Estimates
                 "errors may be too small. Merge sparse levels, or use mse='analytic'."
             )
             warn(message, ConvergenceWarning)
-    return columns_of(estimates), _inference(data, found, model.labels["beta"]) | {"statistics": statistics}
+    parts = _inference(data, found, model.labels["beta"]) | correlations(found.shared)
+    return columns_of(estimates), parts | {"statistics": statistics}
 
 
 def warn_of_dispersion(data: Data, found: Details) -> None:

@@ -7,14 +7,21 @@ import pandas as pd
 
 from sae_jax.errors import warn
 from sae_jax.models.base import Model
-from sae_jax.models.classical import columns_of, criteria, inference, variance_interval, warn_of_search
+from sae_jax.models.classical import (
+    columns_of,
+    correlations,
+    criteria,
+    inference,
+    variance_interval,
+    warn_of_search,
+)
 from sae_jax.models.definition import Functions
 from sae_jax.models.eblup_b.likelihood import EblupBLikelihood
 from sae_jax.models.eblup_b.options import EBLUP_B
 from sae_jax.models.eblup_b.prepare import PreparedEblupB
 from sae_jax.models.prepared import Results
 from sae_jax.results.fit import Fit
-from sae_kernels.core.model import Estimates, Method
+from sae_kernels.core.model import Estimates, Method, Shared
 from sae_kernels.eblup_b.model import fit, simulate, standardise
 
 
@@ -86,6 +93,7 @@ def _results(
     total = (area + model.arrays["variance"])[sampled]
     residual = (model.sample.direct - model.means.matrix @ beta)[sampled]
     log_likelihood = -(np.log(2 * np.pi * total) + residual**2 / total).sum() / 2
+    parts |= correlations(Shared(fitted.gradient, np.eye(len(names)), fitted.mse))
     return columns_of(estimates), parts | {"statistics": criteria(log_likelihood, len(names) + 1, m)}
 
 

@@ -9,8 +9,16 @@ import pandas as pd
 from sae_jax.engine.convergence import Convergence
 from sae_jax.errors import listing, warn
 from sae_jax.models.base import Model
-from sae_jax.models.classical import columns_of, criteria, inference, variance_interval, warn_of_search
+from sae_jax.models.classical import (
+    columns_of,
+    correlations,
+    criteria,
+    inference,
+    variance_interval,
+    warn_of_search,
+)
 from sae_jax.models.definition import Functions
+from sae_jax.models.fay_herriot import shared
 from sae_jax.models.fay_herriot.likelihood import FayHerriotLikelihood
 from sae_jax.models.fay_herriot.options import FAY_HERRIOT
 from sae_jax.models.fay_herriot.prepare import PreparedFayHerriot
@@ -106,6 +114,9 @@ def _results(
             [*names, "area_variance"], np.column_stack([found.beta, found.area_variance])
         )
         parts = {"parameters": parameters, "convergence": Convergence(_optimised=bool(estimates.converged))}
+        limits = np.array(found.area_variance[2:]) / float(units.scale) ** 2
+        if np.isfinite(limits).all():
+            parts |= correlations(shared.of_posterior(model.data.data, *limits))
         return steady_rows(columns_of(estimates), None, model.tails(), model.rows), parts
     fitted, square, m, p = found.eblup, float(units.scale) ** 2, int(areas.observed.sum()), len(names)
     warn_of_search(fitted.converged)
@@ -125,6 +136,8 @@ def _results(
     parts = inference(
         names, beta, found.beta_se, found.beta_degrees, {"area_variance": variance}, fitted.converged
     )
+    if np.isfinite(fitted.area_variance):
+        parts |= correlations(shared.of_eblup(model.data.data, float(fitted.area_variance), fitted.mse))
     log_likelihood = float(fitted.log_likelihood) - m * np.log(square) / 2
     return columns_of(estimates), parts | {"statistics": criteria(log_likelihood, p + 1, m)}
 

@@ -28,6 +28,7 @@ from sae_kernels.fay_herriot.survey import (
     read,
 )
 
+_FEW_RESPONDENTS, _NOTABLE_SHARE = 10, 0.1
 _PREDICTED = "They are predicted from the model, with in_sample false."
 
 
@@ -189,6 +190,7 @@ class Reading:
                     f"{self._column!r} and a sample of 2 or more, and there are none. Add such areas."
                 )
             self._warn_of_blanks(self._candidates & (survey.degrees == 0), kind)
+        self._warn_of_small_proportions()
         if transform == "log":
             fault = f"transform='log' needs positive values, but column {self._name!r} is not positive"
             cure = "Blank them to predict them, or drop the transform."
@@ -197,6 +199,25 @@ class Reading:
             fault = f"Column {self._name!r} is 0 or 1, where a variance cannot be moved to the arcsine scale,"
             edge = survey.observed & (self.sample.variance > 0) & (direct * (1 - direct) == 0)
             refuse(edge, labels, fault, "Give n, so that the variances are deff/(4n).")
+
+    def _warn_of_small_proportions(self) -> None:
+        """Of values that look like proportions, with samples too small for them to be normal."""
+        given = self._candidates
+        direct, variance = self._direct[given], self.sample.variance[given]
+        if not ((direct >= 0) & (direct <= 1)).all():
+            return
+        unanimous = (direct * (1 - direct) == 0) & ~(variance > 0) & (not self.layout.form.exact)
+        with np.errstate(all="ignore"):
+            size = direct * (1 - direct) / variance if self.size is None else self.size[given]
+            # The values are no proportions if they vary more than one respondent's answer can.
+            tiny = (size < _FEW_RESPONDENTS) & ~(variance > 0.3)
+        if unanimous.any() or tiny.sum() > _NOTABLE_SHARE * len(direct):
+            warn(
+                f"Column {self._name!r} looks like proportions, and {(unanimous | tiny).sum():,} area(s) "
+                f"have a variance of 0 or fewer than {_FEW_RESPONDENTS} respondents. Fay-Herriot's intervals "
+                "then miss the truth far too often, with the arcsine too. Use Binomial, which takes this "
+                "table as it is, and give it population_size."
+            )
 
     def _explain_known(self, candidates: np.ndarray) -> np.ndarray:
         """Returns the areas that are left out for a variance of 0."""

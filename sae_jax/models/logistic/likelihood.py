@@ -4,27 +4,26 @@ An area's density is that of its respondents' answers, each to the power of its 
 coefficients, so that models which collapse the respondents to different cells can be compared.
 """
 
+from dataclasses import replace
+from functools import cached_property
+
 import numpy as np
 
-from sae_jax.models.counts.likelihood import CountsLikelihood
+from sae_jax.models.counts.binary import BinaryLikelihood
+from sae_jax.models.likelihood import Chunk
 
 
-class LogisticLikelihood(CountsLikelihood):
+class LogisticLikelihood(BinaryLikelihood):
     of_units = True
-    scale = "logit"
+    of_answers = True
 
-    def cumulant(self, eta: np.ndarray) -> np.ndarray:
-        return np.maximum(eta, 0) + np.log1p(np.exp(-np.abs(eta)))
+    @cached_property
+    def _as_weighted(self) -> BinaryLikelihood:
+        """Effective sizes differ between models, so densities at those sizes could not be compared."""
+        arrays = {name: values for name, values in self.record.arrays.items() if name != "cell_dispersion"}
+        return BinaryLikelihood(replace(self.record, arrays=arrays))
 
-    def moments(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        odds = np.exp(-np.abs(eta))
-        return np.where(eta > 0, 1, odds) / (1 + odds), odds / (1 + odds) ** 2
-
-    def new_totals(self, mean: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        """A fractional effective size is rounded up, and the noise scaled back to its own variance."""
-        trials = np.ceil(self.size**2 / self.squares - 1e-9).clip(1)
-        noise = random.binomial(trials.astype(np.int64), mean) - trials * mean
-        return self.size * mean + noise * np.sqrt(self.squares / trials)
-
-    def as_direct(self, totals: np.ndarray) -> np.ndarray:
-        return totals / self.by_area(self.size)
+    def log_density(self, chunk: Chunk) -> np.ndarray:
+        if "cell_dispersion" not in self.record.arrays:
+            return super().log_density(chunk)
+        return self._as_weighted.log_density(chunk)

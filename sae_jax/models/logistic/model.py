@@ -19,7 +19,7 @@ from sae_kernels.counts.logistic import fit, simulate, standardise
 class Logistic(Model):
     """Responses y ~ Bernoulli(p), with logit p = x'β + v and v ~ N(0, A) in each area.
 
-    An area's estimate is the mean of p over its population, and its ``total`` the sum.
+    An area's estimate is the share of its population with the outcome, and its ``total`` their number.
 
     Args:
         formula: The response, 0 or 1, and the covariates, such as ``"unemployed ~ sex + C(age)"``.
@@ -32,6 +32,8 @@ class Logistic(Model):
         weight_scaling: ``"scaled"`` makes the weights sum to the sample size: in each area with an area
             effect, and overall without. ``"raw"`` takes them as they are.
         prior: For A: ``"flat"``, ``"inverse-gamma(shape, scale)"``, or ``"half-normal(scale)"`` for √A.
+        errors: ``"population"`` gives the errors of the share of the area's people who have the outcome,
+            and ``sample`` draws that share. ``"model"`` gives those of the mean of p, which are smaller.
     """
 
     def __init__(
@@ -46,6 +48,7 @@ class Logistic(Model):
         area_effect: bool = True,
         weight_scaling: str = "scaled",
         prior: str = "flat",
+        errors: str = "population",
     ) -> None:
         self._prepare(LOGISTIC, locals())
 
@@ -60,7 +63,7 @@ class Logistic(Model):
         return self._fit_by(method, mse=mse, replicates=replicates, seed=seed)
 
     def simulate(self, parameters: Any, seed: int = 0) -> pd.DataFrame:
-        """The sample with new responses, and the true proportion of each record's area in ``truth``.
+        """The sample with new responses, and the mean of p over each record's area in ``truth``.
 
         ``parameters`` is a Fit, or a mapping with ``beta`` or each coefficient, and any ``area_variance``.
         """

@@ -11,12 +11,13 @@ from sae_jax.arguments import checked_seed, one_of
 from sae_jax.data.area_matching import match_areas
 from sae_jax.data.census import Census, Chunk
 from sae_jax.data.checked import read_weights
+from sae_jax.data.informative import warn_of_informative_weights
 from sae_jax.data.tables import as_frame
 from sae_jax.data.whitening import whiten
-from sae_jax.errors import InputError, warn
+from sae_jax.errors import InputError, listing, warn
+from sae_jax.models.counts import separation
 from sae_jax.models.counts.prepare import Counts, at_most_one_cell
 from sae_jax.models.logistic import population as predictions
-from sae_jax.models.logistic import separation
 from sae_jax.models.logistic.options import LOGISTIC
 from sae_jax.models.logistic.respondents import cells_of, read_respondents
 from sae_jax.models.options import area_prior, plain
@@ -34,12 +35,12 @@ from sae_kernels.counts.logistic import (
     Frame,
     Layout,
     Parameters,
-    mixed_areas,
     of_units,
     posterior,
     respond,
     scaled,
 )
+from sae_kernels.counts.model import mixed_areas
 
 _NOTABLE_DESIGN_EFFECT = 1.5
 
@@ -50,6 +51,7 @@ class PreparedLogistic(Counts):
     def __init__(self, sample: Any, options: dict[str, Any]) -> None:
         self.population, area = options.pop("population"), options["area"]
         one_of(options["weight_scaling"], "weight_scaling", ("scaled", "raw"))
+        one_of(options["errors"], "errors", ("population", "model"))
         self.settings = settings = plain(**options)
         form = Form("binomial", one_of(settings["area_effect"], "area_effect", (True, False)))
         self.prior = area_prior(settings["prior"], form.area_effect)
@@ -66,6 +68,7 @@ class PreparedLogistic(Counts):
             self.population, design, self.table, area=area, weights=settings["population_weights"]
         )
         self.holds_population, self._area = census.held, match_areas(ids, census.areas, area)
+        warn_of_informative_weights(design.response, weights, self._area)
 
         cell, first = cells_of(self._area, design.matrix)
         self.layout = Layout(
@@ -87,10 +90,10 @@ class PreparedLogistic(Counts):
         respondents = Chunk(self._area, weights, design.matrix)
         predictions.warn_of_disagreement(respondents, held, whitened, design.names)
         population = Population._make((held.weight, held.matrix, held.area))
-        self.layout = self.layout._replace(population=population, counted=np.ones(len(held.area), bool))
+        n, counted = np.bincount(self._area, minlength=len(census.areas)), np.ones(len(held.area), bool)
+        self.layout = self.layout._replace(population=population, counted=counted, size=self._people(n))
         self.sample = on_host(self.layout.sample, np.nan * census.size, design.response)
         self.standardise()
-        n = np.bincount(self._area, minlength=len(census.areas))
         direct, se = self.sample.direct, np.sqrt(self.sample.variance)
         self.rows = rows_of(census.areas, direct, se, n > 0, n=n, population_size=census.size)
         self.arrays = {"total": cells.total, "size": cells.size, "area_index": cells.area}
@@ -107,6 +110,25 @@ class PreparedLogistic(Counts):
                 "inflates the area variance and undoes the shrinkage: prefer weight_scaling='scaled'."
             )
         return None if np.allclose(weights, 1, rtol=1e-12, atol=0) else weights
+
+    def _people(self, n: np.ndarray) -> np.ndarray | None:
+        """The sizes of the populations whose own shares the errors are of."""
+        size, areas = self._census.size, self._census.areas
+        if self.settings["errors"] == "model":
+            return None
+        cure = "Give numbers of people in population_weights, or set errors='model'."
+        if size.sum() < n.sum():
+            warn(
+                f"The population has {size.sum():,.6g} people, fewer than the sample. So the errors are "
+                f"those of the model's rate, and too small for a population's own share. {cure}"
+            )
+            return np.full(len(n), np.inf)
+        if (over := size < n - 0.5).any():
+            warn(
+                f"Area(s) {listing(np.asarray(areas)[over], 20)} have more respondents than people, so their "
+                f"errors are those of the model's rate. {cure}"
+            )
+        return np.asarray(size)
 
     def _hold_population(self, cells: Any) -> Chunk:
         chunks = predictions.whitened_chunks(self._census, self._whitened)
@@ -155,11 +177,11 @@ class PreparedLogistic(Counts):
                     f"{self._fewest_areas(free)}. Set prior='half-normal', or area_effect=False."
                 )
         effect = self.arrays.get("squares", self.arrays["size"]).sum() / self.arrays["size"].sum()
-        if not 1 / _NOTABLE_DESIGN_EFFECT < effect < _NOTABLE_DESIGN_EFFECT:
+        if self.layout.size is None and not 1 / _NOTABLE_DESIGN_EFFECT < effect < _NOTABLE_DESIGN_EFFECT:
             warn(
                 f"The weighted likelihood counts the sample as {effect:.3g} times its effective size, so the "
                 f"posterior is too {'narrow' if effect > 1 else 'wide'}. The errors of fit() allow for "
-                "the weights."
+                "the weights, and so does errors='population'."
             )
 
     def sampler(self, name: str, dtype: str, varying: bool) -> Sampler:
@@ -191,6 +213,8 @@ class PreparedLogistic(Counts):
             "total": self._census.size * columns["estimate"],
             "total_se": self._census.size * columns["se"],
         }
+        if method == "mcmc" and self.data.dispersion is not None:
+            parts["arrays"] = {"cell_dispersion": self.data.dispersion}
         return super().named(method, columns | totals, *others, **parts)
 
     def view_of_units(self, units: pd.DataFrame) -> View:
@@ -225,8 +249,9 @@ class PreparedLogistic(Counts):
         return Parameters(beta, values.get("area_variance", 0.0))
 
     def draw(self, layout: Layout, parameters: Parameters, seed: int) -> Sample:
+        """Its truth is the mean of p, whatever the errors are of."""
         if self._census.held:
-            return super().draw(layout, parameters, seed)
+            return super().draw(layout._replace(size=None), parameters, seed)
         effects, responses = on_host(respond, HostSource(checked_seed(seed)), layout, parameters)
         return on_host(layout.sample, self.proportions(parameters.beta, effects), responses)
 

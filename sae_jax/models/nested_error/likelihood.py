@@ -12,7 +12,7 @@ from sae_jax.models.likelihood import Chunk
 
 
 class NestedErrorLikelihood(AreaLikelihood):
-    """The array ``variance`` holds 1/n."""
+    """The array ``variance`` holds 1/n, or under weights Σw²/(Σw)²."""
 
     quantities = ("beta", "area_variance", "unit_variance")
     of_units = True

@@ -7,7 +7,14 @@ import pandas as pd
 
 from sae_jax.errors import warn
 from sae_jax.models.base import Model
-from sae_jax.models.classical import columns_of, criteria, inference, variance_interval, warn_of_search
+from sae_jax.models.classical import (
+    columns_of,
+    correlations,
+    criteria,
+    inference,
+    variance_interval,
+    warn_of_search,
+)
 from sae_jax.models.definition import Functions
 from sae_jax.models.nested_error.likelihood import NestedErrorLikelihood
 from sae_jax.models.nested_error.options import NESTED_ERROR
@@ -30,6 +37,8 @@ class NestedError(Model):
             mean, of which the sample is a known part; without it, X̄'β + v.
         prior: For A: ``"flat"``, ``"inverse-gamma(shape, scale)"``, or ``"half-normal(scale)"`` for √A.
             β and log σ² have flat priors.
+        weights: The sample's column of survey weights. ``fit`` then gives the pseudo-EBLUP of You and Rao
+            (2002), and ``sample`` their pseudo-hierarchical Bayes estimator (2003).
     """
 
     def __init__(
@@ -41,6 +50,7 @@ class NestedError(Model):
         population: Any,
         population_size: str | None = None,
         prior: str = "flat",
+        weights: str | None = None,
     ) -> None:
         self._prepare(NESTED_ERROR, locals())
 
@@ -83,7 +93,9 @@ def _results(
     beta = units.coefficients(fitted.beta)
     parts = inference(names, beta, errors.beta_se, errors.beta_degrees, variances, fitted.converged)
     log_likelihood = float(fitted.log_likelihood) - records * np.log(square) / 2
-    return columns_of(estimates), parts | {"statistics": criteria(log_likelihood, len(names) + 2, records)}
+    if model.data.weighted is None:  # weighted coefficients maximise no likelihood
+        parts["statistics"] = criteria(log_likelihood, len(names) + 2, records)
+    return columns_of(estimates), parts | correlations(errors.shared)
 
 
 FUNCTIONS = Functions(

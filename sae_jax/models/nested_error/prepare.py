@@ -35,11 +35,12 @@ class PreparedNestedError(UnitLevel):
         self.spare = int(summary.spare)
         self._require_areas(1, "to estimate the area variance")
         self.prior = self.data.area_prior.rescaled(1 / self.data.units.scale)
+        areas = summary if self.data.weighted is None else self.data.weighted.areas
         rows = np.linalg.qr(np.vstack([summary.design, summary.root]))[0][: len(self.count)]
         self.arrays = {
             "design": self.sample_means(),
             "value": self.sample.direct,
-            "variance": 1 / np.maximum(self.count, 1),
+            "variance": 1 / np.maximum(areas.n, 1),
             "leverage": (rows**2).sum(axis=1),
             "fraction": self.data.population.fraction,
         }
@@ -79,6 +80,11 @@ class PreparedNestedError(UnitLevel):
     def method(self, name: str, options: Mapping[str, Any]) -> tuple[Method, dict[str, Any]]:
         one_of(name, "method", self.methods)
         settings = mse_settings(options)
+        if "replicates" in settings and self.data.weighted is not None:
+            raise InputError(
+                "The bootstrap draws from the model, in which the weights play no part. With weights, use "
+                "mse='analytic' or sample()."
+            )
         return Method(name, replicates=settings.get("replicates")), settings
 
     def view_of_units(self, units: pd.DataFrame) -> View:

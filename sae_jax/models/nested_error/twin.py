@@ -16,6 +16,8 @@ from sae_jax.models import twin_priors
 from sae_jax.models.nested_error.prepare import PreparedNestedError
 from sae_jax.models.twin import Replicate, Twin
 from sae_kernels.core.arrays import masked, namespace
+from sae_kernels.nested_error import pseudo
+from sae_kernels.nested_error.data import Data
 
 
 class Arrays(NamedTuple):
@@ -32,22 +34,49 @@ class Arrays(NamedTuple):
     prior: Any
     #: In a study, where ``inside`` lists all areas, those that are sampled.
     used: Any = None
+    #: With survey weights, the sampler's data.
+    weighted: Data | None = None
+
+
+def _pseudo(data: Data, area_variance: Any, unit_variance: Any, inside: Any) -> None:
+    """β and θ under survey weights, given variances in the user's units."""
+    assert data.weighted is not None
+    areas, square = data.weighted.areas, data.units.scale**2
+    shapes = {"whitened_weighted_beta": areas.contrast.shape, "whitened_theta": areas.n.shape}
+    of_beta, of_theta = (
+        numpyro.sample(name, dist.Normal().expand(shape).to_event(1))[None] for name, shape in shapes.items()
+    )
+    drawn = pseudo.draws(
+        (of_beta, of_theta), area_variance[None] / square, unit_variance[None] / square, data
+    )
+    numpyro.deterministic("beta", drawn["beta"][0])
+    theta = numpyro.deterministic("theta", drawn["theta"][0])
+    if twin_priors.predicting():
+        # About θ, a sample's mean has its own covariates and its own errors.
+        gap = areas.design * (1 - data.population.fraction[:, None]) - data.population.design
+        whitened = jnp.linalg.solve(data.units.to_coefficients, drawn["beta"][0]) * data.units.scale
+        spread = jnp.sqrt(unit_variance * (1 - data.population.fraction) / jnp.maximum(areas.n, 1))
+        noise = spread * dist.Normal().sample(numpyro.prng_key(), theta.shape)
+        numpyro.deterministic("direct", (theta + gap @ whitened + noise)[inside])
 
 
 def nested_error(arrays: Arrays) -> None:
-    fit, value, inside, count, inverse_size, fraction, prior, used = arrays
+    fit, value, inside, count, inverse_size, fraction, prior, used, weighted = arrays
     areas, sampled = len(fraction), len(inside)
     area_variance = twin_priors.variance("area_variance", prior, fit.scale)
     unit_variance = jnp.exp(twin_priors.flat("log_unit_variance"))
     numpyro.deterministic("unit_variance", unit_variance * fit.scale**2)
     sampling = unit_variance / count
     total = area_variance + sampling
-    mean = twin_priors.flat_coefficients("beta", fit, twin_priors.only(used, 1 / total).sum() ** -0.5)
+    name = "beta" if weighted is None else "unweighted_beta"
+    mean = twin_priors.flat_coefficients(name, fit, twin_priors.only(used, 1 / total).sum() ** -0.5)
     expected, direct = mean[areas : areas + sampled], value[:sampled]
     law = dist.Normal(expected, jnp.sqrt(total))
     numpyro.sample("standard_direct", law if used is None else law.mask(used), obs=direct)
     squares = ((value[sampled:] - mean[areas + sampled :]) ** 2).sum()
     numpyro.factor("deviations", -((count - 1).sum() * jnp.log(unit_variance) + squares / unit_variance) / 2)
+    if weighted is not None:
+        return _pseudo(weighted, area_variance * fit.scale**2, unit_variance * fit.scale**2, inside)
 
     noise = numpyro.sample("whitened_theta", dist.Normal().expand((2, areas)).to_event(2))
     residual = direct - expected
@@ -95,12 +124,17 @@ def twin(model: PreparedNestedError) -> Twin:
         columns = masked(records.answered, jnp.column_stack([layout.design, replicate.sample.records]))
         summed = records.means(columns), records.deviations(columns), records.count
         priors = data.area_prior.rescaled(1 / data.units.scale), model.prior
-        return _arrays(layout.population_design, *summed, records.size, priors)
+        return with_weights(_arrays(layout.population_design, *summed, records.size, priors), data)
+
+    def with_weights(arrays: Arrays, data: Data) -> Arrays:
+        return arrays if data.weighted is None else arrays._replace(weighted=data)
 
     design, population = model.design, model.means
-    records = pd.DataFrame(np.column_stack([design.matrix, design.response])).dropna()
+    records = pd.DataFrame(np.column_stack([design.matrix, design.response]))[model.answered]
     groups = records.groupby(population.position[records.index])
     means = groups.mean().reindex(range(len(model.count)), fill_value=0).to_numpy()
     summed = means, (records - groups.transform("mean")).to_numpy(), 1.0 * model.count
-    arrays = _arrays(population.matrix, *summed, model.records.size, (model.prior, None))
+    arrays = with_weights(
+        _arrays(population.matrix, *summed, model.records.size, (model.prior, None)), model.data
+    )
     return Twin(nested_error, arrays, ("theta", "beta", "area_variance", "unit_variance"), (), renew)

@@ -9,7 +9,7 @@ from sae_jax.arguments import one_of, positive_number
 from sae_jax.data.columns import naming, numbers, quoted, refuse
 from sae_jax.data.formulas import Design
 from sae_jax.data.whitening import whiten
-from sae_jax.errors import InputError
+from sae_jax.errors import InputError, warn
 from sae_jax.models.counts.prepare import Counts
 from sae_jax.models.counts.results import warn_of_dispersion
 from sae_jax.models.options import area_prior, is_flat, plain
@@ -21,6 +21,8 @@ from sae_kernels.core.model import Method, Sample
 from sae_kernels.core.priors import Prior
 from sae_kernels.counts.data import Form
 from sae_kernels.counts.poisson import Layout, Parameters, posterior
+
+_RARE, _FEW = 0.02, 25  # a rate, and an expected count about which a population's own varies by a fifth
 
 
 class PreparedPoisson(Counts):
@@ -39,6 +41,8 @@ class PreparedPoisson(Counts):
         exposure = np.ones(len(ids)) if name is None else numbers(self.table, name, "exposure", labels)
         fault = f"Column {name!r} (`exposure`) is missing or not positive"
         refuse(~(exposure > 0), labels, fault, "Give their population sizes, or remove the rows.")
+        if name is not None:
+            _warn_of_shares(count[observed], exposure[observed], self.response)
         variances = ["area_variance"] * form.area_effect + ["dispersion"] * form.overdispersion
         self.labels = parameter_labels(design.names, *variances)
         self.labels.pop("dispersion", None)  # it is not drawn
@@ -110,6 +114,17 @@ class PreparedPoisson(Counts):
         table, fault = super().simulated(given, seed), "The mean count overflows"
         refuse(np.isinf(table["truth"]), self.rows["area"], fault, "parameters are on the log scale.")
         return table
+
+
+def _warn_of_shares(count: np.ndarray, exposure: np.ndarray, name: str) -> None:
+    """Of counts that look like a part of small populations, and not like events at a low rate."""
+    rate = count.sum() / max(exposure.sum(), 1e-300)
+    if _RARE < rate < 1 and (count <= exposure).mean() > 0.9 and (rate * exposure < _FEW).mean() > 0.1:
+        warn(
+            f"Column {name!r} looks like the number of people with some outcome, {rate:.0%} of the exposure. "
+            "Poisson's errors are those of the model's mean count, and are too small for the number in a "
+            "small population. For that, or for a survey's shares, use Binomial with population_size."
+        )
 
 
 def _refuse_separation(design: Design, whitened: np.ndarray, labels: np.ndarray) -> None:

@@ -16,7 +16,7 @@ from sae_jax.results.fit import Fit
 
 def _caterpillar(rows: pd.DataFrame, ax: Any) -> Any:
     rows, named = rows.sort_values("estimate", kind="stable"), len(rows) <= MOST_NAMES
-    ax = canvas.single(ax, max(3, 1 + 0.14 * len(rows)) if named else 5)
+    ax = canvas.single(ax, canvas.height_for_names(len(rows)) if named else 5)
     y, many = np.arange(len(rows)), len(rows) > 300
     ax.hlines(
         y, rows["lower"], rows["upper"], color="#7DB9DE", linewidth=0.3 if many else 1.6, rasterized=many

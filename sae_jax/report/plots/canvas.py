@@ -120,6 +120,11 @@ def finite(rows: pd.DataFrame, *names: str) -> pd.DataFrame:
     return kept
 
 
+def height_for_names(count: int) -> float:
+    """The inches in which that many rows' names do not overlap."""
+    return max(3, 1 + 0.14 * count)
+
+
 def name_rows(ax: Any, names: Iterable[object]) -> None:
     labels = [plain(name) for name in names]
     ax.set_yticks(range(len(labels)), labels, fontsize=8)

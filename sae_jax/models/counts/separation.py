@@ -40,7 +40,9 @@ def is_separated(basis: np.ndarray, sign: np.ndarray) -> bool:
         active[broken[np.argsort(margin[broken])[:_ROWS]]] = True
 
 
-def refuse_separation(design: Design, matrix: np.ndarray, basis: np.ndarray, sign: np.ndarray) -> None:
+def refuse_separation(
+    design: Design, matrix: np.ndarray, basis: np.ndarray, sign: np.ndarray, cure: str = ""
+) -> None:
     """``matrix`` holds the cells' rows of the design, and ``basis`` the same rows whitened."""
     if not is_separated(basis, sign):
         return
@@ -59,7 +61,7 @@ def refuse_separation(design: Design, matrix: np.ndarray, basis: np.ndarray, sig
     raise InputError(
         f"Separation: the term(s) {quoted(terms)} predict {design.response_name!r} perfectly in all or part "
         f"of the sample, so a coefficient is infinite.{found} Merge levels, or take a term out of the "
-        "formula."
+        f"formula.{cure}"
     )
 
 

@@ -1,0 +1,1 @@
+"""The area-level model for proportions, on effective sample sizes."""
