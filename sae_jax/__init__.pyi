@@ -3,6 +3,7 @@ from . import interop as interop
 from .analysis import checks as checks
 from .analysis import ensemble as ensemble
 from .analysis import selection as selection
+from .analysis.aggregating import aggregate as aggregate
 from .analysis.benchmarking import benchmark as benchmark
 from .analysis.changes import change as change
 from .analysis.comparison import compare as compare

@@ -8,7 +8,7 @@ import sae_jax as sae
 
 NAMES = {
     "": """Binomial ConvergenceWarning EblupB FayHerriot Fit InputError InputWarning Logistic NestedError
-        Poisson TimeSeries __version__ as_fit benchmark change checks compare compare_samplers
+        Poisson TimeSeries __version__ aggregate as_fit benchmark change checks compare compare_samplers
         datasets direct ensemble greg interop lag_correlations load load_study plots rake read_table selection
         smooth_variances split study triple_goal write_excel write_report""",
     "checks": """absolute_relative_error bias_regression convergence cpo cpo_ratios cv_reduction laud_ibrahim

@@ -1,4 +1,4 @@
-"""``sae-jax benchmark``, ``rake`` and ``split``: adjusting a saved fit."""
+"""``sae-jax benchmark``, ``rake``, ``split`` and ``aggregate``: adjusting a saved fit."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,21 +13,23 @@ from sae_jax.cli.signatures import with_groups
 from sae_jax.errors import InputError
 
 Method = Annotated[str, Option(help="ratio, or additive for values of either sign.")]
+Saved = Annotated[Path, Argument(help="A saved fit, such as results/fit.nc.")]
+Data = Annotated[Path | None, Option(help="A table by area, for columns that the fit lacks.")]
 _TARGETS = "a column for each key, named as in the data, and a column 'target'"
 
 
 @dataclass
 class Amounts:
-    fit: Annotated[Path, Argument(help="A saved fit, such as results/fit.nc.")]
+    fit: Saved
     weights: Annotated[str | None, Option(help="The column that multiplies each estimate.")] = None
     offset: Annotated[float, Option(help="Taken off each estimate first: 1 for coverage factors.")] = 0.0
-    data: Annotated[Path | None, Option(help="A table by area, for columns that the fit lacks.")] = None
+    data: Data = None
 
 
 def _open(
     amounts: Amounts, files: list[Path], dialect: Dialect, output: Output
 ) -> tuple[Any, dict[str, Any]]:
-    """The fit and the keywords that all three commands share, once the destination is known to be safe."""
+    """The fit and the keywords that the commands share, once the destination is known to be safe."""
     check_destination(output.out, [amounts.fit, *files, *filter(None, [amounts.data])])
     start()
     from sae_jax.results.fit import load
@@ -111,3 +113,26 @@ def split(
 
     table = _read(cells, dialect, [*_ids(fit), *by])
     deliver(splitting.split(fit, table, by=by, shares=shares, **keywords), output)
+
+
+@with_groups
+def aggregate(
+    *,
+    fit: Saved,
+    by: Annotated[
+        list[str] | None, Option(help="The column of groups. Repeat the option for several.")
+    ] = None,
+    weights: Annotated[str | None, Option(help="The column of the areas' sizes.")] = None,
+    average: Annotated[
+        bool | None, Option("--average/--sum", help="Weighted means, or weighted sums.")
+    ] = None,
+    data: Data = None,
+    dialect: Dialect,
+    output: Output,
+) -> None:
+    """Estimates for groups of a saved fit's areas, such as regions."""
+    loaded, keywords = _open(Amounts(fit, weights, data=data), [], dialect, output)
+    from sae_jax.analysis import aggregating
+
+    del keywords["offset"]
+    deliver(aggregating.aggregate(loaded, by or None, average=average, **keywords), output)

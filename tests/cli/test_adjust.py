@@ -48,3 +48,12 @@ def test_ids_stay_text_under_a_heading_in_another_case(run):
     pieces = pd.read_csv("a/estimates.csv")
     assert list(pieces["area"][:2]) == ["001/05", "001/10"]
     assert_allclose(pieces["estimate"][::2], fit.estimates["estimate"] / 4)
+
+
+def test_aggregate(run):
+    assert "Aggregated" in run("aggregate fit.nc --by major_area --weights n --no-report --out a")
+    expected = sae.aggregate(sae.load("fit.nc"), "major_area", weights="n").estimates
+    assert_allclose(pd.read_csv("a/estimates.csv")[["estimate", "se"]], expected[["estimate", "se"]])
+    run("aggregate a/fit.nc --sum --no-report --out b")
+    people = sae.datasets.milk().groupby("major_area")["n"].sum().to_numpy()
+    assert_allclose(pd.read_csv("b/estimates.csv")["estimate"], expected["estimate"] @ people)
