@@ -9,12 +9,12 @@ from functools import partial
 from pathlib import Path
 from time import perf_counter
 
-from benchmarks import census, glmer, samplers, scaling, studies, wait
+from benchmarks import census, coverage, glmer, samplers, scaling, studies, wait
 from benchmarks.machine import describe
 from benchmarks.publish import Results, faults, publish
 from benchmarks.section import Row, Section, Skipped
 
-SECTIONS = tuple(module.SECTION for module in (samplers, wait, scaling, census, glmer, studies))
+SECTIONS = tuple(module.SECTION for module in (samplers, wait, scaling, census, glmer, studies, coverage))
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -24,7 +24,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--only", nargs="+", metavar="PART", help="the rows with this in their names; the others are kept")
     add("--list", action="store_true", help="name the rows, and stop")
     add("--quick", action="store_true", help="a small trial, to see that everything works")
-    add("--page", type=Path, metavar="FILE", help="a Markdown page whose marked tables are to be rewritten")
+    add("--page", type=Path, nargs="+", default=[], metavar="FILE", help="rewrite these pages' marked tables")
     add("--render", action="store_true", help="measure nothing: write the tables from FOLDER/results.json")
     return parser
 
@@ -60,8 +60,9 @@ def main(argv: Sequence[str] | None = None, sections: Sequence[Section] = SECTIO
     if options.list:
         print(*chosen, sep="\n")
         return 0
-    if options.page and not options.page.is_file():
-        parser.error(f"there is no page {options.page}")
+    for page in options.page:
+        if not page.is_file():
+            parser.error(f"there is no page {page}")
     results = Results.load(options.out)
     if options.render and not results.rows:
         parser.error(f"{results.file} holds no results to render")
@@ -77,7 +78,7 @@ def main(argv: Sequence[str] | None = None, sections: Sequence[Section] = SECTIO
                 print(f"[{perf_counter() - start:4.0f} s] {name}: ", end="", file=sys.stderr, flush=True)
                 print(run_case(name, partial(_trial, cases[name], options.quick), results), file=sys.stderr)
         except KeyboardInterrupt:
-            publish(results, sections, None)
+            publish(results, sections, [])
             return 130
     print(publish(results, sections, options.page))
     return int(bool(faults(results, sections)))

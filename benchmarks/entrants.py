@@ -39,16 +39,18 @@ def _vectorised() -> bool:
 
 def nuts(
     prepare: Callable[[pd.DataFrame], Arrays],
-    model: Callable[[Arrays], None],
+    model: Callable[[Arrays], object],
     finish: Callable[[jax.Array, Arrays, Arrays], Arrays],
     warmup: int,
+    afterwards: Callable[[Arrays, pd.DataFrame, int], Arrays] | None = None,
     **options: Any,
 ) -> Entrant:
     """NUTS in float64 with a chain on each core or device, up to four, or four vectorised on a lone GPU.
 
     `prepare(data)` gives the arrays that `model` takes. `finish(key, samples, arrays)` turns one chain's
     samples into the scored quantities, and draws whatever the model integrates out. Chains start at
-    `arrays["start"]` if there is one. `options` go to `numpyro.infer.NUTS`.
+    `arrays["start"]` if there is one. `options` go to `numpyro.infer.NUTS`. `afterwards(draws, data, seed)`
+    does whatever NumPy does faster than JAX.
 
     `MCMC.run` with parallel chains compiles again on every call. Here a whole chain, from its start
     to `finish`, is one program that is compiled once.
@@ -86,6 +88,7 @@ def nuts(
         with jax.enable_x64(True):
             start = perf_counter()
             kept = {name: np.asarray(values) for name, values in sample(seeds, prepare(data)).items()}
+            kept = afterwards(kept, data, seed) if afterwards else kept
             return Run(kept, perf_counter() - start)
 
     return Entrant(REFERENCE, run, compile=compiled)

@@ -91,8 +91,6 @@ def largest_difference(ours: pd.DataFrame, theirs: pd.Series) -> float:
 
 
 def compare(quick: bool) -> Row:
-    if not has_glmer():
-        raise Skipped("glmer needs Rscript and the package lme4")
     respondents, areas = (1000, 20) if quick else (10_000, 348)
     units = unit_records(respondents, areas)
     (parameters, ours), (values, theirs) = time_ours(units, quick), time_glmer(units)
@@ -119,4 +117,10 @@ def text(rows: Rows) -> str:
     )
 
 
-SECTION = Section("glmer", "Beside glmer", {"logistic": fresh(compare)}, text)
+def _case(quick: bool) -> Row:
+    if not has_glmer():  # asked here, since an exception in the fresh process counts as a failure
+        raise Skipped("glmer needs Rscript and the package lme4")
+    return fresh(compare)(quick)
+
+
+SECTION = Section("glmer", "Beside glmer", {"logistic": _case}, text)

@@ -1,4 +1,4 @@
-"""The results on disk: results.json, results.md, the figure, and the tables in a page of the manual."""
+"""The results on disk: results.json, results.md, the figure, and the tables in pages of the manual."""
 
 import json
 import re
@@ -54,8 +54,8 @@ def rewrite(page: str, blocks: Mapping[str, str]) -> str:
     return re.sub(rf"<!-- ({'|'.join(blocks)}) -->(?:(?!<!--).)*<!-- end -->", replace, page, flags=re.DOTALL)
 
 
-def publish(results: Results, sections: Sequence[Section], page: Path | None) -> str:
-    """Write results.md and the figure, bring `page` up to date, and return the Markdown."""
+def publish(results: Results, sections: Sequence[Section], pages: Sequence[Path]) -> str:
+    """Write results.md and the figure, bring `pages` up to date, and return the Markdown."""
     facts = "; ".join(f"{name}: {value}" for name, value in results.machine.items())
     blocks, parts = {"machine": f"Measured with {facts}."}, ["# Benchmarks"]
     parts.append(blocks["machine"])
@@ -72,10 +72,11 @@ def publish(results: Results, sections: Sequence[Section], page: Path | None) ->
     parts += [f"![Each sampler's ratio to NUTS]({figure.name})"] * bool(ratios)
     text = "\n\n".join(parts)
     results.file.with_suffix(".md").write_text(text + "\n", encoding="utf-8")
-    if page:
-        page.write_text(rewrite(page.read_text(encoding="utf-8"), blocks), encoding="utf-8")
     if ratios:
         draw(ratios, results.machine, figure)
-        if page and page.with_suffix(".png").resolve() != figure.resolve():
-            shutil.copyfile(figure, page.with_suffix(".png"))
+    for page in pages:
+        page.write_text(written := rewrite(page.read_text(encoding="utf-8"), blocks), encoding="utf-8")
+        beside = page.with_suffix(".png")
+        if ratios and f"]({beside.name})" in written and beside.resolve() != figure.resolve():
+            shutil.copyfile(figure, beside)
     return text

@@ -16,7 +16,9 @@ LEGEND = f"""\
 Rates are replicates a second, without compiling. A study's rate includes its set-up, its samples, and all
 its metrics and intervals. The release is commit {COMMIT}, installed beside the checkout on the same
 libraries. The schools are samples of a tenth of each type from 6,194 in 57 counties, with two covariates.
-Fay-Herriot and the NumPyro model have {AREAS} simulated areas. Chains are 4 of 512 draws.
+Fay-Herriot and the NumPyro model have {AREAS} simulated areas. Chains are 4 of 512 draws. The logistic
+model's intervals are for the population's share, and the release's for the model's rate, so only their
+RMSEs are compared.
 
 The loop over samplics has one process. JAGS has a process on each core, and is charged for compiling,
 adapting and sampling one chain, to the smallest bulk ESS over θ, β and the area variance that the study's
@@ -34,22 +36,26 @@ _TABLE = (
     ("A NumPyro model", "numpyro", "hand-jitted loop", "numpyro-by-hand", 1),
 )
 _LIMIT = 4  # Monte Carlo standard errors
+#: The cases whose intervals are for another quantity than their peer's.
+_OTHER_INTERVALS = {"schools-laplace"}
 
 
-def _gap(ours: Row, peer: Row) -> float:
+def _answers(case: str, ours: Row, peer: Row) -> tuple[bool, str]:
     """The two draw other samples, so their RMSE and coverage agree only within their errors."""
-    errors = {name: hypot(ours[f"{name}_mcse"], peer[f"{name}_mcse"]) for name in ("rmse", "coverage")}
-    return max(abs(ours[name] - peer[name]) / error for name, error in errors.items())
-
-
-def _answers(ours: Row, peer: Row) -> tuple[bool, str]:
     if "check" in peer:
         return not peer["faults"], peer["check"]
-    return _gap(ours, peer) < _LIMIT, f"RMSE and coverage within {_gap(ours, peer):.1f} MCSE"
+    titles = {"rmse": "RMSE"} if case in _OTHER_INTERVALS else {"rmse": "RMSE", "coverage": "coverage"}
+    gap = max(
+        abs(ours[name] - peer[name]) / hypot(ours[f"{name}_mcse"], peer[f"{name}_mcse"]) for name in titles
+    )
+    return gap < _LIMIT, f"{' and '.join(titles.values())} within {gap:.1f} MCSE"
 
 
-def _cells(title: str, ours: Row | None, name: str, peer: Row | None, target: int | None) -> dict[str, str]:
-    agreed, check = _answers(ours, peer) if ours and peer else (True, "")
+def _cells(
+    own: dict[str, Row], title: str, case: str, name: str, other: str, target: int | None
+) -> dict[str, str]:
+    ours, peer = own.get(case), own.get(other)
+    agreed, check = _answers(case, ours, peer) if ours and peer else (True, "")
     return {
         "Study": title,
         "Rate": ratio(ours["rate"] if ours else None),
@@ -63,9 +69,7 @@ def _cells(title: str, ours: Row | None, name: str, peer: Row | None, target: in
 
 def text(rows: Rows) -> str:
     own = SECTION.own(rows)
-    table = [
-        _cells(title, own.get(ours), name, own.get(peer), aim) for title, ours, name, peer, aim in _TABLE
-    ]
+    table = [_cells(own, *row) for row in _TABLE]
     peaks = [
         f"{own[short]['peak_megabytes']:,.0f} MB at {own[short]['replicates']:,} and "
         f"{own[long]['peak_megabytes']:,.0f} MB at {own[long]['replicates']:,} REML replicates of {what}"
@@ -85,7 +89,7 @@ def faults(rows: Rows) -> list[str]:
     return [
         f"studies/{ours}: THE ANSWERS DIFFER from those of {peer}"
         for ours, peer in pairs
-        if not _answers(own[ours], own[peer])[0]
+        if not _answers(ours, own[ours], own[peer])[0]
     ]
 
 

@@ -59,10 +59,12 @@ def build_poisson(sae: Any, data: pd.DataFrame) -> Any:
 
 
 def build_logistic(sae: Any, data: pd.DataFrame) -> Any:
-    return sae.Logistic("y ~ sex + age", data, area="area", population=CENSUS, population_weights="people")
+    return sae.Logistic(
+        "y ~ sex + age", data, area="area", population=CENSUS, population_weights="people", errors="model"
+    )
 
 
-def _whitened(
+def whitened(
     total: np.ndarray, size: np.ndarray, design: np.ndarray, area: np.ndarray, logit: bool
 ) -> Arrays:
     """The cells, with the coordinates of a Gaussian approximation at a rough guess of A."""
@@ -84,7 +86,7 @@ def _whitened(
 
 def prepare_poisson(data: pd.DataFrame) -> Arrays:
     design = np.column_stack([np.ones(AREAS), data["x1"], data["x2"]])
-    return _whitened(data["y"].to_numpy(float), data["exposure"].to_numpy(), design, np.arange(AREAS), False)
+    return whitened(data["y"].to_numpy(float), data["exposure"].to_numpy(), design, np.arange(AREAS), False)
 
 
 def prepare_logistic(data: pd.DataFrame) -> Arrays:
@@ -95,41 +97,48 @@ def prepare_logistic(data: pd.DataFrame) -> Arrays:
         "shares": people / people.sum(1, keepdims=True),
         "kinds": _dummies(CENSUS[: people.shape[1]]),
     }
-    return _whitened(total, size, _dummies(cells), cells["area"].to_numpy(), True) | population
+    return whitened(total, size, _dummies(cells), cells["area"].to_numpy(), True) | population
 
 
-def _effects(sites: Arrays, arrays: Arrays) -> tuple[jax.Array, jax.Array]:
+def effects_of(sites: Arrays, arrays: Arrays) -> tuple[jax.Array, jax.Array]:
     variance = 1 / (jnp.exp(-sites["log_variance"])[..., None] + arrays["precision"])
     mean = variance * (arrays["slope"] - sites["z"] @ arrays["loadings"].T)
     return mean + jnp.sqrt(variance) * sites["u"], variance
 
 
-def model(logit: bool, arrays: Arrays) -> None:
+def model(logit: bool, by_cell: bool, arrays: Arrays) -> Arrays:
     sites = {
         name: numpyro.sample(name, dist.ImproperUniform(dist.constraints.real, (), jnp.shape(start)))
         for name, start in arrays["start"].items()
     }
-    (effects, variance), log_variance = _effects(sites, arrays), sites["log_variance"]
-    eta = arrays["offset"] + arrays["basis"] @ sites["z"] + (effects[arrays["area"]] if logit else effects)
+    (effects, variance), log_variance = effects_of(sites, arrays), sites["log_variance"]
+    eta = arrays["offset"] + arrays["basis"] @ sites["z"] + (effects[arrays["area"]] if by_cell else effects)
     cells = arrays["total"] * eta - arrays["size"] * (jax.nn.softplus(eta) if logit else jnp.exp(eta))
     areas = jnp.log(variance) - log_variance - effects**2 * jnp.exp(-log_variance)
     numpyro.factor("density", cells.sum() + areas.sum() / 2 + log_variance)
+    return sites
+
+
+def parameters(samples: Arrays, arrays: Arrays) -> Arrays:
+    beta = arrays["centre"] + samples["z"] @ arrays["axes"].T
+    return {"beta": beta, "area_variance": jnp.exp(samples["log_variance"])}
 
 
 def finish(logit: bool, key: jax.Array, samples: Arrays, arrays: Arrays) -> Arrays:
-    effects, beta = _effects(samples, arrays)[0], arrays["centre"] + samples["z"] @ arrays["axes"].T
+    effects, drawn = effects_of(samples, arrays)[0], parameters(samples, arrays)
     if logit:
         theta = (
-            arrays["shares"] * jax.nn.sigmoid((beta @ arrays["kinds"].T)[:, None] + effects[..., None])
+            arrays["shares"]
+            * jax.nn.sigmoid((drawn["beta"] @ arrays["kinds"].T)[:, None] + effects[..., None])
         ).sum(-1)
     else:
         theta = arrays["size"] * jnp.exp(arrays["offset"] + samples["z"] @ arrays["basis"].T + effects)
-    return {"theta": theta, "beta": beta, "area_variance": jnp.exp(samples["log_variance"])}
+    return {"theta": theta, **drawn}
 
 
 def problem(name: str, simulate: Any, build: Any, prepare: Any) -> Problem:
     logit = name == "logistic"
-    entrants = sae_jax(build), nuts(prepare, partial(model, logit), partial(finish, logit), warmup=500)
+    entrants = sae_jax(build), nuts(prepare, partial(model, logit, logit), partial(finish, logit), warmup=500)
     return Problem(f"{name}-{AREAS}", simulate, 20_000, ("theta", "beta", "area_variance"), entrants)
 
 
