@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from sae_kernels.core.elementary import log, normal_tail, sine
+from sae_kernels.core.elementary import computed_once, log, normal_tail, sine
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -35,3 +35,8 @@ def test_the_normal_tail():
     tail, density = jax.jit(normal_tail)(z)
     np.testing.assert_allclose(tail, stats.norm.sf(abs(z)), rtol=0, atol=1e-13)
     np.testing.assert_allclose(density, stats.norm.pdf(z), rtol=1e-12, atol=1e-300)
+
+
+def test_what_is_computed_once_is_unchanged():
+    values = np.array([0, 1 / 3, -1e300, 1e-300, np.inf, -np.inf, np.nan])
+    np.testing.assert_array_equal(jax.jit(computed_once)(values), values)

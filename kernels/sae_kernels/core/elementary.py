@@ -52,6 +52,11 @@ def log(x: Array) -> Array:
     return jnp.log(x) if compact.value or x.dtype != jnp.float64 else _log(x)
 
 
+def computed_once(x: Array) -> Array:
+    """x itself. XLA would repeat a series in each loop that reads it, but it stores a quotient."""
+    return x if compact.value else x / jnp.where(jnp.isnan(x), 2, 1)
+
+
 def sine(angle: Array) -> Array:
     """sin of an angle in [−π/2, π/2]."""
     return lax.sin(angle) if compact.value else angle * _polynomial(_SINE, angle * angle)

@@ -22,6 +22,7 @@ from sae_kernels.core.elementary import log, log_of_positive, sine
 Shape = tuple[int, ...]
 _word = np.uint64
 _GOLDEN = _word(0x9E3779B97F4A7C15)
+_BITS_OF_ONE = np.float64(1).view(_word)
 
 
 def _hash(z: Array, salt: ArrayLike = _GOLDEN) -> Array:
@@ -75,8 +76,9 @@ class Source:
         if self._dtype != jnp.float64:
             key = jax.random.fold_in(self._key, self._stream(attempt))
             return jax.random.uniform(key, shape, self._dtype, minval=jnp.finfo(self._dtype).epsneg)
-        odd = (self._bits(shape, attempt) >> _word(11)) | _word(1)
-        return odd.astype(jnp.int64).astype(jnp.float64) * 2.0**-53
+        # An odd multiple of 2⁻⁵³, by way of a number in [1, 2): AVX2 cannot convert vectors of long integers.
+        fraction = self._bits(shape, attempt) >> _word(12)
+        return lax.bitcast_convert_type(fraction | _BITS_OF_ONE, jnp.float64) - (1 - 2.0**-53)
 
     def log_uniform(self, shape: Shape = (), attempt: Array | int = 0) -> Array:
         """The logarithm of a uniform: what a Metropolis step compares its log ratio with."""

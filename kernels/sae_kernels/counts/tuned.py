@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sae_kernels.core import grid
-from sae_kernels.core.elementary import log
+from sae_kernels.core.elementary import computed_once, log
 from sae_kernels.core.kernel import Kernel
 from sae_kernels.core.linalg import combine, total
 from sae_kernels.core.metropolis import BlockInfo, decide
@@ -112,14 +112,14 @@ def _move_parameters(move: ParameterMove, state: State, transport: Transport) ->
     old, mixed = state.frame, transport.form.area_effect
     log_variance = move.log_variance + move.slope * old.log_variance if mixed else old.log_variance
     new = frame(log_variance, move.kept * old.omega + move.noise, transport)
-    likelihood = log_likelihood(new, state.xi, transport)
+    likelihood = computed_once(log_likelihood(new, state.xi, transport))
     terms, proposal = likelihood - state.likelihood, (new.omega**2 - old.omega**2).sum() / 2
     if mixed:
         terms += _effects_ratio(new, old, state.xi)
         densities = grid.log_proposal(transport.grid, jnp.stack([old.log_variance, log_variance]))
         proposal += jnp.where(move.slope == 0, densities[0] - densities[1], 0)
     log_ratio = total(terms) + new.log_prior - old.log_prior + jnp.where(move.slope > 0, 0, proposal)
-    return decide(move.log_uniform, log_ratio, State(new, state.xi, likelihood), state)
+    return decide(move.log_uniform, computed_once(log_ratio), State(new, state.xi, likelihood), state)
 
 
 def _logistic_density(point: Array) -> Array:
@@ -132,7 +132,7 @@ def _move_areas(move: AreaMove, state: State, transport: Transport) -> tuple[Sta
     now, fresh = state.frame, move.reach == -1
     step = move.logistic * (1 + move.reach**2 * (1 / now.spread - 1))
     xi = jnp.where(fresh, _LOGISTIC * move.logistic, jnp.where(move.reach < 0, -state.xi, state.xi + step))
-    likelihood = log_likelihood(now, xi, transport)
+    likelihood = computed_once(log_likelihood(now, xi, transport))
     ratio = jnp.exp(likelihood - state.likelihood - (now.effects(xi) ** 2 - now.effects(state.xi) ** 2) / 2)
     accepted = move.uniform < ratio * jnp.where(fresh, _logistic_density(state.xi / _LOGISTIC), 1)
     xi, likelihood = jnp.where(accepted, xi, state.xi), jnp.where(accepted, likelihood, state.likelihood)
