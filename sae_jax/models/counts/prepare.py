@@ -34,7 +34,8 @@ class Counts(Prepared):
         positive = frozenset({"area_variance"} if self.layout.form.area_effect else ())
         empty = tuple(np.flatnonzero(np.bincount(area, weight, areas) == 0))
         discrete = self.data.data.people is not None
-        job = Job(tuned.kernel, None, width, 200, positive, empty, costly=not single, discrete=discrete)
+        costly = discrete or not single
+        job = Job(tuned.kernel, None, width, 200, positive, empty, costly=costly, discrete=discrete)
         return Sampler(job, posterior, arguments, Data.padded)
 
 
