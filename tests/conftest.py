@@ -15,7 +15,8 @@ def pytest_configure(config):
     quickly = config.option.markexpr in ("not slow", "slow and not statistical")
     os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", str(int(quickly)))
     if quickly and version("jaxlib").startswith("0.10."):  # XLA aborts on a flag that it does not know
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+        flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+        os.environ.setdefault("XLA_FLAGS", flags)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin on the other worker's core
     os.environ["SAE_JAX_CACHE"] = "off"  # tests patch the kernels, which its keys cannot see
     cache = config.rootpath / ".pytest_cache" / "jax"
