@@ -142,11 +142,9 @@ def test_simulate(name):
 
 @over(offering("nuts", CASES))
 def test_the_sampler_agrees_with_the_twin(name):
-    """Both are slow to cross the funnel of a panel's trend variance, and a short run overstates its ESS."""
-    funnel = name == "time-series"
-    own = built(name).sample(**RUN | {"draws": 12_000, "thin": 6}) if funnel else sampled(name)
-    twin = built(name).sample(sampler="nuts", draws=6000 if funnel else 2000)
-    assert disagreements(own.draws, twin.draws) == {}
+    """NUTS is slow to cross the funnel of a panel's trend variance, and a short run overstates its ESS."""
+    twin = built(name).sample(sampler="nuts", draws=6000 if name == "time-series" else 2000)
+    assert disagreements(sampled(name).draws, twin.draws) == {}
 
 
 @over(CASES)

@@ -15,7 +15,7 @@ from sae_kernels.core.random import Source
 from sae_kernels.core.transforms import link
 from sae_kernels.time_series import likelihood
 from sae_kernels.time_series.data import Data
-from sae_kernels.time_series.gaussian import Gaussian, diagonalise
+from sae_kernels.time_series.gaussian import Gaussian, diagonalise, stretched
 
 _PAIRS = 8  # of antithetic points that the averages are taken over
 _STEPS = 8  # between two diagonalisations
@@ -117,7 +117,8 @@ def _round(start: Approximation, radius: Array, data: Data) -> Approximation:
     normals /= jnp.sqrt((normals**2).mean(0))
 
     def step(_: int, now: Approximation) -> Approximation:
-        offsets = jnp.sqrt(spectrum.posterior_variance(now.point, form)) * normals
+        posterior = spectrum.posterior(now.point, form)
+        offsets = jnp.sqrt(posterior.variance) * jax.vmap(stretched, (0, None))(normals, posterior.stretch())
         deviations = jnp.einsum("mtk,nkm->ntm", basis, offsets)
         deviations = jnp.concatenate([deviations, -deviations])
         found = _derivatives(now.mean, deviations, data)
@@ -131,9 +132,7 @@ def _round(start: Approximation, radius: Array, data: Data) -> Approximation:
             move = solve(factor, gaussian.score(point, beta, form, prior))
             point += 0.7 * move / jnp.maximum(1, jnp.abs(move).max())
             point = jnp.clip(point, start.point - radius, start.point + radius)
-        centre = spectrum.posterior_variance(point, form) * (
-            gaussian.shift - jnp.tensordot(beta, loadings, 1)
-        )
+        centre = spectrum.posterior(point, form).mean(gaussian.shift - jnp.tensordot(beta, loadings, 1))
         change = data.offset + jnp.tensordot(beta, data.design, 1) + jnp.einsum("mtk,km->tm", basis, centre)
         change = 0.7 * (change - now.mean)
         mean = now.mean + (change if form.link == "identity" else jnp.clip(change, -0.5, 0.5))
@@ -182,7 +181,7 @@ def approximate(data: Data, mean: Array) -> Approximation:
         moved = ((after.mean - before.mean) ** 2 / (after.deviations**2).mean(0)).mean(0).max(
             where=data.sampled, initial=0
         ) > 0.5
-        if len(point) > 1:  # only then does the basis depend on the parameters
+        if len(point) > 1:  # only then can the basis depend on the parameters
             moved |= jnp.abs(move).max() > 0.2
         radius = jnp.where(move * search.move < 0, jnp.minimum(search.radius / 2, 0.5), search.radius)
         return _Search(after, search.rounds + 1, moved | (search.rounds == 0), move, radius)

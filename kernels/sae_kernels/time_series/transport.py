@@ -18,7 +18,7 @@ from sae_kernels.core.linalg import cholesky, combine, solve_upper
 from sae_kernels.time_series import effects
 from sae_kernels.time_series.approximation import Approximation, approximate, first_mean
 from sae_kernels.time_series.data import Data
-from sae_kernels.time_series.gaussian import Spectrum
+from sae_kernels.time_series.gaussian import Spectrum, stretched
 from sae_kernels.time_series.likelihood import log_likelihood
 from sae_kernels.time_series.products import Packed, over_periods, pack, weighted_sum
 
@@ -59,7 +59,8 @@ class Frame(NamedTuple):
     beta: Array  # (p,)
     mean: Array  # (D, m): of c, less the centre
     spread: Array  # (D, m)
-    shrinkage: Array  # (D, m): c's posterior variance over its prior variance
+    shrinkage: Array  # (D, m): as in the Gaussian's posterior
+    stretch: Array | None  # (D, m): likewise
     trend: Array  # (T, m): offset + x'β
     jacobian: Array  # (m,): of c in ξ, as a logarithm
     log_prior: Array  # of ζ and ω
@@ -110,7 +111,7 @@ def prepare(given: Data) -> Transport:
         beta, factor = gaussian.coefficients(found.point, data.form, data.prior)
         axes, grids, drift, growth = _parameter_proposal(found, beta, factor, data)
         shift = gaussian.shift - jnp.tensordot(beta, gaussian.loadings, 1)
-        centre = gaussian.spectrum.posterior_variance(found.point, data.form) * shift
+        centre = gaussian.spectrum.posterior(found.point, data.form).mean(shift)
         middle = jnp.einsum("mtk,km->tm", found.basis, centre)
     beta_axes = solve_upper(factor, jnp.eye(len(beta), dtype=beta.dtype)).T
     spectrum = gaussian.spectrum._replace(coupling=None)
@@ -142,23 +143,24 @@ def frame(zeta: Array, omega: Array, transport: Transport) -> Frame:
     growth = combine(transport.beta_growth, near)
     change = combine(transport.beta_axes, combine(transport.beta_drift, near) + jnp.exp(growth) * omega)
     beta = transport.beta + change
-    spectrum = transport.spectrum
-    variance = spectrum.prior_variance(point, data.form)
-    shrinkage = 1 / (1 + variance * spectrum.precision)
-    residual = shrinkage * (transport.shift - weighted_sum(transport.loadings, change))
-    mean, variance = variance * residual - transport.centre, variance * shrinkage
+    posterior = transport.spectrum.posterior(point, data.form)
+    shift = transport.shift - weighted_sum(transport.loadings, change)
+    mean, shrinkage = posterior.mean(shift) - transport.centre, posterior.shrinkage
     if transport.coupling is not None:
-        mean += shrinkage * _coupled(transport.coupling[0], point, residual, transport)
+        mean += shrinkage * _coupled(transport.coupling[0], point, shrinkage * shift, transport)
     trend = data.offset + weighted_sum(data.design, beta)
     log_prior = effects.log_prior(point, data.form, data.prior) - (beta**2).sum() * data.prior.precision / 2
-    spread, jacobian = jnp.sqrt(variance), over_periods(log(variance)) / 2
-    return Frame(zeta, omega, point, beta, mean, spread, shrinkage, trend, jacobian, log_prior + growth.sum())
+    spread, jacobian = jnp.sqrt(posterior.variance), over_periods(log(posterior.variance)) / 2
+    if (stretch := posterior.stretch()) is not None:
+        jacobian += log(1 + over_periods(stretch**2))
+    log_prior += growth.sum()
+    return Frame(zeta, omega, point, beta, mean, spread, shrinkage, stretch, trend, jacobian, log_prior)
 
 
 @jax.jit
 def place(xi: Array, frame: Frame, transport: Transport) -> tuple[Array, Array]:
     """η (T, m) at ξ (D, m), and each area's exact log density of y and r."""
-    form = transport.data.form
+    form, xi = transport.data.form, stretched(xi, frame.stretch)
     coordinates = frame.mean + frame.spread * xi
     if transport.coupling is not None:  # a shear, which leaves the Jacobian as it is
         scaled = frame.shrinkage / frame.spread * xi

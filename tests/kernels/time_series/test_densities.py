@@ -20,8 +20,8 @@ NEARLY_FLAT = 1e7  # which errs by about r²/1e7, and by as much again in roundi
 AREAS = 3
 
 
-def dense_log_density(values, parameters, form):
-    times = np.arange(1, effects.rank(form, len(values)) + 1)
+def dense_covariance(parameters, form, periods):
+    times = np.arange(1, effects.rank(form, periods) + 1)
     covariance = parameters.get("area_variance", NEARLY_FLAT) + np.zeros((len(times), len(times)))
     covariance += parameters.get("irregular_variance", 0) * np.eye(len(times))
     if form.trend == "ar1":
@@ -29,7 +29,12 @@ def dense_log_density(values, parameters, form):
         covariance += parameters["trend_variance"] * toeplitz(rho ** (times - 1)) / (1 - rho**2)
     elif form.trend:
         covariance += parameters["trend_variance"] * np.minimum.outer(times, times)
-    values = values[: len(times)]
+    return covariance
+
+
+def dense_log_density(values, parameters, form):
+    covariance = dense_covariance(parameters, form, len(values))
+    values = values[: len(covariance)]
     squares = (values * np.linalg.solve(covariance, values)).sum(0)
     if form.area_effect == "fixed":  # SciPy takes so ill-conditioned a matrix for singular
         return -(squares + np.linalg.slogdet(covariance)[1]) / 2
