@@ -95,8 +95,10 @@ def _precision(found: _Derivatives, data: Data) -> Array:
     curvature = found.curvature.mean(0)
     extra = jnp.maximum(curvature, 0)
     extra *= jnp.maximum(curvature.sum(0), 0) / jnp.maximum(extra.sum(0), 1e-30)
-    # A trace of precision everywhere settles the basis in the periods that have no data.
-    trace = 1e-6 * jnp.where(seen.T, steepness**2, jnp.inf).min()
+    # A trace of precision everywhere settles the basis in the periods that have no data. It differs between
+    # periods, or two gaps of one length would tie, and rounding would choose the basis and so the draws.
+    fading = jnp.exp(-jnp.arange(len(seen), dtype=steepness.dtype) / len(seen))
+    trace = 1e-6 * fading * jnp.where(seen.T, steepness**2, jnp.inf).min()
     diagonal = extra.T + trace + jnp.finfo(steepness.dtype).tiny ** 0.5
     outer = steepness[:, :, None] * _as_matrices(data.survey.precision) * steepness[:, None, :]
     return outer + diagonal[:, :, None] * jnp.eye(len(seen), dtype=outer.dtype)
