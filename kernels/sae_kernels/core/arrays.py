@@ -4,6 +4,7 @@ A function written with these is run as it is on the user's own table, with noth
 over the replicates of a study. Rows are left out by a boolean mask, and never by indexing with it.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -42,6 +43,9 @@ def segment_sum(values: Any, segment: Any, count: int) -> Any:
         return jax.ops.segment_sum(values * 1.0, segment, count)
     if values.ndim == 1:
         return np.bincount(segment, values, count)
+    if values.ndim > 2:
+        flat = values.reshape(len(values), math.prod(values.shape[1:]))
+        return segment_sum(flat, segment, count).reshape(count, *values.shape[1:])
     if (width := values.shape[1]) > _FEW_COLUMNS:
         places = segment[:, None] * np.int64(width) + np.arange(width)
         return np.bincount(places.ravel(), values.ravel(), count * width).reshape(-1, width)
@@ -87,3 +91,21 @@ def while_loop(unfinished: Callable[[Tree], Any], step: Callable[[Tree], Tree], 
     while unfinished(state):
         state = step(state)
     return state
+
+
+def scan(
+    step: Callable[[Tree, Any], tuple[Tree, Any]], carry: Tree, inputs: Any, reverse: bool = False
+) -> Any:
+    """``lax.scan``, or a loop of Python's for NumPy arrays."""
+    if namespace(carry, inputs) is jnp:
+        return lax.scan(step, carry, inputs, reverse=reverse)
+    (leaves, structure), order, outputs = jax.tree.flatten(inputs), -1 if reverse else 1, []
+    for own in zip(*(leaf[::order] for leaf in leaves), strict=True):
+        carry, output = step(carry, jax.tree.unflatten(structure, own))
+        outputs.append(output)
+    return carry, jax.tree.map(lambda *parts: np.stack(parts), *outputs[::order])
+
+
+def in_turn(function: Callable[[Any], Any], inputs: Any) -> Any:
+    """The stacked results of a function of each row of the inputs, taken one after another."""
+    return scan(lambda _, own: (None, function(own)), None, inputs)[1]

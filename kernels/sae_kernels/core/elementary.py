@@ -49,6 +49,8 @@ _log.defjvps(lambda tangent, _, x: tangent / x)
 
 def log(x: Array) -> Array:
     """The natural logarithm, with the usual results for zero, negative and non-finite x."""
+    if not isinstance(x, Array):
+        return np.log(x)
     return jnp.log(x) if compact.value or x.dtype != jnp.float64 else _log(x)
 
 

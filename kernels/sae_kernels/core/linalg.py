@@ -23,6 +23,14 @@ def dot(left: Any, right: Any) -> Any:
     return left @ right if namespace(left, right) is np else jnp.matmul(left, right, precision="highest")
 
 
+def small_dot(left: Any, right: Any) -> Any:
+    """The products of many small matrices. A few terms are written out, which fuses and vectorises."""
+    if not 0 < (size := left.shape[-1]) <= UNROLLED:
+        return dot(left, right)
+    terms = [left[..., :, j, None] * right[..., j, None, :] for j in range(size)]
+    return sum(terms[1:], terms[0])
+
+
 def cholesky(matrix: Array) -> Array:
     """The lower factor L of (..., p, p) positive definite matrices; NaN where there is none."""
     size = matrix.shape[-1]

@@ -43,4 +43,4 @@ class Autoregression(Effect):
         return {RHO: namespace(free).tanh(free[RHO])} | super().constrain(free)
 
     def log_prior(self, free: Parameters, prior: VariancePrior) -> Array:
-        return super().log_prior(free, prior) - 2 * jnp.logaddexp(free[RHO], -free[RHO])
+        return super().log_prior(free, prior) - 2 * namespace(free).logaddexp(free[RHO], -free[RHO])

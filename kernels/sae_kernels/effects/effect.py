@@ -6,7 +6,8 @@ normals into the effect by ``draw``, or it states its ``Evidence``, exactly or a
 corrected by a Metropolis test, and gets the effect's distribution ``given`` that.
 
 An effect has to supply only ``root``. The rest then costs dense algebra, which suits periods; an effect over
-many levels overrides it. Local scales of heavy tails, or a spatial share, are further ``parameters``.
+many levels overrides it. Local scales of heavy tails are further ``parameters``. An effect over a map has
+sparse algebra of its own, in ``spatial``.
 """
 
 from abc import ABC, abstractmethod
@@ -69,6 +70,11 @@ class Effect(ABC):
 
     @property
     def parameters(self) -> tuple[str, ...]:
+        return (self.variance,)
+
+    @property
+    def variances(self) -> tuple[str, ...]:
+        """Those of its parameters that are variances."""
         return (self.variance,)
 
     @abstractmethod
