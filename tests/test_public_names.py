@@ -12,7 +12,7 @@ NAMES = {
         datasets direct ensemble greg interop lag_correlations load load_study plots rake read_table selection
         smooth_variances split study triple_goal write_excel write_report""",
     "checks": """absolute_relative_error bias_regression convergence cpo cpo_ratios cv_reduction laud_ibrahim
-        posterior_predictive_p_value publication_flags regional_gaps share_inside_direct_intervals
+        morans_i posterior_predictive_p_value publication_flags regional_gaps share_inside_direct_intervals
         standardised_residuals""",
     "datasets": """corn corn_counties milk simulated_cities simulated_labour_force simulated_states
         simulated_state_series simulated_undercoverage simulated_zone_census simulated_zone_survey

@@ -75,6 +75,11 @@ def _population(lookup: Lookup) -> str | None:
 def _correlations(record: Record) -> Correlations:
     if (found := Correlations.among(record.arrays)) is not None:
         return found
+    if record.settings.get("spatial") == "sar":
+        raise InputError(
+            "The errors of a SAR fit are correlated between neighbours, which only draws keep. Use "
+            "sample(), and aggregate that fit."
+        )
     if record.model not in _TABULATED or "parent" in record.rows:
         raise InputError(
             "This fit does not hold the correlations of its errors, as when an earlier release saved it, or "

@@ -41,11 +41,14 @@ def input_files(data: Path, flags: dict[str, Any]) -> list[Path]:
 
 def build(definition: Definition, data: Path, flags: dict[str, Any], dialect: Dialect) -> Any:
     """The public model, from its file and the flags that were given."""
+    from sae_jax.data.random_terms import grouping_columns
     from sae_jax.data.safe_formula import check_formula_is_safe
     from sae_jax.data.tables import File
 
     check_formula_is_safe(flags["formula"])
-    flags[definition.table] = dialect.read(data, map(flags.get, definition.keys))
+    flags[definition.table] = dialect.read(
+        data, [*map(flags.get, definition.keys), *grouping_columns(flags["formula"])]
+    )
     for option in definition.options:
         if option.name in flags and option.table:
             flags[option.name] = File(flags[option.name], **given(dialect))

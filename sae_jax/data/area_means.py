@@ -1,5 +1,6 @@
 """The population mean, area by area, of each column of a sample's design."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,19 +32,28 @@ class AreaMeans:
     position: np.ndarray
     #: The population's own columns.
     frame: pd.DataFrame
+    #: Whether they were found from the records of a census.
+    counted: bool = False
 
 
 def read_area_means(
-    population: Any, design: Design, sample: pd.DataFrame, *, area: str, population_size: str | None = None
+    population: Any,
+    design: Design,
+    sample: pd.DataFrame,
+    *,
+    area: str,
+    population_size: str | None = None,
+    groups: Sequence[str] = (),
 ) -> AreaMeans:
     """Read a population against the design that was built from ``sample``.
 
     Without ``population_size``, a table whose ids repeat is a census, and its records are counted.
+    ``groups`` are further columns of ids.
     """
     sampled = identifiers(sample, area, "area")
     if population_size is None and holds_records(population, area):
         return _from_records(population, design, sample, area)
-    table = as_frame(population, ids=(area,))
+    table = as_frame(population, ids=(area, *groups))
     table = table.rename(columns={heading(name, table.columns): name for name in design.variables})
     try:
         ids = identifiers(table, area, "area")
@@ -79,7 +89,7 @@ def _from_records(population: Any, design: Design, sample: pd.DataFrame, area: s
             f"a census, but it has fewer records than the sample in {naming(ids.to_numpy(), small)}. Give "
             "all units, or one row of means for each area."
         )
-    return AreaMeans(ids, matrix, size, position, found.as_table(design, area))
+    return AreaMeans(ids, matrix, size, position, found.as_table(design, area), counted=True)
 
 
 def _complete(table: pd.DataFrame, name: str, role: str, labels: np.ndarray) -> np.ndarray:

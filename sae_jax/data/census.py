@@ -2,7 +2,7 @@
 
 import re
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -50,7 +50,8 @@ class Census:
     """The records or cells of a population: a frame, an Arrow table, a Parquet file or folder, or a CSV.
 
     ``design`` was built from the frame ``sample``. ``weights`` is the column of each row's weight or count,
-    and ``role`` the keyword that names it, if the caller has one.
+    and ``role`` the keyword that names it, if the caller has one. The cells are also kept apart by the
+    columns of ids in ``groups``.
 
     Attributes:
         areas: The ids, as given, in order of first appearance.
@@ -67,10 +68,12 @@ class Census:
         area: str,
         weights: str | None = None,
         role: str | None = "population_weights",
+        groups: Sequence[str] = (),
     ) -> None:
         _refuse_whole_column_terms(design, sample)
         self._source, self._design, self._area, self._weights = source, design, area, weights
-        self._roles = dict.fromkeys(design.variables, "formula") | {area: "area"}
+        self._roles = dict.fromkeys([*design.variables, *groups], "formula") | {area: "area"}
+        self._groups = list(groups)
         self._keys = list(self._roles)
         if weights is not None:
             if not isinstance(weights, str):
@@ -88,20 +91,31 @@ class Census:
             position = match_areas(column(sample, area, "area"), self.areas, area)
             check_against_sample(self.areas, self.size, position, design.matrix)
         if weights is None and self._cells is not None and len(counts := self._cells[_WEIGHT].unique()) == 1:
-            covariates = self._cells.drop_columns([area, _WEIGHT]).to_pandas()
+            covariates = self._cells.select([name for name in design.variables if name != area]).to_pandas()
             warn_of_full_table(covariates, counts[0].as_py(), len(self.areas), role is not None)
 
     def chunks(self) -> Iterator[Chunk]:
         """All cells of positive weight, in bounded pieces."""
+        return map(self._encode, self._pieces())
+
+    def groupings(self) -> Iterator[pd.DataFrame]:
+        """The ``groups`` of the cells of each of the ``chunks``."""
+        return (
+            piece.select([self._area, *set(self._groups) - {self._area}]).to_pandas()
+            for piece in self._pieces()
+        )
+
+    def _pieces(self) -> Iterator[pa.Table]:
         tables = (cells for _, cells in self._collapsed()) if self._cells is None else [self._cells]
         for table in tables:
             table = table.filter(compute.greater(table[_WEIGHT], 0))
             for start in range(0, len(table), _CHUNK):
-                yield self._encode(table.slice(start, _CHUNK))
+                yield table.slice(start, _CHUNK)
 
     def _collapsed(self) -> Iterator[tuple[list[Any], pa.Table]]:
         """Each batch's ids in order and its cells. Batches are collapsed while the next is read."""
         text = [self._area, *(name for name, seen in self._levels.items() if seen.dtype.kind not in "fiub")]
+        text += [name for name in self._groups if name not in (self._area, *self._levels)]
         pending: deque[Future] = deque()
         with ThreadPoolExecutor(2) as pool:
             for batch in batches(self._source, self._roles, text, _BATCH):

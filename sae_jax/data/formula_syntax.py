@@ -14,6 +14,7 @@ import numpy as np
 from sae_jax.data import limits
 from sae_jax.data.formula_size import check_expansion
 from sae_jax.data.r_syntax import QUOTED, from_r
+from sae_jax.data.random_terms import split_formula
 from sae_jax.errors import InputError
 from sae_jax.garbage import uncollected
 
@@ -75,6 +76,10 @@ def _parse(formula: str, most_products: int) -> tuple[Side, Side]:
     with uncollected():  # this is the first of its imports
         from formulaic import Formula, SimpleFormula
 
+    if terms := split_formula(formula)[1]:
+        raise InputError(
+            f"The formula has the random term {terms[0]}, which has no meaning here. Take it out."
+        )
     try:
         plain = re.sub(QUOTED, _without_needless_backticks, from_r(formula))
         check_expansion(plain, most_products)
@@ -90,7 +95,8 @@ def _parse(formula: str, most_products: int) -> tuple[Side, Side]:
         ) from error
     if isinstance(parsed, tuple) or any(isinstance(side, tuple) for side in sides):
         raise InputError(
-            f"The formula {formula!r} has several parts. Remove the '|': the model adds the area effect."
+            f"The formula {formula!r} has several parts. Remove the '|': the model adds the area effect. A "
+            "further random term needs brackets, as in 'direct ~ x + (1 | region)'."
         )
     if len(described) != 2 or not described[0].variables:
         raise InputError(

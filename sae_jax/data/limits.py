@@ -9,6 +9,10 @@ MOST_CHARACTERS = 20_000
 MOST_PRODUCTS = 100_000  # that a power of terms multiplies out, before repeats are dropped
 MOST_ENTRIES = 250_000_000  # of one array: 2 GB
 MOST_PANEL_BYTES = 8_000_000_000  # of a periods × periods matrix for each area
+MOST_BAND = 700  # areas in a block of a map's banded matrix
+MOST_BAND_ENTRIES = 40_000_000  # areas times that: each chain holds a few such arrays, of 320 MB
+MOST_LEVELS = 2500  # effects of groupings beside the areas, which share one dense matrix
+MOST_SHARED_ENTRIES = 50_000_000  # those times the areas' own coefficients
 
 
 def _check(count: int, most: int, subject: str, unit: str, cure: str) -> None:
@@ -45,3 +49,22 @@ def check_panel(areas: int, periods: int, spacing: str) -> None:
             f"{areas:,} areas by {periods:,} periods need over {size / 1e9:.0f} GB. Fit fewer "
             f"periods or areas at a time, or set time_step if a period is longer than {spacing}."
         )
+
+
+def check_band(areas: int, block: int) -> None:
+    cure = "Keep only shared borders or a few nearest areas, or fit regions apart."
+    subject = (
+        "The neighbours are too dense or too wide to factorise: in the best order found, their matrix has"
+    )
+    _check(block, MOST_BAND, f"{subject} a band of", "areas", cure)
+    _check(areas * block, MOST_BAND_ENTRIES, subject, "numbers in its band", cure)
+
+
+def check_levels(count: int) -> None:
+    cure = "Merge levels, or make the finest grouping the model's `area` and aggregate the fit."
+    _check(count, MOST_LEVELS, "The random terms have at least", "effects beside the areas' own", cure)
+
+
+def check_shared(local: int, levels: int) -> None:
+    subject = f"{local:,} effects of areas and {levels:,} of other groupings give a matrix of"
+    _check(local * levels, MOST_SHARED_ENTRIES, subject, "numbers", "Merge levels, or fit regions apart.")

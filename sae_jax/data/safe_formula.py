@@ -6,6 +6,7 @@ from itertools import pairwise
 from typing import NoReturn
 
 from sae_jax.data.formula_syntax import parse_formula, python_tree
+from sae_jax.data.random_terms import split_formula
 from sae_jax.errors import InputError
 
 _ELEMENTWISE = ["abs", "exp", "exp2", "expm1", "log", "log10", "log1p", "log2", "sqrt"]
@@ -37,6 +38,9 @@ def check_formula_is_safe(formula: str) -> None:
     """
     if len(formula) > _MOST_CHARACTERS:
         raise InputError(f"The formula is longer than {_MOST_CHARACTERS:,} characters.")
+    formula, terms = split_formula(formula)
+    for term in terms:
+        check_formula_is_safe(f"y ~ {term.varying}")
     sides = parse_formula(formula, _MOST_PRODUCTS)
     _check_powers_of_terms(formula)
     for side in sides:

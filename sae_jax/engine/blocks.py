@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from sae_jax.engine.store import NARROW
-from sae_jax.engine.turns import taking_turns
+from sae_jax.engine.turns import for_cpu, taking_turns
 from sae_kernels.core.compact import compact
 from sae_kernels.core.elementary import log
 from sae_kernels.core.kernel import Kernel
@@ -36,9 +36,9 @@ def block_length(width: int, thin: int) -> int:
     return max(1, steps // thin)
 
 
-def _each_chain(function: Callable, *arguments: Any) -> Any:
+def _each_chain(kernel: Kernel, function: Callable, *arguments: Any) -> Any:
     """Batching traces every loop again, and gains nothing in code that is not optimised."""
-    if compact.value or taking_turns.value:
+    if compact.value or taking_turns.value or (kernel.factorises and for_cpu.value):
         return lax.map(lambda own: function(*own), arguments)
     return jax.vmap(function)(*arguments)
 
@@ -46,7 +46,9 @@ def _each_chain(function: Callable, *arguments: Any) -> Any:
 def start(kernel: Kernel, seed: Array, paths: Array, data: Any) -> tuple[Any, Any]:
     """The prepared data, and the starting states of each group in ``paths`` (groups, chains, path)."""
     prepared = kernel.prepare(data)
-    states = lax.map(partial(_each_chain, lambda path: kernel.init(derive_key(seed, path), prepared)), paths)
+    states = lax.map(
+        partial(_each_chain, kernel, lambda path: kernel.init(derive_key(seed, path), prepared)), paths
+    )
     return prepared, [jax.tree.map(itemgetter(group), states) for group in range(len(paths))]
 
 
@@ -78,4 +80,4 @@ def run_block(
         wide = {name: x.reshape(draws, -1) for name, x in wide.items()}  # summed while they are in the cache
         return state, drawn, info, {name: sums_about(x, x[0]) for name, x in wide.items()}
 
-    return _each_chain(one_chain, paths, states)
+    return _each_chain(kernel, one_chain, paths, states)

@@ -20,6 +20,7 @@ from jax.sharding import SingleDeviceSharding
 
 from sae_jax.engine import cache, program_keys, source, stored
 from sae_jax.engine.progress import compiling
+from sae_jax.engine.turns import for_cpu
 from sae_jax.garbage import uncollected
 from sae_kernels.core.compact import compact
 
@@ -76,7 +77,7 @@ def _tracing(effort: Effort, device: Any) -> Iterator[None]:
     """Tracebacks are left out if JAX allows: they take time, and would put the user's paths in the cache."""
     short = effort in (Effort.QUICK, Effort.BRISK) and device.platform == "cpu"
     frames = getattr(jax._src.config, "traceback_in_locations_limit", contextlib.nullcontext)
-    with jax.enable_x64(True), compact(short), frames(0), uncollected():
+    with jax.enable_x64(True), compact(short), for_cpu(device.platform == "cpu"), frames(0), uncollected():
         yield
 
 

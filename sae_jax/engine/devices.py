@@ -1,7 +1,9 @@
 """Where the work runs."""
 
+import contextlib
 import os
-from collections.abc import Callable, Iterable
+import threading
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -11,6 +13,9 @@ from sae_jax.errors import InputError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+_lock = threading.Lock()
+#: While BLAS is held to one thread, an entry for each caller that wants it so. The first undoes that.
+_holders: list[Any] = []
 
 
 def cores() -> int:
@@ -50,3 +55,22 @@ def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
         return [function(item) for item in items]
     with ThreadPoolExecutor(cores()) as pool:
         return list(pool.map(function, items))
+
+
+@contextlib.contextmanager
+def one_blas_thread(wanted: bool) -> Iterator[None]:
+    """Beside the engine's thread on every core, BLAS's own make a factorisation three times as slow."""
+    if not wanted:
+        yield
+        return
+    import scipy.linalg  # noqa: F401  JAX takes LAPACK from it, and only a loaded library can be limited
+    from threadpoolctl import threadpool_limits
+
+    with _lock:
+        _holders.append(None if _holders else threadpool_limits(1, "blas"))
+    try:
+        yield
+    finally:
+        with _lock:
+            if (limits := _holders.pop()) is not None:
+                limits.restore_original_limits()

@@ -12,6 +12,7 @@ from sae_jax.arguments import size_in_bytes
 from sae_jax.engine.chains import Chains
 from sae_jax.engine.checkpoint import Checkpoint
 from sae_jax.engine.convergence import Convergence, by_ranks, screen
+from sae_jax.engine.devices import one_blas_thread
 from sae_jax.engine.effort import first_draws
 from sae_jax.engine.identity import Identity, fingerprints
 from sae_jax.engine.progress import progress_bar
@@ -44,7 +45,7 @@ def run(job: Job, settings: Settings, identify: Callable[[], Identity] | None = 
     identify = identify or (lambda: Identity(data=fingerprints(job.data)))
     checkpoint = None if settings.checkpoint is None else Checkpoint(job, settings, identify())
     target = first_draws(settings)
-    with progress_bar(settings.progress, "Starting") as bar:
+    with progress_bar(settings.progress, "Starting") as bar, one_blas_thread(job.kernel.factorises):
         began = perf_counter()
         chains = Chains(checkpoint.job if checkpoint else job, settings)
         discarded = -chains.position

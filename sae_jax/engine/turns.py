@@ -15,6 +15,8 @@ from jax.extend import core
 
 #: What is traced within ``taking_turns(True)`` loops over its chains. It is for a CPU only.
 taking_turns = jax.make_user_context(default_value=False)
+#: Whether what is being traced is known to be for a CPU.
+for_cpu = jax.make_user_context(default_value=False)
 
 #: XLA does not document the attribute that asks for it, so only the series of JAX that were tried get it.
 TRIED = jax.__version_info__[:2] in {(0, 10)}

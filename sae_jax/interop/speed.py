@@ -70,7 +70,7 @@ def compare_samplers(
         own.check_sampling()
         for name in sorted(names, key=lambda name: name != reference):
             bar.aim(len(names), f"Timing {name}")
-            precision = "float64" if name in peers.NAMES else dtype
+            precision = "float64" if name in peers.NAMES or own.further else dtype
             result = _timed(own, name, precision, settings, target_acceptance)
             if name == reference:
                 scales = Scales(
@@ -94,7 +94,9 @@ def reference_among(names: list[str]) -> str:
 
 def _chosen(model: Prepared, samplers: str | Iterable[str] | None) -> list[str]:
     definition = model.definition
-    offered = [name for name in definition.samplers if name != "nuts"]
+    offered = [
+        name for name in definition.samplers if name != "nuts" and (name == "auto" or not model.further)
+    ]
     offered += peers.NAMES if "nuts" in definition.samplers and definition.twin else ()
     if samplers is None:
         return offered

@@ -11,6 +11,7 @@ from jax import Array
 from sae_jax.arguments import one_of
 from sae_jax.engine.compiled import compiled
 from sae_jax.engine.settings import Job
+from sae_jax.errors import InputError
 from sae_jax.models.base import Model, prepared
 from sae_kernels.core.arrays import cast
 from sae_kernels.core.kernel import Kernel
@@ -29,7 +30,9 @@ def _step(kernel: Kernel, key: Array, state: Any, data: Any) -> Step:
 def _start(kernel: Kernel, key: Array, data: Any) -> Step:
     start_key, completion_key = jax.random.split(key)
     state = kernel.init(start_key, data)
-    draws = kernel.complete(completion_key, jax.tree.map(lambda x: x[None], kernel.keep(state)), data)
+    draws = kernel.complete(
+        completion_key, jax.tree.map(lambda x: x[None], kernel.keep(kernel.unfold(state, data))), data
+    )
     info = jax.eval_shape(partial(_step, kernel), key, state, data)[2]
     return state, jax.tree.map(lambda x: x[0], draws), jax.tree.map(jnp.zeros_like, info)
 
@@ -52,6 +55,10 @@ class Stepper:
     def _bound(self) -> Job:
         dtype = jnp.result_type(float).name
         if dtype not in self._jobs:
+            if self._model.further and dtype != "float64":
+                raise InputError(
+                    "Spatial and multilevel effects need float64: call numpyro.enable_x64() first."
+                )
             job = self._model.job(self._sampler, dtype)
             data = cast(job.data, dtype)
             # An executable gives concrete arrays even while the caller is tracing, so they can be kept.

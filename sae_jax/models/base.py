@@ -11,6 +11,7 @@ from sae_jax.engine import driver, numpyro_sampler, pieces
 from sae_jax.engine.settings import Settings
 from sae_jax.errors import InputError, collecting
 from sae_jax.models.definition import Definition
+from sae_jax.models.mixed import running
 from sae_jax.models.prepared import Prepared
 from sae_jax.models.subclasses import Subclass, SubclassHooks
 from sae_jax.models.tails import steady_parameters, steady_rows
@@ -83,8 +84,8 @@ class Model(SubclassHooks):
                     "sampler='nuts' computes in float64. Drop dtype, or give numpyro_model() to NumPyro "
                     "itself."
                 )
-            job, tails = model.job("auto" if sampler == "nuts" else sampler, dtype), model.tails()
-            job = model.twin().job(job, settings.warmup) if sampler == "nuts" else job
+            own, tails = model.job("auto" if sampler == "nuts" else sampler, dtype), model.tails()
+            job = model.twin().job(own, settings.warmup) if sampler == "nuts" else own
             chosen = {"sampler": sampler, "dtype": dtype}
             run = driver.run(
                 replace(job, heavy=tails.heavy()), settings, lambda: model.identity().with_options(chosen)
@@ -93,15 +94,17 @@ class Model(SubclassHooks):
                 run = numpyro_sampler.with_divergences_counted(run, "Use sampler='auto', or a longer warmup.")
             moments = dict(zip(("estimate", "se"), run.theta_moments, strict=True))
             columns = steady_rows(moments, run.draws["theta"], tails, model.rows)
+            more, arrays = running.of_draws(model, own.data, run.draws) if model.further else ({}, {})
         return model.named(
             "mcmc",
-            columns,
+            columns | more,
             chosen | run.settings,
             warnings,
             parameters=steady_parameters(run.draws, model.labels, tails),
             convergence=run.convergence,
             draws=run.draws,
             statistics=run.info,
+            arrays=arrays,
         )
 
     def numpyro_model(self) -> Callable[[], None]:

@@ -109,6 +109,12 @@ PRIOR = Option("prior", "flat, 'inverse-gamma(a, b)' or 'half-normal(s)'.", "fla
 AREA_EFFECT = Option(
     "area_effect", "Give each area a random effect (the default).", True, bool, portable=False
 )
+_spatial = partial(Option, panel="Spatial effect")
+SPATIAL = (
+    _spatial("neighbours", "A table of pairs of ids, a GAL file, or a map.", flag=Path, table=True),
+    _spatial("spatial", "bym2 (the default, given neighbours), none, or for fay-herriot sar."),
+)
+
 _error = partial(Option, panel="Sampling error: give one column")
 SAMPLING_ERRORS = (
     _error("variance", "Sampling variances."),

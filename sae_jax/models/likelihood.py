@@ -4,8 +4,10 @@ from collections.abc import Iterator, Mapping
 from typing import ClassVar, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from sae_jax.errors import InputError
+from sae_jax.models.mixed.offsets import Offsets
 from sae_jax.results.record import Record
 
 #: Some consecutive draws of one chain, by name, each (draw, ...) in float64.
@@ -45,9 +47,13 @@ class Likelihood:
     def __init__(self, record: Record) -> None:
         self.record = record
         self.observed = record.rows["in_sample"].to_numpy(bool)
+        self.offsets = Offsets(record)
 
     def chunks(self) -> Iterator[Chunk]:
-        """All draws, chain after chain, in pieces small enough to broadcast against the rows."""
+        """All draws, chain after chain, in pieces small enough to broadcast against the rows.
+
+        With further effects a chunk is ``given`` those, as ``Offsets`` has it.
+        """
         draws = self.record.draws
         if draws is None:
             raise InputError(
@@ -55,11 +61,16 @@ class Likelihood:
                 "use model.sample()."
             )
         chains, length = draws["theta"].shape[:2]
-        step = max(1, _CHUNK_CELLS // len(self.observed))
-        names = [name for name in self.quantities if name in draws]
+        step = max(
+            1,
+            _CHUNK_CELLS // max(len(self.observed), len(self.record.arrays["design"]) if self.offsets else 0),
+        )
+        names = [name for name in (*self.quantities, *self.offsets.quantities) if name in draws]
+        area = self.record.arrays.get("area_index", np.arange(len(self.observed)))
         for chain in range(chains):
             for start in range(0, length, step):
-                yield {name: np.asarray(draws[name][chain, start : start + step], float) for name in names}
+                chunk = {name: np.asarray(draws[name][chain, start : start + step], float) for name in names}
+                yield self.offsets.given(chunk, area) if self.offsets else chunk
 
     def log_density(self, chunk: Chunk) -> np.ndarray:
         """(draw, observation): of the data in their own units, with the observation's θ integrated out."""
@@ -84,6 +95,10 @@ class Likelihood:
     def residuals(self) -> np.ndarray:
         """(row in the fit,): standardised residuals at the estimates of the parameters."""
         raise self._lacks("standardised residuals")
+
+    def area_residuals(self) -> tuple[pd.Index, np.ndarray, np.ndarray]:
+        """The areas in the fit, a standardised residual for each, and their covariates on that scale."""
+        raise self._lacks("residuals of areas")
 
     def regression(self) -> np.ndarray:
         """(row in the fit,): x'β on the model's scale, at the estimate of β."""

@@ -17,6 +17,7 @@ from sae_jax.data.area_matching import match_areas
 from sae_jax.data.checked import area_ids
 from sae_jax.data.columns import id_names, identifiers
 from sae_jax.data.formulas import Design, build_design
+from sae_jax.data.random_terms import grouping_columns
 from sae_jax.data.tables import as_frame
 from sae_jax.engine.compiled import Effort, call, make_room
 from sae_jax.engine.effort import is_short
@@ -114,13 +115,18 @@ class Prepared:
     #: Whether ``data.padded()`` gives round sizes, so that short fits share their code. Each axis of the
     #: fit's results must then be an ``area_bucket``, a ``coefficient_bucket``, or under 16.
     pads_fit = False
+    #: The spatial and multilevel effects, as a ``Further``, if the model can have any. It is false for none.
+    further: Any = None
 
     def read_areas(self, data: Any) -> tuple[pd.Series, Design]:
         """Take in a table with a row for each area. Returns its ids, and the arrays of the formula."""
-        self.table = self.frame = as_frame(data, ids=(self.settings["area"],))
+        formula = self.settings["formula"]
+        self.table = self.frame = as_frame(data, ids=(self.settings["area"], *grouping_columns(formula)))
         limits.check_areas(len(self.table))
         ids = area_ids(self.table, self.settings["area"])
-        design = build_design(self.settings["formula"], self.table, ids.to_numpy())
+        design = build_design(
+            formula if self.further is None else self.further.fixed, self.table, ids.to_numpy()
+        )
         self.response = design.response_name
         return ids, design
 
@@ -177,8 +183,12 @@ class Prepared:
         return self.pads_fit
 
     def fitted(self, method: Method, seed: int = 0) -> tuple[Estimates, Any]:
-        """The pure ``fit``, compiled."""
-        run = partial(call, _seeded, (self.definition.functions().fit,), np.int64(seed))
+        """The pure ``fit``, compiled. With further effects it runs on NumPy arrays, which is sooner done."""
+        fit: Any = self.definition.functions().fit
+        if self.further and self.layout.structure is not None:
+            with jax.enable_x64(True):
+                return jax.tree.map(np.asarray, on_host(fit, None, self.data, method))
+        run = partial(call, _seeded, (fit,), np.int64(seed))
         sizes = len(self.sample.direct), len(self.labels["beta"])
         areas, p = area_bucket(sizes[0]), coefficient_bucket(sizes[1])
         short = p < areas and is_short(self.data, areas * p * (method.replicates or 0))
@@ -200,7 +210,9 @@ class Prepared:
             labels=self.labels,
             warnings=(*self.warnings, *warnings),
             data=partial(carried.aligned, self.frame, self.rows, self.settings),
-            arrays=self.arrays | parts.pop("arrays", {}),
+            arrays=self.arrays
+            | ({} if self.further is None else self.further.arrays)
+            | parts.pop("arrays", {}),
             log_likelihood=partial(pointwise, self.definition.functions().likelihood),
             **parts,
         )
@@ -255,6 +267,7 @@ class Prepared:
     def keywords(self, changes: Mapping[str, Any]) -> dict[str, Any]:
         """Those that build this model again, but for the table and for what some ``changes`` override."""
         given = self.settings | {"population": self.population}
+        given |= {} if self.further is None else self.further.keywords(changes)
         dropped = ERROR_COLUMNS if changes.keys() & set(ERROR_COLUMNS) else ()
         return {each.name: given[each.name] for each in self.definition.options if each.name not in dropped}
 
@@ -267,6 +280,10 @@ class Prepared:
     def further_data(self) -> dict[str, Any]:
         """What the user gave beside the tables that are held, as numbers in the user's units."""
         return {}
+
+    def given_data(self) -> dict[str, Any]:
+        """``further_data``, with the neighbours and the population's levels."""
+        return self.further_data() | (self.further.data if self.further else {})
 
     def as_begun(self, named: list[Collection[str]], noun: str) -> "Prepared":
         """The model that goes on with stored work, given the options that each of its records names.
@@ -297,7 +314,7 @@ class Prepared:
         defaults = {each.name: each.unstated for each in self.definition.options if not each.table}
         options = {name: self.settings[name] for name in defaults}
         data: dict[str, Any] = {name: digest(self.rows[name]) for name in id_names(self.rows)}
-        data |= {name: fingerprint(values) for name, values in self.further_data().items()}
+        data |= {name: fingerprint(values) for name, values in self.given_data().items()}
         named = json.dumps(
             [x for x in options.values() if isinstance(x, Mapping)], ensure_ascii=False, default=str
         )

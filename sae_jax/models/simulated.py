@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sae_jax.data.formula_syntax import parse_formula
+from sae_jax.data.random_terms import grouping_columns, split_formula
 from sae_jax.errors import InputError
 
 
@@ -14,7 +15,8 @@ def require_writable(frame: pd.DataFrame, response: str, options: dict[str, Any]
     """Refuse a model that has no column for the new response, or that reads the column ``truth``."""
     if response not in frame:
         raise InputError(f"simulate needs a plain column on the left of the formula, not {response!r}.")
-    covariates = parse_formula(options["formula"])[1].variables if "formula" in options else ()
+    formula = options.get("formula", "y ~ 1")
+    covariates = (*parse_formula(split_formula(formula)[0])[1].variables, *grouping_columns(formula))
     if "truth" in (response, *covariates, *options.values()):
         raise InputError("simulate writes a column 'truth', which this model reads: rename that column.")
 

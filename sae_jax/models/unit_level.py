@@ -9,9 +9,11 @@ from sae_jax.data.area_means import read_area_means
 from sae_jax.data.checked import read_weights
 from sae_jax.data.columns import identifiers, naming, quoted
 from sae_jax.data.formulas import build_design
+from sae_jax.data.random_terms import grouping_columns
 from sae_jax.data.tables import as_frame
 from sae_jax.data.whitening import whiten
 from sae_jax.errors import InputError, warn
+from sae_jax.models.mixed.further import Further
 from sae_jax.models.options import plain, stated_prior
 from sae_jax.models.parameters import parameter_labels
 from sae_jax.models.prepared import Prepared, on_host, rows_of
@@ -25,10 +27,13 @@ class UnitLevel(Prepared):
 
     def __init__(self, sample: Any, options: dict[str, Any]) -> None:
         self.population, area = options.pop("population"), options["area"]
+        neighbours = options.pop("neighbours", None)
         self.settings = settings = plain(**options)
-        self.table = table = as_frame(sample, ids=(area,))
+        self.further = further = Further(settings, neighbours)
+        self.table = table = as_frame(sample, ids=(area, *grouping_columns(settings["formula"])))
         labels = identifiers(table, area, "area").to_numpy()
-        self.design = design = build_design(settings["formula"], table, labels)
+        self.design = design = build_design(further.fixed, table, labels)
+        further.read_terms(design, table, slopes=True)
         self.response, self.answered = design.response_name, ~np.isnan(design.response)
         name = settings.get("weights")
         weights = np.ones(len(table)) if name is None else read_weights(table, name, labels)
@@ -39,10 +44,15 @@ class UnitLevel(Prepared):
             )
         self.answered &= weights > 0
         self.means = means = read_area_means(
-            self.population, design, table, area=area, population_size=settings["population_size"]
+            self.population,
+            design,
+            table,
+            area=area,
+            population_size=settings["population_size"],
+            groups=further.columns,
         )
         self.frame, areas = means.frame, len(means.frame)
-        self.labels = parameter_labels(design.names, "area_variance", "unit_variance")
+        self.labels = parameter_labels(design.names, *further.parameters("area_variance", "unit_variance"))
         self._whitened = whitened = whiten(design, self.answered, labels, noun="record")
         position = means.position[self.answered]
         size = np.full(areas, np.inf) if means.size is None else means.size
@@ -112,6 +122,9 @@ class UnitLevel(Prepared):
             records = records._replace(
                 weights=read_weights(units, name, self.rows["area"].to_numpy()[records.area])
             )
+        if layout.structure is not None:
+            placement = self.further.placement(matrix, self.further.codes(units))
+            layout = layout._replace(structure=layout.structure._replace(placement=placement))
         return layout._replace(records=records, design=self._whitened.apply(matrix))
 
     def table_of(self, sample: Sample) -> pd.DataFrame:

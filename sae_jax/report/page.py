@@ -47,11 +47,12 @@ def write_report(
         raise InputError("Maps are drawn for one fit: leave out the boundaries, or report each fit alone.")
     checks = []
     if isinstance(subject, Fit):
-        checks = sections.checks_of(subject, truth, thresholds)
+        checks = sections.checks_of(subject, truth, thresholds, boundaries, on)
         found.tables["Estimates"]["flag"] = publication_flags(subject, thresholds)["flag"].to_numpy()
     figures = list(sections.figures(subject, truth, boundaries, on, thresholds))
     if boundaries is not None:
-        for note in dict.fromkeys(note for figure in figures[-2:] for note in figure.notes):
+        maps = [figure for figure in figures if (figure.title, figure.explanation) in sections.MAPS.values()]
+        for note in dict.fromkeys(note for figure in maps for note in figure.notes):
             found.warnings.append(warn(f"Maps: {note}"))
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("sae_jax.report", "."), autoescape=True, trim_blocks=True

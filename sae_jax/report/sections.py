@@ -9,6 +9,7 @@ from typing import Any
 
 from sae_jax.analysis import checks
 from sae_jax.analysis.checks.precision import cv_limits
+from sae_jax.data.shapes import read_shapes
 from sae_jax.errors import InputError
 from sae_jax.report import plots
 from sae_jax.report.plots.canvas import height_for_names
@@ -31,6 +32,14 @@ _PLOTS: dict[Callable[..., Any], tuple[str, str]] = {
     plots.traces: ("Traces", "The chains should overlap and show no drift."),
     plots.ranks: ("Ranks", "Wide intervals mean that the order of the areas is uncertain."),
     plots.series: ("Series over time", "Direct and model estimates by period."),
+}
+MAPS = {
+    "estimate": ("Map of estimates", ""),
+    "cv": ("Map of CVs", ""),
+    "spatial_effect": (
+        "Map of the spatial effect",
+        "What the neighbours add to the regression, on the model's scale.",
+    ),
 }
 _WIDE, _TALL = (plots.traces, plots.series), (plots.intervals, plots.ranks)
 _METRICS = {"bias": "Bias", "rmse": "Root mean squared error", "coverage": "Coverage of intervals"}
@@ -81,12 +90,21 @@ def figures(subject: Subject, truth: Any, boundaries: Any, on: str | None, thres
             options = {"thresholds": sorted(set(cv_limits(thresholds)))} if plot is plots.cv_by_size else {}
             yield replace(_attempt(*words, partial(_picture, plot, subject, **options)), wide=plot in _WIDE)
         if boundaries is not None:
-            for column, title in (("estimate", "Map of estimates"), ("cv", "Map of CVs")):
+            for column in (name for name in MAPS if name in subject.estimates):
                 draw = partial(_picture, plots.choropleth, subject, boundaries, on=on, column=column)
-                yield _attempt(title, "", draw)
+                yield _attempt(*MAPS[column], draw)
 
 
-def checks_of(fit: Fit, truth: Any, thresholds: Any) -> list[Item]:
+def _morans_i(fit: Fit, boundaries: Any, on: str | None) -> str:
+    """By the model's own neighbours, or else by the map's."""
+    shapes = None if fit.settings.get("neighbours") else read_shapes(boundaries, "boundaries")
+    if shapes is not None and on in shapes:
+        shapes = shapes.assign(**{fit.settings.get("area") or "area": shapes[on]})
+    found = checks.morans_i(fit, shapes)
+    return f"{number(found['i'])} (p = {found['p_value']:.3f})"
+
+
+def checks_of(fit: Fit, truth: Any, thresholds: Any, boundaries: Any, on: str | None) -> list[Item]:
     flags = checks.publication_flags(fit, thresholds)["flag"].value_counts()
     wanted: dict[tuple[str, str], Callable[[], str]] = {
         ("Publication flags", f"Estimates by their CV, under the rule {thresholds}."): lambda: ", ".join(
@@ -110,6 +128,14 @@ def checks_of(fit: Fit, truth: Any, thresholds: Any) -> list[Item]:
         wanted["Posterior predictive p-value", "Near 0 or 1 speaks against the model."] = lambda: number(
             checks.posterior_predictive_p_value(fit)
         )
+    if boundaries is not None or fit.settings.get("neighbours"):
+        advice = (
+            "left beyond the spatial effect"
+            if "spatial_effect" in fit.estimates
+            else "that a spatial effect could use"
+        )
+        words = "Moran's I of the residuals", f"A small p-value shows a likeness between neighbours {advice}."
+        wanted[words] = partial(_morans_i, fit, boundaries, on)
     items = [_attempt(*words, compute) for words, compute in wanted.items()]
     if truth is not None:
         errors, warnings = noting(lambda: checks.absolute_relative_error(fit, truth).mean())

@@ -19,8 +19,10 @@ class Correlations(NamedTuple):
 
     @classmethod
     def of(cls, shared: Shared) -> "Correlations":
-        values, axes = np.linalg.eigh(np.nan_to_num(shared.covariance))
-        loadings = np.asarray(shared.gradient) @ (axes * np.sqrt(values.clip(0)))
+        loadings = np.asarray(shared.gradient)
+        if shared.covariance is not None:
+            values, axes = np.linalg.eigh(np.nan_to_num(shared.covariance))
+            loadings = loadings @ (axes * np.sqrt(values.clip(0)))
         if shared.others is not None:
             loadings = np.column_stack([loadings, shared.others])
         whole = np.fmax(shared.mse, (loadings**2).sum(1))

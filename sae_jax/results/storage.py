@@ -44,6 +44,11 @@ def _arviz_groups(record: Record) -> dict[str, Group]:
         if name in record.labels and values.ndim == 3:
             dimensions = ["coefficient" if name == "beta" else dimensions[0]]
             coordinates[dimensions[0]] = np.array(record.labels[name], object)
+        elif (levels := record.arrays.get(f"{name}_levels")) is not None and not np.array_equal(
+            levels, labels
+        ):
+            dimensions = [f"{name}_level"]
+            coordinates[dimensions[0]] = np.array(levels, object)
         elif values.shape[2:] == labels.shape:
             dimensions = ["area"]
         elif values.shape[2:] == (observed.sum(),):

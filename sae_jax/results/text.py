@@ -45,6 +45,8 @@ def heading(record: Record) -> list[str]:
     if 0 < (outside := int((~rows["in_sample"]).sum())) < len(rows):
         size += f"; {outside:,} of {len(rows):,} rows are predicted from the model alone"
     lines.append(size)
+    if settings.get("spatial") not in (None, "none"):
+        lines.append(f"{settings['spatial'].upper()} effect over {settings['neighbours']}")
     if "chains" in settings:
         run = "{chains} × {draws:,} draws after {warmup:,} warm-up steps; {sampler} sampler, seed {seed}"
         lines.append(run.format(**settings))

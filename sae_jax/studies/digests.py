@@ -118,7 +118,7 @@ def _model(model: Prepared) -> list[Any]:
     """The user's data, and the options that are not as they first were: a later release may have more."""
     defaults = {option.name: option.unstated for option in model.definition.options if not option.table}
     options = {name: model.settings[name] for name in defaults if model.settings[name] != defaults[name]}
-    further = {name: np.sum(fingerprint(values)) for name, values in model.further_data().items()}
+    further = {name: np.sum(fingerprint(values)) for name, values in model.given_data().items()}
     return [model.kind.__name__, options, model.rows[id_names(model.rows)], *_tables(model), further]
 
 
@@ -130,7 +130,7 @@ def _former_model(model: Prepared) -> list[Any]:
         if np.asarray(values).dtype.kind == "f" and name not in ("fraction", "squares")
     }
     sizes = model.rows.get("population_size")
-    later = _LATER_SETTINGS.get(model.definition.name, {})
+    later = _LATER_SETTINGS.get(model.definition.name, {}) | {"spatial": None}
     settings = {key: value for key, value in model.settings.items() if (key, value) not in later.items()}
     return [model.kind.__name__, settings, model.rows[["area"]], *_tables(model), sizes, arrays]
 

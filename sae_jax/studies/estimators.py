@@ -158,6 +158,11 @@ class Estimators:
             if isinstance(first[each.fit], Looped) and not callable(each.request[1])
         ]
 
+    @property
+    def factorise(self) -> bool:
+        """Whether any model has spatial or multilevel effects."""
+        return any(each.request[0].further for each in self.each)
+
     def looped(self) -> list[Looped]:
         return [fit for fits in self.fits for fit in fits.values() if isinstance(fit, Looped)]
 
@@ -221,7 +226,9 @@ class Estimators:
         how = replace(model.method(method, defaults | options | {"seed": 0})[0], dtype=self._dtype)
         if (seen := source.view(model)) is None:
             return Looped(partial(functions.refit, model, method, options), model, source)
-        return _viewed(fitters.Classical(model.definition.functions(), how), *seen)
+        return replace(
+            _viewed(fitters.Classical(model.definition.functions(), how), *seen), in_turn=bool(model.further)
+        )
 
     def _own(self, source: Source, model: Prepared, function: Any, options: dict[str, Any]) -> fitters.Fitter:
         _only(options, ())
@@ -272,6 +279,5 @@ class Estimators:
         kept = not sampler.summarise or any(each.summary != "mcmc" or each.benchmark for each in users)
         self.draws = max(self.draws, settings.chains * run.blocks * run.length)
         arguments = self._dtype, *sampler.arguments
-        return _viewed(
-            fitters.Sampled(own, sampler.posterior, arguments, run, sampler.summarise, kept), *seen
-        )
+        sampled = fitters.Sampled(own, sampler.posterior, arguments, run, sampler.summarise, kept)
+        return replace(_viewed(sampled, *seen), in_turn=job.kernel.factorises)

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from sae_jax.data.formulas import build_design
+from sae_jax.data.random_terms import split_formula
 from sae_jax.design_based.estimators import respondents_needed, slopes_of
 from sae_jax.errors import InputError
 from sae_jax.models.prepared import Prepared
@@ -37,7 +38,7 @@ def prepare(source: Source, model: Prepared, formula: Any = None, min_n: Any = N
         raise InputError("GREG needs the units and the design of a `population` to sample from.")
     if formula is None:
         left = f"`{source.response}`" if source.response in source.units else source.response.split("~")[0]
-        formula = f"{left} ~ {model.settings['formula'].split('~', 1)[1]}"
+        formula = f"{left} ~ {split_formula(model.settings['formula'])[0].split('~', 1)[1]}"
     read = build_design(formula, source.units, np.arange(1, len(source.units) + 1), noun="unit")
     if not np.array_equal(read.response, source.values):
         raise InputError(f"Its formula must have the study's response, {source.response!r}, on the left.")

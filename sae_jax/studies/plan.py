@@ -124,7 +124,11 @@ class Plan:
             lane.memory = self._batching.memory(hardware) if free else math.inf
             try:
                 # A model that is rebuilt on each replicate would repeat its warnings.
-                with silence() if self._looped else nullcontext(), jax.enable_x64(True):
+                with (
+                    silence() if self._looped else nullcontext(),
+                    jax.enable_x64(True),
+                    devices.one_blas_thread(self.estimators.factorise),
+                ):
                     return work(lane, share * len(found), hardware.threads if self.sources[0].vmapped else 1)
             except OverfullError as error:
                 self._most = 2 ** math.floor(math.log2(share / error.args[0]))

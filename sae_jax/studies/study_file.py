@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from sae_jax import datasets
+from sae_jax.data.random_terms import grouping_columns
 from sae_jax.data.safe_formula import check_formula_is_safe
 from sae_jax.data.tables import as_frame, read_table
 from sae_jax.design_based.estimators import response_formula
@@ -114,6 +115,7 @@ def _options(
     """A model's keywords, with the formula checked and the tables found."""
     _check_formula(given)
     ids = [(inherited | given).get(key) for key in definition.keys]
+    ids += grouping_columns((inherited | given).get("formula", ""))
     tables = [definition.table, *(option.name for option in definition.options if option.table)]
     return given | {key: _table(given[key], base, ids) for key in tables if key in given}
 
@@ -155,6 +157,7 @@ def _population(content: dict[str, Any], model: Prepared, base: Path) -> Any:
         *(model.settings[key] for key in model.definition.keys),
         content.get("strata"),
         content.get("clusters"),
+        *grouping_columns(model.settings["formula"]),
     ]
     units = as_frame(_table(content["population"], base, ids), ids)
     scenarios = read_scenarios(content["scenarios"]).values() if "scenarios" in content else ()

@@ -35,6 +35,8 @@ def _inherited(base: Prepared, definition: Definition, changes: Mapping[str, Any
     if definition is base.definition:
         return keywords
     dropped = {option.name for option in base.definition.options if not option.portable}
+    if base.settings.get("spatial") == "sar":  # which no other class has
+        dropped.add("spatial")
     if takes_units(base) and not _shares_population(base, definition):
         dropped.add("population")
     return {

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sae_jax.models import registry
+from tests.support.maps import broken_pairs, pairs_table
 
 COVARIATES = list("abcde")
 RIGHT = " + ".join(COVARIATES)  # with four coefficients or fewer, the kernels do without LAPACK
@@ -125,4 +126,31 @@ VARIANTS = {
         effective_n=None, variance="v"
     ),
     "ar1": PANEL.varied(trend="ar1"),
+}
+
+
+def further(name, terms="", truth=None, **options):
+    """A case with random terms, or with a map of two components and an island."""
+    case = CASES[name].with_tables(lambda x: x.assign(region=x["area"].astype(int) % 5, kind=x.index % 4))
+    if "spatial" in options:
+        options["neighbours"] = pairs_table(broken_pairs(case.table["area"].nunique()))
+    case = case.varied(formula=case.options["formula"] + terms, **options)
+    return replace(case, truth=case.truth | (truth or {}))
+
+
+_SHARE = {"spatial_share": 0.6}
+_SLOPE = {"area_a_variance": 0.1, "area_a_correlation": 0.3}
+#: With spatial and multilevel effects. They are never padded, and always sampled in float64.
+FURTHER = {
+    "bym2-regions": further(
+        "fay-herriot", " + (1 | region)", _SHARE | {"region_variance": 0.2}, spatial="bym2"
+    ),
+    "sar": further("fay-herriot", "", {"spatial_correlation": 0.5}, spatial="sar"),
+    "binomial-bym2": further("binomial", "", _SHARE, spatial="bym2"),
+    "poisson-regions": further("poisson", " + (1 | region)", {"region_variance": 0.2}),
+    "logistic-crossed": further(
+        "logistic", " + (1 + a | area) + (1 | kind)", _SLOPE | {"kind_variance": 0.2}
+    ),
+    "nested-error-bym2": further("nested-error", " + (1 + a | area)", _SHARE | _SLOPE, spatial="bym2"),
+    "time-series-bym2": further("time-series", "", _SHARE, spatial="bym2"),
 }

@@ -25,7 +25,7 @@ from sae_jax.models.prepared import on_host
 from sae_jax.studies import study_file
 from sae_kernels.core.arrays import cast
 from sae_kernels.core.random import Source
-from tests.contract.cases import CASES, VARIANTS
+from tests.contract.cases import CASES, FURTHER, VARIANTS
 from tests.engine.test_checkpoint import killed
 from tests.support.agreement import agreement_scores
 from tests.support.calibration import beyond_chance
@@ -35,10 +35,12 @@ from tests.support.replicates import KEY, Replicates
 from tests.support.twins import disagreements
 
 pytestmark = pytest.mark.filterwarnings("ignore::sae_jax.InputWarning", "ignore::sae_jax.ConvergenceWarning")
-EVERY = CASES | VARIANTS
+EVERY, WHOLE = CASES | VARIANTS, CASES | FURTHER
+#: All models share one sampler for those effects. These two have both kinds, and both kinds of likelihood.
+BROAD = ["bym2-regions", "poisson-regions"]
 RUN = {"draws": 2000, "seed": 1}
 SUMMARY = ["estimate", "se", "lower", "upper"]
-FITTED = [name for name, case in CASES.items() if case.definition.methods]
+FITTED = [name for name, case in WHOLE.items() if case.definition.methods and "bym2" not in name]
 
 
 def over(names, statistical=False):
@@ -54,7 +56,7 @@ def offering(sampler, cases):
 
 @functools.cache
 def built(name):
-    return EVERY[name].build()
+    return (EVERY | FURTHER)[name].build()
 
 
 @functools.cache
@@ -64,7 +66,7 @@ def sampled(name):
 
 def fits(name):
     return {"mcmc": sampled(name)} | (
-        {CASES[name].definition.methods[0]: built(name).fit()} if name in FITTED else {}
+        {WHOLE[name].definition.methods[0]: built(name).fit()} if name in FITTED else {}
     )
 
 
@@ -83,7 +85,7 @@ def test_every_model_has_a_case():
 
 @pytest.mark.parametrize("name", CASES)
 def test_the_definition_describes_the_class(name):
-    definition = CASES[name].definition
+    definition = WHOLE[name].definition
     kind, empty = definition.functions().model, inspect.Parameter.empty
     defaults = {key: each.default for key, each in inspect.signature(kind).parameters.items()}
     assert (kind.__name__, list(defaults)) == (definition.title, definition.keywords)
@@ -99,14 +101,14 @@ def test_the_definition_describes_the_class(name):
 
 
 def assert_sound(fit, name):
-    rows, keys = fit.estimates, list(CASES[name].definition.keys)
+    rows, keys = fit.estimates, list(WHOLE[name].definition.keys)
     assert fit.convergence.converged and np.isfinite(rows[SUMMARY]).all(axis=None)
     assert list(rows)[: len(keys)] == keys and not rows.duplicated(keys).any()
     assert ((rows["lower"] < rows["estimate"]) & (rows["estimate"] < rows["upper"]) & (rows["se"] > 0)).all()
     assert rows["estimate"].corr(rows["direct"]) > 0.8
 
 
-@over(CASES)
+@over(WHOLE)
 def test_sample(name):
     fit = sampled(name)
     assert_sound(fit, name)
@@ -125,9 +127,9 @@ def test_fit(name):
     assert (fit.estimates["se"] / posterior["se"]).median() == pytest.approx(1, abs=0.2)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", WHOLE)
 def test_simulate(name):
-    case, response = CASES[name], prepared(built(name)).response
+    case, response = WHOLE[name], prepared(built(name)).response
     first, again, other = (built(name).simulate(case.truth, seed) for seed in (1, 1, 2))
     assert_frame_equal(first, again)
     assert list(first) == [*case.table, "truth"]
@@ -140,14 +142,15 @@ def test_simulate(name):
         built(name).simulate(case.truth | {"other": 1})
 
 
-@over(offering("nuts", CASES))
+@over(offering("nuts", WHOLE))
 def test_the_sampler_agrees_with_the_twin(name):
     """NUTS is slow to cross the funnel of a panel's trend variance, and a short run overstates its ESS."""
-    twin = built(name).sample(sampler="nuts", draws=6000 if name == "time-series" else 2000)
+    draws = 6000 if name == "time-series" else 1000 if name in FURTHER else 2000
+    twin = built(name).sample(sampler="nuts", draws=draws)
     assert disagreements(sampled(name).draws, twin.draws) == {}
 
 
-@over(CASES)
+@over(WHOLE)
 def test_save_and_load(name, tmp_path):
     for fit in fits(name).values():
         fit.save(tmp_path / "fit.nc")
@@ -157,17 +160,17 @@ def test_save_and_load(name, tmp_path):
         assert_same_draws(loaded, fit)
         assert (loaded.settings, loaded.warnings) == (fit.settings, fit.warnings)
         assert_frame_equal(built(name).simulate(loaded), built(name).simulate(fit))
-        if CASES[name].definition.functions().likelihood is not None:
+        if WHOLE[name].definition.functions().likelihood is not None:
             assert_allclose(*map(sae.checks.standardised_residuals, (loaded, fit)))
 
 
-@over(CASES)
+@over([*CASES, *BROAD])
 def test_kill_and_resume(name, tmp_path):
     job = prepared(built(name)).job("auto", "float64")
     killed(3 + job.warmup // blocks.block_length(job.width, 1), tmp_path, built(name).sample, **RUN)
     assert 0 < pieces.read_header(pieces.found_in(tmp_path)[-1])["end"] < RUN["draws"]
     kept = {path: path.read_bytes() for path in tmp_path.glob("checkpoint-0*")}
-    case = CASES[name]
+    case = WHOLE[name]
     with pytest.raises(sae.InputError, match="data differ"):
         replace(case, table=case.table.assign(a=case.table["a"] + 1e-6)).build().sample(
             **RUN, checkpoint=tmp_path
@@ -178,10 +181,10 @@ def test_kill_and_resume(name, tmp_path):
     assert all(path.read_bytes() == content for path, content in kept.items())
 
 
-@over(CASES)
+@over(WHOLE)
 @pytest.mark.filterwarnings("error:.*rebuilt")
 def test_a_vmapped_study_is_a_loop_over_the_model(name):
-    case = CASES[name]
+    case = WHOLE[name]
     estimators = {"direct": "direct", "mcmc": "mcmc"}
     estimators["looped mcmc"] = lambda table: replace(case, table=table).build().sample(**RUN)
     if name in FITTED:
@@ -206,12 +209,12 @@ def in_files(case):
     return keywords
 
 
-@over(CASES)
+@over([*CASES, *BROAD])
 def test_the_command_line(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(cli.fit, "start", lambda: None)  # it changes settings of the whole process
-    keywords = in_files(CASES[name])
-    command = ["sae-jax", "fit", name, keywords.pop(CASES[name].definition.table), "--no-report"]
+    keywords = in_files(WHOLE[name])
+    command = ["sae-jax", "fit", WHOLE[name].model, keywords.pop(WHOLE[name].definition.table), "--no-report"]
     for method, expected in fits(name).items():
         options = keywords | {"method": method, "out": method} | (RUN if method == "mcmc" else {})
         flags = [f"--{key.replace('_', '-')}={','.join(map(str, np.ravel(x)))}" for key, x in options.items()]
@@ -226,11 +229,12 @@ def test_the_command_line(name, tmp_path, monkeypatch):
             assert_frame_equal(found, expected.estimates, check_dtype=False, rtol=1e-10)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", WHOLE)
 def test_a_study_file(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     lines = [
-        f"{key} = {json.dumps(value)}" for key, value in ({"name": name} | in_files(CASES[name])).items()
+        f"{key} = {json.dumps(value)}"
+        for key, value in ({"name": WHOLE[name].model} | in_files(WHOLE[name])).items()
     ]
     (tmp_path / "study.toml").write_text("\n".join(["[model]", *lines]))
     found, expected = prepared(study_file.read("study.toml")["model"]), prepared(built(name))
@@ -239,7 +243,7 @@ def test_a_study_file(name, tmp_path, monkeypatch):
     assert not changed_data(found.identity().data, expected.identity().data)
 
 
-@over(CASES)
+@over([*CASES, *BROAD])
 def test_the_report(name, tmp_path):
     """It runs the checks. Neither they, nor ranks or benchmarking, wait for the compiler."""
     fit, rows = sampled(name), sampled(name).estimates
@@ -250,7 +254,7 @@ def test_the_report(name, tmp_path):
     assert not seen.spans
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "It failed with" not in page and page.count("data:image/png") >= 5
-    assert CASES[name].definition.title in page and all(area in page for area in rows["area"])
+    assert WHOLE[name].definition.title in page and all(area in page for area in rows["area"])
 
 
 def in_both_precisions(name, sampler, draws):
@@ -269,10 +273,11 @@ def test_float32_in_the_published_sampler(name):
     assert differences(*in_both_precisions(name, "gibbs", 8000)) == {}
 
 
-@over(EVERY)
+@over([*EVERY, *BROAD, "sar"])
 def test_the_samplers_lower_for_cuda(name, x64):
     model = prepared(built(name))
-    jobs = {each: model.job(each, "float64") for each in model.definition.samplers if each != "nuts"}
+    own = ["auto"] if name in FURTHER else [each for each in model.definition.samplers if each != "nuts"]
+    jobs = {each: model.job(each, "float64") for each in own}
     if name in offering("nuts", CASES) or name in ("yllm", "you-2008"):
         jobs["nuts"] = model.twin().job(jobs["auto"], None)
     if jobs["auto"].padded:
@@ -287,23 +292,24 @@ def test_the_samplers_lower_for_cuda(name, x64):
         assert not faults(functools.partial(start_and_block, job), *arguments), sampler
 
 
-@over(CASES)
+@over([*CASES, *BROAD, "sar"])
 def test_a_replicate_lowers_for_cuda(name, x64):
     replicates = Replicates(built(name))
     model, functions = replicates.model, replicates.functions
     _, posterior, arguments, *_ = model.sampler("auto", "float64", varying=True)
+    methods = model.methods[: 1 if name == "sar" else None]
 
     def replicate(key, layout, parameters):
         sample = functions.simulate(Source(key, "float64"), layout, parameters)
-        fitted = [replicates.classical(method)(key, sample, layout) for method in model.methods]
+        fitted = [replicates.classical(method)(key, sample, layout) for method in methods]
         return fitted, posterior(functions.standardise(sample, layout)[0], "float64", *arguments)
 
-    assert not faults(replicate, KEY, model.layout, cast(model.parameters(CASES[name].truth), "float64"))
+    assert not faults(replicate, KEY, model.layout, cast(model.parameters(WHOLE[name].truth), "float64"))
 
 
 def assert_same_results(name, other, factor=1):
     """``other`` has the same rows in any order, and its estimates are ``factor`` times as large."""
-    keys, fit = list(CASES[name].definition.keys), other.sample(**RUN | {"seed": 2})
+    keys, fit = list(WHOLE[name].definition.keys), other.sample(**RUN | {"seed": 2})
     order = sampled(name).estimates[keys].merge(fit.estimates.reset_index(), how="left")["index"].to_numpy()
     assert differences({"theta": fit.draws["theta"][..., order] / factor}, sampled(name).draws) == {}
     if name in FITTED:
@@ -311,19 +317,19 @@ def assert_same_results(name, other, factor=1):
         assert_allclose(found, built(name).fit().estimates[SUMMARY], rtol=1e-6)
 
 
-@over(CASES)
+@over(WHOLE)
 @pytest.mark.parametrize("factor", [1e-6, 1e9])
 def test_other_units(name, factor):
-    case = CASES[name]
+    case = WHOLE[name]
     powers = case.powers | {"a": -1}
     other = case.with_tables(lambda x: x.assign(**{k: x[k] * factor**p for k, p in powers.items() if k in x}))
     other = other.varied(**{k: case.options[k] * factor**p for k, p in powers.items() if k in case.options})
     assert_same_results(name, other.build(), factor if case.powers else 1)
 
 
-@over(CASES)
+@over(WHOLE)
 def test_other_row_orders(name):
-    other = CASES[name].with_tables(lambda x: x.sample(frac=1, random_state=0, ignore_index=True)).build()
+    other = WHOLE[name].with_tables(lambda x: x.sample(frac=1, random_state=0, ignore_index=True)).build()
     assert not prepared(other).rows["area"].equals(prepared(built(name)).rows["area"])
     assert_same_results(name, other)
 
@@ -354,11 +360,11 @@ def test_no_garbage_in_masked_rows_reaches_a_kernel(name):
             jax.tree.map(assert_array_equal, first, other)
 
 
-@over(FITTED)
+@over([name for name in FITTED if name in CASES])
 def test_masked_rows_change_no_fit(name, x64):
     expected, fit = (
         built(name).fit().estimates,
-        jax.jit(Replicates(built(name)).classical(CASES[name].definition.methods[0])),
+        jax.jit(Replicates(built(name)).classical(WHOLE[name].definition.methods[0])),
     )
     for garbage in GARBAGE:
         found = fit(KEY, *with_padding(name, garbage))

@@ -12,15 +12,17 @@ from tests.support.agreement import reference_case, reference_faults
 
 pytestmark = pytest.mark.statistical
 
-GROUPS = {"fay-herriot", "variances", "time-series", "units-and-counts", "designs"}
+GROUPS = {"fay-herriot", "variances", "time-series", "units-and-counts", "designs", "spatial", "multilevel"}
 FITTED = [
     *("milk-reml", "milk-ml", "milk-moment", "child-poverty-reml", "county-poverty-reml"),
     *("milk-smoothed-reml", "corn-nested-error", "schools-logistic-mixed", "schools-logistic-weighted"),
     *("schools-poisson-mixed", "schools-poisson-overdispersed", "pseudo-eblup"),
+    *("sar", "sar-states", "two-fold", "random-slope", "crossed-logistic"),
 ]
 DIRECT = ["brr", "jackknife", "successive-differences", "two-stage"]
 KNOWN_VARIANCES = ["milk-hb", "child-poverty-hb"]
 MODELLED_VARIANCES = ["milk-ycm", "simulated-ycm", "simulated-yllm", "simulated-stkm"]
+SPATIAL = ["bym2", "bym2-poisson"]
 PRESETS = ["you-2008", "you-rao-gambino", "you-chen-gambino", "bonnery"]
 PANELS = [*(f"simulated-{preset}" for preset in PRESETS), "state-income"]
 
@@ -28,7 +30,7 @@ PANELS = [*(f"simulated-{preset}" for preset in PRESETS), "state-income"]
 def test_no_case_is_left_out(shared):
     cases = json.loads((shared / "reference/cases.json").read_text())
     names = {case["name"] for case in cases if case["group"] in GROUPS}
-    assert names == {*FITTED, *DIRECT, *KNOWN_VARIANCES, *MODELLED_VARIANCES, *PANELS}
+    assert names == {*FITTED, *DIRECT, *KNOWN_VARIANCES, *MODELLED_VARIANCES, *PANELS, *SPATIAL}
 
 
 @pytest.mark.filterwarnings("ignore::sae_jax.InputWarning")
@@ -72,6 +74,14 @@ def test_posterior_with_modelled_variances(shared, name, sampler):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PANELS)
 def test_posterior_of_a_panel(shared, name):
+    model, case = reference_case(shared, name)
+    assert not reference_faults(shared, case, model.sample(min_ess=4000))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::sae_jax.InputWarning")
+@pytest.mark.parametrize("name", SPATIAL)
+def test_posterior_on_a_map(shared, name):
     model, case = reference_case(shared, name)
     assert not reference_faults(shared, case, model.sample(min_ess=4000))
 

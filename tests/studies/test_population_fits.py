@@ -78,6 +78,21 @@ def test_nested_error(name, method):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "left", "method"), [(sae.NestedError, "y", "reml"), (sae.Logistic, "poor", "pql")]
+)
+def test_a_crossed_grouping(kind, left, method):
+    """Under clustering each sample has other villages."""
+
+    def model(sample):
+        return kind(f"{left} ~ x + (1 | village)", sample, **CENSUS)
+
+    assert_equal(
+        model(SURVEY), DESIGNS["two stages"], method, lambda sample: model(sample).fit(method), rtol=1e-4
+    )
+
+
+@pytest.mark.slow
 def test_weighted_nested_error():
     def loop(sample):
         return nested_error(sample, weights="weight").fit()

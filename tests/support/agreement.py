@@ -33,8 +33,7 @@ def reference_case(shared, name):
     """The model of a case, and its description."""
     case = next(c for c in json.loads((shared / "reference/cases.json").read_text()) if c["name"] == name)
     options = dict(case["options"])
-    if "population" in options:
-        options["population"] = shared / "data" / options["population"]
+    options |= {key: shared / "data" / options[key] for key in ("population", "neighbours") if key in options}
     return getattr(sae, case["model"])(case["formula"], shared / "data" / case["data"], **options), case
 
 
@@ -47,7 +46,9 @@ def reference_faults(shared, case, fit):
     errors = {
         "estimate": (found["estimate"] - expected["estimate"]) / expected["se" if sampled else "estimate"]
     }
-    if "se" in expected:
+    if "se_tolerance" in expected:
+        errors["se"] = (found["se"] - expected["se"]) / expected["se_tolerance"] * case["tolerance"]
+    elif "se" in expected:
         errors["se"] = found["se"] / expected["se"] - 1
     for name, value in case["parameters"].items():
         estimate = fit.parameters.loc[name, "estimate"]

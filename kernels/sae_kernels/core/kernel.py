@@ -17,6 +17,10 @@ def _unchanged(value: Any) -> Any:
     return value
 
 
+def _as_it_is(state: Any, data: Any) -> Any:
+    return state
+
+
 def _scan(body: Callable, state: Any, variates: Any) -> tuple[Any, Any]:
     """``lax.scan``, but large variates are fetched a step ahead.
 
@@ -64,10 +68,18 @@ class Kernel:
     prepare: Callable[[Any], Any] = _unchanged
     #: Raise it when a state of the same form comes to mean something else. Checkpoints then start new chains.
     revision: int = 0
+    #: (state, data) → the state that ``advance`` takes, with large parts that follow from the rest; and the
+    #: way back. Those parts then last for one run, and stay out of checkpoints.
+    unfold: Callable[[Any, Any], Any] = _as_it_is
+    fold: Callable[[Any], Any] = _unchanged
+    #: Whether a step is mostly dense factors and products, which a CPU does faster one chain at a time.
+    factorises: bool = False
 
     def step(self, key: Array, state: Any, data: Any) -> tuple[Any, Any]:
         """One transition."""
-        return self.advance(jax.tree.map(lambda x: x[0], self.variates(key, data, 1)), state, data)
+        variates = jax.tree.map(lambda x: x[0], self.variates(key, data, 1))
+        state, info = self.advance(variates, self.unfold(state, data), data)
+        return self.fold(state), info
 
     def run(self, key: Array, state: Any, data: Any, draws: int, thin: int = 1) -> tuple[Any, dict, Any]:
         """Take draws × thin steps. Returns the last state, the draws, and each draw's mean info."""
@@ -77,7 +89,9 @@ class Kernel:
             return state, (self.keep(state), info)
 
         step_key, completion_key = jax.random.split(key)
-        state, (kept, info) = _scan(body, state, self.variates(step_key, data, draws * thin))
+        state, (kept, info) = _scan(
+            body, self.unfold(state, data), self.variates(step_key, data, draws * thin)
+        )
         kept = jax.tree.map(lambda x: x[thin - 1 :: thin], kept)
         info = jax.tree.map(lambda x: x.reshape(draws, -1).mean(-1), info)
-        return state, self.complete(completion_key, kept, data), info
+        return self.fold(state), self.complete(completion_key, kept, data), info

@@ -14,7 +14,9 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
+
+from sae_kernels.core.arrays import namespace
 
 NORMAL_QUANTILE = 1.959963984540054  # for 95% intervals
 
@@ -58,14 +60,16 @@ class Estimates(NamedTuple):
 
     def only_if(self, valid: Any) -> "Estimates":
         """NaN, and not converged, unless valid."""
-        return Estimates._make([*(jnp.where(valid, x, jnp.nan) for x in self[:4]), self.converged & valid])
+        return Estimates._make(
+            [*(namespace(self, valid).where(valid, x, np.nan) for x in self[:4]), self.converged & valid]
+        )
 
 
 class Shared(NamedTuple):
     """What the errors of a classical fit's areas have in common, on any one scale."""
 
     gradient: Any  # (m, p): of each estimate in the coefficients
-    covariance: Any  # (p, p): of the coefficients
+    covariance: Any  # (p, p): of the coefficients; None for the identity
     mse: Any  # (m,): the whole of it, on that scale
     #: (m, few): the multiples of further errors, which are independent and have a mean square of 1.
     others: Any = None

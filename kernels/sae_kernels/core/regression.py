@@ -9,6 +9,7 @@ from sae_kernels.core.arrays import masked, namespace
 from sae_kernels.core.linalg import combine, dot
 
 _COLLINEAR = 1e-10  # the least share of a whitened column that the others must leave unexplained
+_HALVED = 48  # rows from which NumPy inverts a triangle faster by its halves
 
 
 class Regression(NamedTuple):
@@ -26,18 +27,47 @@ class Regression(NamedTuple):
         return -(self.quadratic + self.log_det_variance + self.log_det_precision) / 2
 
 
+def lower_root(matrix: Any) -> Any:
+    """L for matrices (..., p, p) = LL'; NaN if they are not positive definite."""
+    if namespace(matrix) is not np:
+        return linalg.cholesky(matrix)
+    try:
+        return np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return np.nan * matrix
+
+
+def _inverse_triangle(factor: np.ndarray) -> np.ndarray:
+    """NumPy has no triangular solve, and SciPy's would keep a second pool of threads spinning."""
+    if factor.ndim > 2 or len(factor) < _HALVED:
+        return 1 / factor if factor.shape[-1] == 1 else np.linalg.inv(factor)
+    half, inverse = len(factor) // 2, np.zeros_like(factor)
+    inverse[:half, :half] = _inverse_triangle(factor[:half, :half])
+    inverse[half:, half:] = _inverse_triangle(factor[half:, half:])
+    inverse[half:, :half] = -inverse[half:, half:] @ factor[half:, :half] @ inverse[:half, :half]
+    return inverse
+
+
 def inverse_root(matrix: Any) -> Any:
     """L⁻¹ for matrices (..., p, p) = LL'; NaN if they are not positive definite."""
     xp = namespace(matrix)
     identity = xp.eye(matrix.shape[-1], dtype=matrix.dtype)
     if xp is np:
         try:
-            return np.linalg.inv(np.linalg.cholesky(matrix))
+            return _inverse_triangle(np.linalg.cholesky(matrix))
         except np.linalg.LinAlgError:
             return np.nan * matrix
     if matrix.ndim == 2:
         return linalg.solve_lower(linalg.cholesky(matrix), identity).T
+    if matrix.ndim == 3:
+        return inverse_of_factor(linalg.cholesky(matrix))
     return lapack.solve_triangular(lapack.cholesky(matrix), identity)
+
+
+def log_diagonal(triangles: Any) -> Any:
+    """The sum of the log determinants of triangular matrices (..., p, p)."""
+    xp = namespace(triangles)
+    return xp.log(xp.diagonal(triangles, axis1=-2, axis2=-1)).sum()
 
 
 def inverse_of_factor(factor: Any) -> Any:

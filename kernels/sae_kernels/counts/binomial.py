@@ -5,7 +5,6 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -14,11 +13,11 @@ from sae_kernels.core.model import Drawn, Estimates, Method, Sample
 from sae_kernels.core.priors import Prior
 from sae_kernels.core.random import AnySource
 from sae_kernels.core.regression import whitening
-from sae_kernels.counts import model, share_errors, shares
+from sae_kernels.counts import mixed, model, share_errors, shares
 from sae_kernels.counts.data import Cells, Data, Form, People, Population
 from sae_kernels.counts.model import Standardised, mixed_areas, sampler_data
 from sae_kernels.counts.variates import binomial
-from sae_kernels.effects.independent import AREA_EFFECT
+from sae_kernels.mixed.structure import Structure, area_effects
 
 FORM = Form("binomial", area_effect=True)
 _WHOLE = 1e-6  # a number of ones this near a whole number is one, but for the rounding of a file
@@ -35,6 +34,7 @@ class Layout(NamedTuple):
     design: Any  # (areas, p), whitened over all areas
     to_coefficients: Any  # (p, p)
     prior: Prior
+    structure: Structure | None = None
 
     def people(self, observed: Any, direct: Any) -> People:
         xp, asked = namespace(self, direct), masked(observed, self.n)
@@ -50,6 +50,7 @@ class Parameters(NamedTuple):
     logit: Any  # (areas,): x'β
     area_variance: Any
     effective: Any  # (areas,): ñ, which is 0 where there is no sample
+    others: Any = None  # by name, the parameters of the layout's structure
 
 
 def design_effect(direct: Any, variance: Any, n: Any, design_n: Any) -> Any:
@@ -79,7 +80,7 @@ def effective_sizes(sample: Sample, layout: Layout) -> Any:
 def simulate(source: AnySource, layout: Layout, parameters: Parameters) -> Sample:
     """A direct estimate is the share of successes in ñ trials, rounded to a whole number."""
     xp, observed = namespace(layout, parameters), layout.present & (parameters.effective > 0)
-    effects = AREA_EFFECT.draw(parameters._asdict(), source.normal(layout.present.shape))
+    effects = area_effects(source, layout.structure, parameters, source.normal(layout.present.shape))
     rate = masked(layout.present, FORM.mean(parameters.logit + effects))
     trials = masked(observed, xp.maximum(xp.round(parameters.effective), 1))
     direct = masked(observed, binomial(source, trials, rate) / trials, np.nan)
@@ -101,15 +102,19 @@ def standardise(sample: Sample, layout: Layout) -> tuple[Standardised, Any]:
     people = None if layout.size is None else layout.people(observed, direct)
     valid = ((direct >= 0) & (direct <= 1)).all() & xp.isfinite(whitening(design, observed)).all()
     data = Data(FORM, cells, population, observed, layout.prior, layout.to_coefficients, people=people)
-    return Standardised(data), valid
+    return Standardised(data._replace(structure=layout.structure)), valid
 
 
-def fit(key: Array, counts: Standardised, method: Method) -> tuple[Estimates, model.Details]:
+def fit(key: Array, counts: Standardised, method: Method) -> tuple[Estimates, Any]:
     """Without an area that has both outcomes the area variance has no estimate, and the areas get none."""
-    (rates, found), data = model.fit(key, counts, method), counts.data
-    rate, people = rates.estimate, data.people
+    data, people = counts.data, counts.data.people
     if people is None:
-        people = shares.people_of(np.inf, *[jnp.zeros_like(rate)] * 3)
+        people = shares.people_of(np.inf, *[0.0 * data.sampled] * 3)
+    if data.structure is not None:
+        estimates, details = mixed.fit(counts, method.name, people, known=True)
+        return estimates.only_if(mixed_areas(data).any()), details
+    rates, found = model.fit(key, counts, method)
+    rate = rates.estimate
     estimate = shares.of_count(people, people.rest * rate, rate)
     estimates, shared = share_errors.errors(data, people, found, rate, estimate)
     return estimates.only_if(mixed_areas(data).any()), found._replace(shared=shared)

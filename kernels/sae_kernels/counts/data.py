@@ -125,6 +125,7 @@ class Data(NamedTuple):
     #: If they are padded, how many cells of the sample and of the population are real.
     real_cells: tuple[Any, Any] = (None, None)
     people: People | None = None
+    structure: Any = None  # of spatial or multilevel effects
 
     def padded(self) -> "Data":
         real = len(self.sampled), len(self.to_coefficients)

@@ -19,11 +19,12 @@ from sae_kernels.core.random import AnySource
 from sae_kernels.core.regression import whitening
 from sae_kernels.core.transforms import inverse_link
 from sae_kernels.core.weights import outcome_effect, weighted_sizes
-from sae_kernels.counts import model, share_errors, shares
+from sae_kernels.counts import mixed, model, share_errors, shares
 from sae_kernels.counts.data import Cells, Data, Form, People, Population
 from sae_kernels.counts.model import Standardised, mixed_areas, sampler_data
 from sae_kernels.counts.mse import Squares
 from sae_kernels.effects.independent import AREA_EFFECT
+from sae_kernels.mixed.structure import Structure
 
 _ROUGH_STEPS = 4
 
@@ -56,6 +57,7 @@ class Layout(NamedTuple):
     population: Any = None  # a Population
     counted: Any = None  # (population's cells,) bool
     size: Any = None  # (areas,): the people, if the errors are those of their share; else of the model's rate
+    structure: Structure | None = None
 
     def by_cell(self, values: Any) -> Any:
         return segment_sum(masked(self.answered, values), masked(self.answered, self.cell), len(self.area))
@@ -70,7 +72,9 @@ class Layout(NamedTuple):
         cells, areas = self.cells(responses), len(self.present)
         population = Population(*map(masked, [self.counted] * 3, self.population, (0, 0, areas - 1)))
         sampled = segment_sum(cells.size, cells.area, areas) > 0
-        data = Data(self.form, cells, population, sampled, self.prior, self.to_coefficients)
+        data = Data(
+            self.form, cells, population, sampled, self.prior, self.to_coefficients, structure=self.structure
+        )
         return data if self.size is None else data._replace(people=self._people(responses))
 
     @property
@@ -114,13 +118,19 @@ class Parameters(NamedTuple):
 
     beta: Any  # (p,), whitened
     area_variance: Any
+    others: Any = None  # by name, the parameters of the layout's structure
 
 
 def respond(source: AnySource, layout: Layout, parameters: Parameters) -> tuple[Any, Any]:
-    """The area effects (m,), and the responses (n,)."""
-    effects = AREA_EFFECT.draw(parameters._asdict(), source.normal(layout.present.shape))
+    """The area effects (m,), or all those of a structure; and the responses (n,)."""
     design, area = layout.cells(0)[2:4]
-    probability = layout.form.mean(combine(design, parameters.beta) + effects[area])
+    if layout.structure is None:
+        effects = AREA_EFFECT.draw(parameters._asdict(), source.normal(layout.present.shape))
+        random = effects[area]
+    else:
+        effects = layout.structure.draw(source, parameters.others)
+        random = layout.structure.placement.predict(area, effects)
+    probability = layout.form.mean(combine(design, parameters.beta) + random)
     return effects, 1.0 * (
         source.uniform(layout.cell.shape) < probability[masked(layout.answered, layout.cell)]
     )
@@ -129,6 +139,9 @@ def respond(source: AnySource, layout: Layout, parameters: Parameters) -> tuple[
 def simulate(source: AnySource, layout: Layout, parameters: Parameters) -> Sample:
     effects, responses = respond(source, layout, parameters)
     data, beta = layout.data(responses), parameters.beta
+    if layout.structure is not None:
+        effects = effects._replace(shared=namespace(effects).concatenate([effects.shared, beta]))
+        return layout.sample(mixed.problem(data).outcome.theta(source, effects), responses)
     truth = data.predict(beta, effects)
     if data.people is not None:
         asked = shares.respondents_mean(data, beta, effects)
@@ -169,6 +182,7 @@ def of_units(sample: Sample, drawn: Drawn, frame: Frame) -> tuple[Sample, Layout
         weights=likelihood,
         design=whole.design[own],
         area=whole.area[own],
+        structure=whole.structure and whole.structure.of_rows(own),
     )
     return layout.sample(sample.truth, drawn.response), layout
 
@@ -181,18 +195,22 @@ def standardise(sample: Sample, layout: Layout) -> tuple[Standardised, Any]:
     valid = ((ones | zeros) == layout.answered).all() & ones.any() & zeros.any()
     data = layout.data(responses)
     valid &= namespace(data).isfinite(whitening(data.cells.design, data.cells.size > 0)).all()
-    dispersion = None if squares is None or layout.size is None else layout.dispersion(responses)
+    effective = squares is not None and (layout.size is not None or layout.structure is not None)
+    dispersion = layout.dispersion(responses) if effective else None
     return Standardised(data, squares, dispersion), valid
 
 
-def fit(key: Array, counts: Standardised, method: Method) -> tuple[Estimates, model.Details]:
+def fit(key: Array, counts: Standardised, method: Method) -> tuple[Estimates, Any]:
     """Without an area that has both outcomes the area variance has no estimate, and the areas get none."""
+    people, possible = counts.data.people, mixed_areas(counts.data).any() | (not counts.data.form.area_effect)
+    if counts.data.structure is not None:
+        estimates, found = mixed.fit(counts, method.name, people, known=False)
+        return estimates.only_if(possible), found
     estimates, details = model.fit(key, counts, method)
-    if (people := counts.data.people) is not None:
+    if people is not None:
         theta = estimates.estimate
         estimates, shared = share_errors.errors(counts.effective(), people, details, theta, theta)
         details = details._replace(shared=shared)
-    possible = mixed_areas(counts.data).any() | (not counts.data.form.area_effect)
     return estimates.only_if(possible), details
 
 

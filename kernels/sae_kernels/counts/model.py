@@ -109,10 +109,10 @@ def _with_dispersion(data: Data) -> Details:
     return lax.while_loop(lambda state: state[0], attempt, (jnp.array(True), jnp.array(False), blank))[2]
 
 
-def _with_intervals(name: str, theta: Any, se: Any, link_se: Any, converged: Any) -> Estimates:
+def with_intervals(name: str, theta: Any, se: Any, link_se: Any, converged: Any) -> Estimates:
     """The intervals are normal on the scale of the link."""
     ends = inverse_link(name, link(name, theta) + NORMAL_QUANTILE * link_se * np.array([[-1], [1]]))
-    lower, upper = jnp.where(se == 0, theta, ends)
+    lower, upper = namespace(ends).where(se == 0, theta, ends)
     return Estimates(theta, se, lower, upper, converged)
 
 
@@ -133,14 +133,14 @@ def fit(key: Array, counts: Standardised, method: Method) -> tuple[Estimates, De
             free, data = ~found.held, divided(data, jnp.where(found.held, found.dispersion, 1))
         se, link_se, failed = bootstrap(key, method, free, data, fitted, counts.squares)
         found = found._replace(failed=failed, link_se=link_se)
-        return _with_intervals(form.link, theta, se, link_se, fitted.converged), found
+        return with_intervals(form.link, theta, se, link_se, fitted.converged), found
     mse = shared.mse
     link_se = jnp.sqrt(mse) / (theta if form.family == "poisson" else theta * (1 - theta))
     if form.family == "poisson":  # an unsampled count is lognormal, which needs no linearising
         excess = jnp.expm1(2 * variance) - 2 * jnp.expm1(variance / 2) - variance
         mse = jnp.where(data.sampled, mse, mse + theta**2 * excess)
         found = found._replace(shared=shared._replace(mse=mse))
-    return _with_intervals(form.link, theta, jnp.sqrt(mse), link_se, fitted.converged), found
+    return with_intervals(form.link, theta, jnp.sqrt(mse), link_se, fitted.converged), found
 
 
 def _by_area(cells: Any, areas: int) -> Any:

@@ -9,14 +9,15 @@ import jax
 import numpy as np
 
 from sae_kernels.core.arrays import masked, namespace
-from sae_kernels.core.model import Method, Sample
+from sae_kernels.core.model import Estimates, Method, Sample
 from sae_kernels.core.priors import Prior
 from sae_kernels.core.random import AnySource
 from sae_kernels.core.regression import whitening
+from sae_kernels.counts import mixed, model
 from sae_kernels.counts.data import Cells, Data, Form, Population
-from sae_kernels.counts.model import Standardised, divided, fit, sampler_data
+from sae_kernels.counts.model import Standardised, divided, sampler_data
 from sae_kernels.counts.variates import poisson
-from sae_kernels.effects.independent import AREA_EFFECT
+from sae_kernels.mixed.structure import Structure, area_effects
 
 
 class Layout(NamedTuple):
@@ -26,6 +27,7 @@ class Layout(NamedTuple):
     design: Any  # (areas, p), whitened
     to_coefficients: Any  # (p, p)
     prior: Prior
+    structure: Structure | None = None
 
 
 class Parameters(NamedTuple):
@@ -35,10 +37,11 @@ class Parameters(NamedTuple):
     area_variance: Any
     dispersion: Any
     observed: Any  # (areas,) bool: those that get a count
+    others: Any = None  # by name, the parameters of the layout's structure
 
 
 def simulate(source: AnySource, layout: Layout, parameters: Parameters) -> Sample:
-    effects = AREA_EFFECT.draw(parameters._asdict(), source.normal(layout.present.shape))
+    effects = area_effects(source, layout.structure, parameters, source.normal(layout.present.shape))
     dispersion = parameters.dispersion
     truth = layout.exposure * namespace(effects).exp(parameters.log_rate + effects)
     counts = masked(parameters.observed, dispersion * poisson(source, truth / dispersion), np.nan)
@@ -54,7 +57,14 @@ def standardise(sample: Sample, layout: Layout) -> tuple[Standardised, Any]:
     valid = observed.sum() >= design.shape[1] + form.area_effect + form.overdispersion
     valid &= (total > 0).any() & ((total >= 0) & (total < np.inf)).all()
     valid &= xp.isfinite(whitening(design, observed)).all()
-    return Standardised(Data(form, cells, population, observed, layout.prior, layout.to_coefficients)), valid
+    data = Data(form, cells, population, observed, layout.prior, layout.to_coefficients)
+    return Standardised(data._replace(structure=layout.structure)), valid
+
+
+def fit(key: Any, counts: Standardised, method: Method) -> tuple[Estimates, Any]:
+    if counts.data.structure is None:
+        return model.fit(key, counts, method)
+    return mixed.fit(counts, method.name, None, known=False)
 
 
 def posterior(counts: Standardised, dtype: str, dispersion: Any) -> tuple[Data, Any]:
@@ -65,6 +75,6 @@ def posterior(counts: Standardised, dtype: str, dispersion: Any) -> tuple[Data, 
         flat = data.prior.variance.shape == -1
         proper = ~flat | ((data.cells.total > 0).sum() >= data.cells.design.shape[1] + 3)
     if dispersion is None:
-        estimates, found = fit(jax.random.key(0), counts, Method("pql"))
+        estimates, found = model.fit(jax.random.key(0), counts, Method("pql"))
         dispersion, proper = found.dispersion, proper & estimates.converged
     return sampler_data(divided(data, dispersion), dtype, (True, True)), proper

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sae_kernels.core import lapack
+from sae_kernels.core.arrays import namespace
 from sae_kernels.core.metropolis import choose
 from sae_kernels.counts.data import Cells, Form, to_areas
 
@@ -49,14 +50,15 @@ class Mode(NamedTuple):
 
 
 def terms(form: Form, cells: Cells, eta: Array) -> Terms:
+    xp = namespace(cells, eta)
     if form.family == "poisson":
-        mean = jnp.where(cells.size > 0, cells.size * jnp.exp(eta), 0)
+        mean = xp.where(cells.size > 0, cells.size * xp.exp(eta), 0)
         return Terms(cells.total * eta - mean, cells.total - mean, mean, mean, mean)
-    odds = jnp.exp(-jnp.abs(eta))
-    success, failure = jnp.where(eta > 0, 1, odds) / (1 + odds), jnp.where(eta > 0, odds, 1) / (1 + odds)
+    odds = xp.exp(-xp.abs(eta))
+    success, failure = xp.where(eta > 0, 1, odds) / (1 + odds), xp.where(eta > 0, odds, 1) / (1 + odds)
     weight = cells.size * success * failure
     return Terms(
-        cells.total * eta - cells.size * (jnp.maximum(eta, 0) + jnp.log1p(odds)),
+        cells.total * eta - cells.size * (xp.maximum(eta, 0) + xp.log1p(odds)),
         cells.total * failure - (cells.size - cells.total) * success,
         weight,
         weight * (failure - success),

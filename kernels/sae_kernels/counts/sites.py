@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array, lax
 
 from sae_kernels.core import lapack
+from sae_kernels.core.arrays import namespace
 from sae_kernels.core.padding import Extent
-from sae_kernels.counts.data import Data, to_areas, to_cells
+from sae_kernels.counts.data import Data, Form, to_areas, to_cells
 from sae_kernels.effects.effect import Evidence
 from sae_kernels.effects.independent import Shrunk, area_effect_given
 
@@ -78,13 +79,13 @@ def sites_at(beta: Array, effects: Array, eta: Array, doubt: Array, data: Data) 
     return Sites(beta, effects, to_areas(slope, area, areas), precision, means, score, scatter, extent)
 
 
-def _first_eta(data: Data) -> Array:
+def first_eta(form: Form, total: Array, size: Array) -> Array:
     """The link of each cell's own mean, drawn a little towards the overall one."""
-    total, size = data.cells.total, data.cells.size
-    if data.form.family == "poisson":
-        return jnp.log((total + 1) / (size + size.sum() / (total.sum() + 0.5)))
+    xp = namespace(total)
+    if form.family == "poisson":
+        return xp.log((total + 1) / (size + size.sum() / (total.sum() + 0.5)))
     overall = (total.sum() + 0.5) / (size.sum() + 1)
-    return jnp.log((total + overall) / (jnp.maximum(size - total, 0) + (1 - overall)))
+    return xp.log((total + overall) / (xp.maximum(size - total, 0) + (1 - overall)))
 
 
 def approximate(data: Data) -> tuple[Sites, Array]:
@@ -105,6 +106,6 @@ def approximate(data: Data) -> tuple[Sites, Array]:
         return beta + change, effects, eta, (doubt + jnp.minimum(spread, 4)) / 2, variance
 
     none, variance = jnp.zeros(len(data.sampled)), jnp.full((), 0.1 * data.form.area_effect, float)
-    start = jnp.zeros(data.cells.design.shape[1]), none, _first_eta(data), none, variance
+    start = jnp.zeros(data.cells.design.shape[1]), none, first_eta(data.form, *data.cells[:2]), none, variance
     beta, effects, eta, doubt, variance = lax.fori_loop(0, _STEPS, improve, start)
     return sites_at(beta, effects, eta, doubt, data), variance

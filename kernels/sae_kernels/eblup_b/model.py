@@ -75,7 +75,7 @@ def standardise(sample: Sample, layout: Layout) -> tuple[Standardised, Any]:
 
 def fit(key: Array, data: Standardised, method: Method) -> tuple[Estimates, tuple[Eblup, EblupB]]:
     """β is fitted to the variant's evidence: the "unit" records, or the "sample" or "population" means."""
-    (summary, population, _, _, units, _), (areas, _, area_units) = data.units, data.means.data
+    (summary, population, _, _, units, *_), (areas, _, area_units) = data.units, data.means.data
     of_means = eblup(areas, method.name)
     direct = (
         areas.observed * (area_units.origin - units.origin + area_units.scale * areas.direct) / units.scale

@@ -16,12 +16,13 @@ from sae_kernels.core.random import AnySource
 from sae_kernels.core.regression import least_squares, whitening
 from sae_kernels.core.transforms import back_transform, back_transformed_moments, squared_slope
 from sae_kernels.core.units import Units
-from sae_kernels.effects.independent import AREA_EFFECT
-from sae_kernels.fay_herriot import quadrature
+from sae_kernels.fay_herriot import mixed, quadrature
 from sae_kernels.fay_herriot.data import Areas, Data
 from sae_kernels.fay_herriot.eblup import Eblup, eblup
 from sae_kernels.fay_herriot.mse import bootstrap_mse, kenward_roger
 from sae_kernels.fay_herriot.survey import Layout, read
+from sae_kernels.mixed.problem import Problem
+from sae_kernels.mixed.structure import area_effects
 
 
 class Parameters(NamedTuple):
@@ -35,6 +36,7 @@ class Parameters(NamedTuple):
     degrees: Any = None  # of a reported variance that is a scaled χ²
     scatter: Any = None  # the standard deviation of the logarithm of one that is smoothed
     shift: Any = None  # how far the mean of that logarithm lies below the true one
+    others: Any = None  # by name, the parameters of the layout's structure
 
 
 def simulate(source: AnySource, layout: Layout, parameters: Parameters) -> Sample:
@@ -53,7 +55,7 @@ def simulate(source: AnySource, layout: Layout, parameters: Parameters) -> Sampl
         half = xp.where(parameters.degrees > 0, parameters.degrees, 1) / 2
         lacking = np.nan if kind in ("yllm", "stkm") else true
         reported = xp.where(parameters.degrees > 0, true * source.gamma(half) / half, lacking)
-    theta = parameters.mean + AREA_EFFECT.draw({"area_variance": parameters.area_variance}, effect)
+    theta = parameters.mean + area_effects(source, layout.structure, parameters, effect)
     direct = back_transform(name, theta + xp.sqrt(true) * error)
     return Sample(back_transform(name, theta), direct, reported * squared_slope(name, direct))
 
@@ -64,6 +66,7 @@ class Standardised(NamedTuple):
     degrees: Any
     size: Any
     variance_prior: VariancePrior | None
+    problem: Problem | None = None  # with spatial or multilevel effects
 
     def padded(self) -> "Standardised":
         data = self.data.padded()
@@ -81,14 +84,16 @@ def standardise(sample: Sample, layout: Layout) -> tuple[Standardised, Any]:
     typical = median(squares, observed)
     scale = xp.sqrt(xp.where(typical > 0, typical, squares.sum() / count))
     spread = standard_deviation(value, observed)
+    spread = xp.where(spread > 0, spread, scale)
     data = Data(
         Areas(residual / scale, masked(observed, variance / scale**2, 1), design, observed),
-        Prior(layout.prior.given(xp.where(spread > 0, spread, scale)).rescaled(scale)),
+        Prior(layout.prior.given(spread).rescaled(scale)),
         Units.about(design, coefficients, scale, layout.to_coefficients, layout.form.transform),
     )
     valid &= (count > design.shape[1]) & (scale > 0) & (scale < np.inf)
     size = None if degrees is None else degrees + 1 if layout.size is None else layout.size
-    return Standardised(data, degrees, size, layout.variance_prior), valid
+    problem = None if layout.structure is None else mixed.problem(data, layout.structure, spread)
+    return Standardised(data, degrees, size, layout.variance_prior, problem), valid
 
 
 class Details(NamedTuple):
@@ -98,7 +103,18 @@ class Details(NamedTuple):
     beta_degrees: Array
 
 
-def fit(key: Array, survey: Standardised, method: Method) -> tuple[Estimates, Details | quadrature.Posterior]:
+def _restored(units: Units, estimate: Any, mse: Any, g1: Any, converged: Any) -> Estimates:
+    """From an EBLUP and its g1 in standard units, and its MSE on the model's scale."""
+    name, centre = units.transform, units.origin + units.scale * estimate
+    estimates = Estimates.normal(centre, mse**0.5, converged)
+    if name is None:
+        return estimates
+    lower, upper = (back_transform(name, limit) for limit in (estimates.lower, estimates.upper))
+    mean = back_transformed_moments(name, centre, units.scale**2 * g1)[0]
+    return Estimates(mean, back_transformed_moments(name, centre, mse)[1] ** 0.5, lower, upper, converged)
+
+
+def fit(key: Array, survey: Standardised, method: Method) -> tuple[Estimates, Any]:
     """The EBLUP, with the information named by the method's variant; or the posterior by quadrature."""
     (areas, prior), units = cast(survey.data[:2], method.dtype), survey.data.units
     origin, scale, name = units.origin, units.scale, units.transform
@@ -107,23 +123,22 @@ def fit(key: Array, survey: Standardised, method: Method) -> tuple[Estimates, De
             areas, prior, name, origin, scale, units.to_coefficients, units.coefficient_origin
         )
         return Estimates._make([*found.theta, ~jnp.isnan(jnp.stack(found.theta)).any()]), found
-    degrees = None if survey.degrees is None else jnp.where(survey.degrees > 0, survey.degrees, 1)
+    degrees = (
+        None if survey.degrees is None else namespace(survey).where(survey.degrees > 0, survey.degrees, 1)
+    )
+    if survey.problem is not None:
+        estimate, details, converged = mixed.fit(survey.problem, method.name, degrees)
+        return _restored(units, estimate, scale**2 * details.shared.mse, details.g1, converged), details
     fitted = eblup(areas, method.name, information=method.variant, degrees=degrees)
 
     def bootstrap(name: str | None) -> Array:
         return bootstrap_mse(key, areas, fitted, method.name, method.replicates, name, origin, scale)
 
     mse = bootstrap(None) if method.replicates else scale**2 * fitted.mse
-    estimates = Estimates.normal(origin + scale * fitted.estimate, jnp.sqrt(mse), fitted.converged)
-    if name is not None:
-        g1 = scale**2 * fitted.area_variance * (1 - fitted.shrinkage)
-        if method.replicates:
-            mse = bootstrap(name)
-        else:
-            _, mse = back_transformed_moments(name, estimates.estimate, mse)
-        lower, upper = (back_transform(name, limit) for limit in (estimates.lower, estimates.upper))
-        mean = back_transformed_moments(name, estimates.estimate, g1)[0]
-        estimates = Estimates(mean, jnp.sqrt(mse), lower, upper, fitted.converged)
+    g1 = fitted.area_variance * (1 - fitted.shrinkage)
+    estimates = _restored(units, fitted.estimate, mse, g1, fitted.converged)
+    if name is not None and method.replicates:
+        estimates = estimates._replace(se=jnp.sqrt(bootstrap(name)))
     return estimates, Details(fitted, *kenward_roger(areas, fitted.area_variance, units.to_coefficients))
 
 

@@ -11,6 +11,7 @@ from sae_kernels.core.model import Drawn, Sample
 from sae_kernels.core.priors import StatedPrior, VariancePrior
 from sae_kernels.core.transforms import squared_slope, transform
 from sae_kernels.fay_herriot import smoothing
+from sae_kernels.mixed.structure import Structure
 
 #: The models for the sampling variances, and those that tie them to n and so can supply a missing one.
 MODELLED, POOLED = ("ycm", "yllm", "stkm"), ("yllm", "stkm")
@@ -38,6 +39,7 @@ class Layout(NamedTuple):
     degrees: Any = None  # (areas,): of the sampling variances, where they are estimates
     variance: Any = None  # (areas,): on the model's scale, where it does not come from the sample
     variance_prior: VariancePrior | None = None  # of "ycm", in the user's units
+    structure: Structure | None = None
 
 
 class Survey(NamedTuple):

@@ -1,4 +1,4 @@
-"""What the nested-error kernels are given. Nothing here grows with the number of records."""
+"""What the nested-error kernels are given. But for a ``problem``, nothing grows with the records."""
 
 from typing import Any, NamedTuple
 
@@ -108,6 +108,7 @@ class Data(NamedTuple):
     units: Units
     #: With survey weights. ``population`` is then about their means, and ``summary`` gives the variances.
     weighted: Weighted | None = None
+    problem: Any = None  # with spatial or multilevel effects
 
     def padded(self) -> "Data":
         fraction, design, remainder = self.population
@@ -122,7 +123,7 @@ class Data(NamedTuple):
     def estimates(self, estimate: Array, mse: Array, converged: Array) -> Estimates:
         """With normal intervals, in the user's units."""
         units = self.units
-        return Estimates.normal(units.origin + units.scale * estimate, units.scale * jnp.sqrt(mse), converged)
+        return Estimates.normal(units.origin + units.scale * estimate, units.scale * mse**0.5, converged)
 
     def draws(
         self,

@@ -17,10 +17,13 @@ from sae_kernels.core.random import AnySource
 from sae_kernels.core.regression import whitening
 from sae_kernels.core.units import Units
 from sae_kernels.effects.independent import AREA_EFFECT
-from sae_kernels.nested_error import pseudo
+from sae_kernels.mixed.rows import Rows
+from sae_kernels.mixed.sites import Sites
+from sae_kernels.mixed.structure import Structure
+from sae_kernels.nested_error import mixed, pseudo
 from sae_kernels.nested_error.data import Data, Population, Summary, Weighted
-from sae_kernels.nested_error.eblup import Eblup, bootstrap_mse, eblup
-from sae_kernels.nested_error.mse import Errors, errors
+from sae_kernels.nested_error.eblup import bootstrap_mse, eblup
+from sae_kernels.nested_error.mse import errors
 
 _CONSTANT = 1e-7  # a whitened direction whose standard deviation within areas is below this has none
 
@@ -90,6 +93,7 @@ class Layout(NamedTuple):
     population_design: Any  # (areas, p): the population's means of those columns
     to_coefficients: Any  # (p, p)
     prior: StatedPrior
+    structure: Structure | None = None
 
 
 class Parameters(NamedTuple):
@@ -99,6 +103,12 @@ class Parameters(NamedTuple):
     area_mean: Any  # (areas,): X̄'β
     area_variance: Any
     unit_variance: Any
+    others: Any = None  # by name, the parameters of the layout's structure
+
+
+def _rows(layout: Layout, design: Any) -> Rows:
+    assert layout.structure is not None
+    return Rows(design, masked(layout.records.answered, layout.records.area), layout.structure.placement)
 
 
 def simulate(source: AnySource, layout: Layout, parameters: Parameters) -> Sample:
@@ -106,8 +116,16 @@ def simulate(source: AnySource, layout: Layout, parameters: Parameters) -> Sampl
     effect = AREA_EFFECT.draw(parameters._asdict(), source.normal(records.present.shape))
     error = xp.sqrt(parameters.unit_variance) * source.normal(records.area.shape)
     unseen = xp.sqrt(parameters.unit_variance * records.remainder) * source.normal(effect.shape)
+    own = records.of_area(effect)
+    if (structure := layout.structure) is not None:
+        effects, rows = structure.draw(source, parameters.others), _rows(layout, layout.design)
+        own, others = (
+            rows.placement.predict(rows.area, effects),
+            mixed.unsampled(structure, rows, records.answered, records.fraction),
+        )
+        effect = records.fraction * records.means(own) + others.predict(effects)
     truth = parameters.area_mean + effect + records.fraction * records.means(error) + unseen
-    return records.sample(truth, parameters.record_mean + records.of_area(effect) + error)
+    return records.sample(truth, parameters.record_mean + own + error)
 
 
 def of_units(sample: Sample, drawn: Drawn, frame: Layout) -> tuple[Sample, Layout]:
@@ -115,7 +133,8 @@ def of_units(sample: Sample, drawn: Drawn, frame: Layout) -> tuple[Sample, Layou
     records = frame.records._replace(answered=drawn.answered, area=frame.records.area[drawn.unit])
     if records.weights is not None:
         records = records._replace(weights=records.weights[drawn.unit])
-    layout = frame._replace(records=records, design=frame.design[drawn.unit])
+    structure = frame.structure and frame.structure.of_rows(drawn.unit)
+    layout = frame._replace(records=records, design=frame.design[drawn.unit], structure=structure)
     return records.sample(sample.truth, drawn.response), layout
 
 
@@ -172,14 +191,18 @@ def summarise(sample: Sample, layout: Layout) -> tuple[Data, Any]:
     # An area that was sampled whole has its sample's means, whatever rounding the population's table has.
     fraction, target = areas.n / size, dot(masked(records.present, layout.population_design), rotation)
     target = xp.where(fraction[:, None] == 1, areas.design, target)
+    spread = standard_deviation(value, answered)
     data = Data(
         summary,
         Population(fraction, target - fraction[:, None] * areas.design, (1 - fraction) / size),
-        layout.prior.given(standard_deviation(value, answered)).rescaled(scale),
+        layout.prior.given(spread).rescaled(scale),
         VariancePrior(0.0),
         Units.about(target, coefficients, scale, dot(layout.to_coefficients, rotation)),
         weighted,
     )
+    if layout.structure is not None:
+        stated = _rows(layout, design), Sites(1.0 * answered, residual / scale)
+        data = data._replace(problem=mixed.problem(data, layout.structure, *stated, spread))
     return data, (scale > 1e-13 * xp.abs(value).max()) & (scale < np.inf)
 
 
@@ -190,8 +213,13 @@ def standardise(sample: Sample, layout: Layout) -> tuple[Data, Any]:
     return data, varies & possible & enough & (summary.squares > 1e-12 * summary.degrees)
 
 
-def fit(key: Array, data: Data, method: Method) -> tuple[Estimates, tuple[Eblup, Errors]]:
+def fit(key: Array, data: Data, method: Method) -> tuple[Estimates, Any]:
     """The EBLUP or pseudo-EBLUP by REML or ML, with the MSE of Prasad and Rao (1990) or of the bootstrap."""
+    if data.problem is not None:
+        estimate, details, converged = mixed.fit(data.problem, method.name)
+        constant = data.summary.n.sum() * np.log(2 * np.pi) / 2
+        details = details._replace(log_likelihood=details.log_likelihood - constant)
+        return data.estimates(estimate, details.shared.mse, converged), details
     summary, population, name = data.summary, data.population, method.name
     fitted, weighted = eblup(summary, population, name), None
     if data.weighted is not None:

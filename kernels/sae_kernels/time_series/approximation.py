@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from sae_kernels.core.arrays import namespace
 from sae_kernels.core.linalg import cholesky, solve
 from sae_kernels.core.random import Source
 from sae_kernels.core.transforms import link
@@ -33,17 +34,17 @@ class Approximation(NamedTuple):
 
 def first_mean(data: Data) -> Array:
     """η from a moving average of the direct estimates, kept where θ is possible."""
-    survey, form = data.survey, data.form
+    xp, survey, form = namespace(data), data.survey, data.form
     seen = survey.observed.astype(survey.direct.dtype)
     bounded = form.link != "identity" or survey.variance is None
-    direct = jnp.maximum(survey.direct, 0) if bounded else survey.direct
-    level = direct.sum(0) / jnp.maximum(seen.sum(0), 1)
-    level = jnp.where(level != 0, level, direct.sum() / seen.sum())
-    times = jnp.arange(len(seen), dtype=seen.dtype)
-    weights = jnp.exp(-jnp.abs(times[:, None] - times) / 3)
+    direct = xp.maximum(survey.direct, 0) if bounded else survey.direct
+    level = direct.sum(0) / xp.maximum(seen.sum(0), 1)
+    level = xp.where(level != 0, level, direct.sum() / seen.sum())
+    times = xp.arange(len(seen), dtype=seen.dtype)
+    weights = xp.exp(-xp.abs(times[:, None] - times) / 3)
     theta = (weights @ direct + 0.1 * level) / (weights @ seen + 0.1)
-    theta = jnp.where(likelihood.possible(theta, survey), theta, 0.9)
-    return link(form.link, jnp.minimum(theta, 0.999) if form.link == "logit" else theta)
+    theta = xp.where(likelihood.possible(theta, survey), theta, 0.9)
+    return link(form.link, xp.minimum(theta, 0.999) if form.link == "logit" else theta)
 
 
 def _as_matrices(precision: Array) -> Array:

@@ -1,8 +1,8 @@
 """The density of the direct estimates: y (T, m) ~ N(θ, Σ) in each area (You 2008, §4.1)."""
 
-import jax.numpy as jnp
 from jax import Array
 
+from sae_kernels.core.arrays import namespace
 from sae_kernels.core.elementary import log
 from sae_kernels.time_series.data import Survey
 from sae_kernels.time_series.products import over_periods, times_symmetric
@@ -16,24 +16,25 @@ def _variance(theta: Array, survey: Survey) -> Array:
     if survey.variance is not None:
         return survey.variance
     assert survey.linear is not None and survey.quadratic is not None
-    positive = jnp.maximum(theta, 0)
-    return jnp.where(survey.observed, positive * (survey.linear + survey.quadratic * positive), 1)
+    xp = namespace(theta, survey)
+    positive = xp.maximum(theta, 0)
+    return xp.where(survey.observed, positive * (survey.linear + survey.quadratic * positive), 1)
 
 
 def possible(theta: Array, survey: Survey) -> Array:
     """The cells where θ has a density."""
-    return (_variance(theta, survey) > 0) & jnp.isfinite(theta)
+    return (_variance(theta, survey) > 0) & namespace(theta).isfinite(theta)
 
 
 def errors(theta: Array, survey: Survey) -> tuple[Array, Array]:
     """(y − θ)/σ, and log σ² where it depends on θ; both (T, m), and 0 where nothing is observed."""
-    variance = _variance(theta, survey)
+    xp, variance = namespace(theta, survey), _variance(theta, survey)
     if survey.variance is not None:
-        return jnp.where(survey.observed, (survey.direct - theta) / jnp.sqrt(variance), 0), 0 * variance
+        return xp.where(survey.observed, (survey.direct - theta) / xp.sqrt(variance), 0), 0 * variance
     inside = variance > 0
-    variance = jnp.where(inside, variance, _NO_VARIANCE)
-    gap = jnp.where(inside, survey.direct - theta, 1 + jnp.abs(theta))
-    return jnp.where(survey.observed, gap / jnp.sqrt(variance), 0), log(variance)
+    variance = xp.where(inside, variance, _NO_VARIANCE)
+    gap = xp.where(inside, survey.direct - theta, 1 + xp.abs(theta))
+    return xp.where(survey.observed, gap / xp.sqrt(variance), 0), log(variance)
 
 
 def log_likelihood(theta: Array, survey: Survey) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from sae_kernels.core.arrays import cast, masked, median, namespace, standard_deviation
 from sae_kernels.core.linalg import combine, dot
 from sae_kernels.core.model import Sample
-from sae_kernels.core.priors import Prior
+from sae_kernels.core.priors import Prior, StatedPrior
 from sae_kernels.core.regression import inverse_root, whitening
 from sae_kernels.core.transforms import link
 from sae_kernels.time_series.data import Data, Survey, Units
@@ -23,6 +23,7 @@ class Standardised(NamedTuple):
     data: Data  # without its precision
     errors: Errors
     correlation: Any
+    structure: Any = None  # with priors that are no longer relative
 
 
 def rough_eta(rows: Rows, name: str) -> Any:
@@ -90,7 +91,11 @@ def standardise(sample: Sample, layout: Layout) -> tuple[Standardised, Any]:
     if layout.errors.by_matrices and rows.variance is None:
         varies = grid.spread(1.0 * (layout.all_rows(sample)[1] > 0)).T > 0
         correlation = xp.where(varies[:, :, None] & varies[:, None], correlation, xp.eye(len(grid.periods)))
-    return Standardised(data, layout.errors, correlation), valid & xp.isfinite(data.offset).all()
+    if (structure := layout.structure) is not None:
+        structure = structure._replace(
+            priors={k: StatedPrior(v.given(spread)) for k, v in structure.priors.items()}
+        )
+    return Standardised(data, layout.errors, correlation, structure), valid & xp.isfinite(data.offset).all()
 
 
 def _precision(correlation: Any, observed: Any, shared: bool) -> Any:

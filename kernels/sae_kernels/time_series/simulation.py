@@ -23,6 +23,13 @@ def _truth(source: AnySource, layout: Layout, parameters: Parameters) -> Any:
     """An area is drawn again while its θ leaves σ² no positive value, and is NaN if it always does."""
     (mean, values, survey), grid, xp = parameters, layout.grid, namespace(parameters)
     periods, areas = grid.shape
+    if (structure := layout.structure) is not None:
+        effects, area = (
+            structure.draw(source, values, independent=False),
+            np.repeat(np.arange(areas), periods),
+        )
+        mean = mean + structure.placement.predict(area, effects).reshape(areas, periods).T.ravel()[grid.cells]
+        values = structure.form.independent(values)
     starts = {"trend_variance": 0, "irregular_variance": periods, "area_variance": 2 * periods}
 
     def again(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:

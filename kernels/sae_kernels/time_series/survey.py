@@ -83,6 +83,7 @@ class Layout(NamedTuple):
     design: Any = None  # (rows, p), whitened
     to_coefficients: Any = None  # (p, p)
     prior: StatedPrior | None = None
+    structure: Any = None  # of spatial or multilevel effects, whose rows are the grid's cells, area by area
 
     def all_rows(self, sample: Sample) -> tuple[Any, Any]:
         """The direct estimates and their variances. With ``kept``, ``records`` (2, rows) holds them."""

@@ -9,6 +9,7 @@ from sae_jax.analysis.checks.predictive import (
     posterior_predictive_p_value,
     standardised_residuals,
 )
+from sae_jax.analysis.checks.spatial import morans_i
 
 __all__ = [
     "absolute_relative_error",
@@ -18,6 +19,7 @@ __all__ = [
     "cpo_ratios",
     "cv_reduction",
     "laud_ibrahim",
+    "morans_i",
     "posterior_predictive_p_value",
     "publication_flags",
     "regional_gaps",

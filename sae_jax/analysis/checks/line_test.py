@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from sae_jax.analysis import likelihoods
-from sae_jax.errors import InputError
+from sae_jax.errors import InputError, warn
 from sae_jax.models.likelihood import Likelihood
+from sae_jax.models.mixed.offsets import Offsets
 from sae_jax.results.record import Record
 
 _SURVEYS, _FEWEST_SURVEYS = 999, 199
@@ -23,6 +24,11 @@ _OWN_NOISE = 0.1  # of a sampling error, for the ways in which a unit-level esti
 
 def p_value(record: Record, rows: pd.DataFrame, intercept: bool, random: np.random.Generator) -> float:
     """``rows`` are the estimates of the rows in the fit."""
+    if Offsets(record):
+        warn(
+            "With spatial or multilevel effects the line has no p-value: no surveys are simulated under them."
+        )
+        return np.nan
     try:
         model = likelihoods.of(replace(record, settings={**record.settings, "adjustments": ()}))
         own, simulated = _under_the_model(model, rows, intercept, random)

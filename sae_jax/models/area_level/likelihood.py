@@ -3,11 +3,13 @@
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from sae_jax.errors import InputError
 from sae_jax.models.likelihood import Chunk, Likelihood, Predicted
 from sae_jax.results.record import Record
 from sae_kernels.core.transforms import back_transform, squared_slope
+from sae_kernels.mixed.structure import SPATIAL_EFFECT
 
 
 class AreaLikelihood(Likelihood):
@@ -26,10 +28,16 @@ class AreaLikelihood(Likelihood):
     def _parts(self, chunk: Chunk) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """y − x'β, A and ψ, which broadcast to (draw, area)."""
         residual = self.value - chunk["beta"] @ self.design.T
+        if self.offsets:
+            residual -= chunk["offset"][:, self.observed]
         return residual, chunk["area_variance"][:, None], chunk.get("sampling_variance", self.variance)
 
     def log_density(self, chunk: Chunk) -> np.ndarray:
         residual, area_variance, variance = self._parts(chunk)
+        if SPATIAL_EFFECT in chunk:
+            return self._log_normal(
+                *self.offsets.released(chunk, self.observed, residual, area_variance + variance)
+            )
         return self._log_normal(residual, area_variance + variance)
 
     def _log_normal(self, residual: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -45,6 +53,8 @@ class AreaLikelihood(Likelihood):
         With leverage h, the residual from the weighted fit to the other areas is the full fit's over
         1 − h, and so is its variance.
         """
+        if SPATIAL_EFFECT in chunk:
+            return self.log_density(chunk)
         residual, area_variance, variance = self._parts(chunk)
         basis, weight = self._basis, 1 / (area_variance + variance)
         covariance = np.linalg.inv(np.stack([(weight * column) @ basis for column in basis.T], axis=1))
@@ -61,7 +71,7 @@ class AreaLikelihood(Likelihood):
     def _errors(self, chunk: Chunk, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """(y − θ)/√ψ and √ψ. θ is drawn again given the rest, since a clipped draw cannot be undone."""
         residual, area_variance, variance = self._parts(chunk)
-        total, sd = area_variance + variance, np.sqrt(variance)
+        total, sd = np.maximum(area_variance + variance, np.finfo(float).tiny), np.sqrt(variance)
         noise = random.standard_normal(residual.shape)
         return residual * sd / total + np.sqrt(area_variance / total) * noise, sd
 
@@ -96,7 +106,13 @@ class AreaLikelihood(Likelihood):
         return self.design @ self.estimate_of("beta")
 
     def residuals(self) -> np.ndarray:
+        if self.offsets:
+            return self.record.arrays["deletion_residuals"][self.observed]
         return (self.value - self.regression()) / np.sqrt(self._variances[1])
+
+    def area_residuals(self) -> tuple[pd.Index, np.ndarray, np.ndarray]:
+        areas, total = pd.Index(self.record.rows["area"][self.observed]), self._variances[1]
+        return areas, self.residuals(), self.design / np.sqrt(np.where(total > 0, total, np.inf))[:, None]
 
     def survey(self) -> np.ndarray:
         return self.value[None]

@@ -12,6 +12,7 @@ import numpyro
 import numpyro.distributions as dist
 
 from sae_jax.models import twin_priors
+from sae_jax.models.mixed import twin as mixed
 from sae_jax.models.prepared import Prepared
 from sae_jax.models.twin import Replicate, Twin
 from sae_kernels.core.arrays import masked, median, namespace
@@ -27,16 +28,23 @@ class Arrays(NamedTuple):
     prior: Any
     #: In a study, where ``inside`` lists all areas, those that are in the fit.
     used: Any = None
+    further: mixed.Arrays | None = None
 
 
 def area_model(arrays: Arrays, transform: str | None, variance_model: Callable[..., Any] | None) -> None:
     """``variance_model(evidence, scale)`` samples the sampling variances, if they are not known."""
-    fit, inside, value, sampling, prior, used = arrays
+    fit, inside, value, sampling, prior, used, further = arrays
     if variance_model is not None:
         sampling = variance_model(sampling, fit.scale)
     area_variance = twin_priors.variance("area_variance", prior, fit.scale)
+    offset = jnp.zeros(())
+    if further is not None:
+        area_variance, effects = mixed.sample(further, area_variance)
+        offset = further.placement.predict(None, effects)
     total = area_variance + sampling
-    mean = twin_priors.flat_coefficients("beta", fit, twin_priors.only(used, 1 / total).sum() ** -0.5)
+    mean = offset + twin_priors.flat_coefficients(
+        "beta", fit, twin_priors.only(used, 1 / total).sum() ** -0.5
+    )
     law = dist.Normal(mean[inside], jnp.sqrt(total))
     numpyro.sample("standard_direct", law if used is None else law.mask(used), obs=value)
 

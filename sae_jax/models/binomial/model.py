@@ -33,6 +33,8 @@ class Binomial(Model):
         population_size: The column of the numbers of people. With it the estimates are the share of those
             people who have the outcome. Without it they are p, whose intervals are too narrow for that share.
         prior: For A: ``"half-normal(scale)"`` for √A, ``"inverse-gamma(shape, scale)"`` or ``"flat"``.
+        neighbours: A table of pairs of ids, a GAL file, a libpysal graph or a map, for a spatial effect.
+        spatial: ``"bym2"``, the default with ``neighbours``, or ``"none"``.
     """
 
     def __init__(
@@ -50,6 +52,8 @@ class Binomial(Model):
         effective_n: str | None = None,
         population_size: str | None = None,
         prior: str = "half-normal(1)",
+        neighbours: Any = None,
+        spatial: str | None = None,
     ) -> None:
         self._prepare(BINOMIAL, locals())
 

@@ -15,6 +15,7 @@ from sae_jax.models.binomial.options import BINOMIAL
 from sae_jax.models.counts import separation
 from sae_jax.models.counts.prepare import Counts
 from sae_jax.models.definition import ERROR_COLUMNS
+from sae_jax.models.mixed.further import Further
 from sae_jax.models.options import plain, variance_prior
 from sae_jax.models.parameters import parameter_labels, read_parameters
 from sae_jax.models.prepared import Sampler, View, on_host, rows_of
@@ -40,10 +41,13 @@ class PreparedBinomial(Counts):
     definition = BINOMIAL
 
     def __init__(self, data: Any, options: dict[str, Any]) -> None:
+        neighbours = options.pop("neighbours")
         self.settings = settings = plain(**options)
+        self.further = further = Further(settings, neighbours)
         _check_options(settings)
         self.prior, self.keeps_errors = variance_prior(settings["prior"]), settings["effective_n"] is not None
         ids, design = self.read_areas(data)
+        further.read_terms(design, self.table, slopes=False)
         self._design, labels, direct = design, ids.to_numpy(), design.response
         fault = f"Binomial needs proportions, but column {self.response!r} is outside [0, 1]"
         refuse((direct < 0) | (direct > 1), labels, fault, "Divide percentages by 100, and counts by n.")
@@ -53,12 +57,25 @@ class PreparedBinomial(Counts):
             left = positive_column(self.table, DESIGN_N, "from sae.direct", labels, n > 0)
         variance = self._variances(direct, n, left, effective, labels)
         self.sample = Sample(np.nan * direct, direct, variance)
-        self.labels, everywhere = parameter_labels(design.names, "area_variance"), np.ones(len(ids), bool)
+        self.labels = parameter_labels(design.names, *further.parameters("area_variance"))
+        everywhere, structure = (
+            np.ones(len(ids), bool),
+            further.of_areas(design, self.table, ids, n > 0, relative=False),
+        )
         whiten(design, n > 0, labels)  # which checks the sampled areas; the prior must not depend on them
         whitened = whiten_matrix(design.matrix, design.names, everywhere)
         size, prior = self._population_sizes(n, labels), Prior(self.prior, _COEFFICIENT_SCALE**-2)
         self.layout = Layout(
-            FORM, everywhere, n, left, effective, size, whitened.matrix, whitened.to_coefficients, prior
+            FORM,
+            everywhere,
+            n,
+            left,
+            effective,
+            size,
+            whitened.matrix,
+            whitened.to_coefficients,
+            prior,
+            structure,
         )
         self.standardise()
         total, effective, _, index, _ = self.data.data.cells
@@ -132,7 +149,7 @@ class PreparedBinomial(Counts):
             )
 
     def sampler(self, name: str, dtype: str, varying: bool) -> Sampler:
-        return self.tuned_sampler(posterior, self._fewest_areas)
+        return self.tuned_sampler(dtype, posterior, self._fewest_areas)
 
     def method(self, name: str, options: Mapping[str, Any]) -> tuple[Method, dict[str, Any]]:
         (total, size, basis, *_), used = self.data.data.cells, self.data.data.sampled
@@ -165,9 +182,8 @@ class PreparedBinomial(Counts):
 
     def parameters(self, given: Any) -> Parameters:
         values = read_parameters(given, self.labels)
-        return Parameters(
-            self.arrays["design"] @ values["beta"], values["area_variance"], self.arrays["size"]
-        )
+        logit, others = self.arrays["design"] @ values["beta"], self.further.values(values)
+        return Parameters(logit, values["area_variance"], self.arrays["size"], others)
 
     def keywords(self, changes: Mapping[str, Any]) -> dict[str, Any]:
         dropped = _SOURCES if changes.keys() & set(_SOURCES) else ()

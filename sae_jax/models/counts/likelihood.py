@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from sae_jax.models.likelihood import Chunk, Likelihood, Predicted
 from sae_jax.results.record import Record
@@ -25,6 +26,7 @@ class CountsLikelihood(Likelihood, ABC):
         total, size, area, design = (record.arrays[name] for name in self.arrays)
         used = np.flatnonzero(self.observed[area] & (size > 0))
         used = used[np.argsort(area[used], kind="stable")]
+        self._used = used
         self.dispersion = np.asarray(record.arrays.get("dispersion", 1.0), float).item()
         # A sampler of weighted cells may have taken them at their effective sizes.
         own = record.arrays.get("cell_dispersion", np.ones(len(size)))[used]
@@ -80,7 +82,7 @@ class CountsLikelihood(Likelihood, ABC):
 
     def _quadrature(self, chunk: Chunk) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """x'β, and each effect's adaptive Gauss-Hermite nodes with their log terms (node, draw, area)."""
-        linear = chunk["beta"] @ self.design.T
+        linear = chunk["beta"] @ self.design.T + (chunk["offset"][:, self._used] if self.offsets else 0)
         if "area_variance" not in chunk:
             terms = self._conditional(linear)[None]
             return linear, np.zeros_like(terms), terms
@@ -147,12 +149,32 @@ class CountsLikelihood(Likelihood, ABC):
 
     def residuals(self) -> np.ndarray:
         """Each area's working residual on the scale of the link, over √(A + its sampling variance)."""
+        if self.offsets:
+            return self.record.arrays["deletion_residuals"][self.observed]
         mode, mean, curvature = self._at_mode(self.survey())
         unit = 1 / self.by_area(self.size * curvature)
         noise = unit**2 * self.by_area(self.squares * curvature)
         return (
             (mode + unit * self.by_area(self.total - self.size * mean)) / np.sqrt(self._fitted[1] + noise)
         )[0]
+
+    def area_residuals(self) -> tuple[pd.Index, np.ndarray, np.ndarray]:
+        """An area's total less its mean. Unlike a working residual, that has the mean 0 at any size."""
+        areas, (linear, variance) = pd.Index(self.record.rows["area"][self.observed]), self._fitted
+        nodes, weights = np.polynomial.hermite_e.hermegauss(21)
+        (means, curvatures), weights = (
+            self.moments(linear + np.sqrt(variance) * nodes[:, None]),
+            weights / weights.sum(),
+        )
+        totals = self.by_area(self.size * means)
+        spread = np.sqrt(
+            weights @ ((totals - weights @ totals) ** 2 + self.by_area(self.squares * curvatures))
+        )
+        design = self.by_area(self.design.T * (self.size * (weights @ curvatures))) / spread
+        residuals = (
+            self.residuals() if self.offsets else (self.by_area(self.total) - weights @ totals) / spread
+        )
+        return areas, residuals, design.T
 
     def survey(self) -> np.ndarray:
         return self.total[None]

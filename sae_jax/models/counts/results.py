@@ -6,14 +6,21 @@ import numpy as np
 
 from sae_jax.errors import ConvergenceWarning, warn
 from sae_jax.models.classical import columns_of, correlations, criteria, inference, variance_interval
+from sae_jax.models.mixed import running
 from sae_jax.models.prepared import Prepared, Results
 from sae_kernels.core.model import Estimates, Method
 from sae_kernels.counts.data import Data
 from sae_kernels.counts.model import Details, apparent_weight
 
 
-def results(model: Prepared, method: Method, settings: Any, estimates: Estimates, found: Details) -> Results:
-    (data, squares, _), fitted, form = model.data, found.fitted, model.layout.form
+def results(model: Prepared, method: Method, settings: Any, estimates: Estimates, found: Any) -> Results:
+    (data, squares, _), form = model.data, model.layout.form
+    if model.further:
+        constant, count = _constant(data)
+        found = found._replace(log_likelihood=found.log_likelihood + constant)
+        counted = count if method.name == "laplace" and squares is None else None
+        return running.results(model, estimates, found, (0, data.to_coefficients), 1.0, counted, False)
+    fitted = found.fitted
     assert found.shared is not None
     if not fitted.converged:
         message = (
@@ -30,7 +37,8 @@ def results(model: Prepared, method: Method, settings: Any, estimates: Estimates
     warn_of_dispersion(data, found)
     statistics = {}
     if not form.overdispersion and squares is None and (method.name == "laplace" or not form.area_effect):
-        statistics = _criteria(data, float(fitted.objective))
+        constant, count = _constant(data)
+        statistics = criteria(float(fitted.objective) + constant, len(fitted.beta) + form.area_effect, count)
     if settings["mse"] == "bootstrap":
         failed, replicates = int(found.failed), settings["replicates"]
         statistics["failed_replicates"] = float(failed)
@@ -68,16 +76,14 @@ def warn_of_dispersion(data: Data, found: Details) -> None:
         )
 
 
-def _criteria(data: Data, objective: float) -> dict[str, float]:
-    """The likelihood is that of the counts, or of the unit records behind binomial cells."""
+def _constant(data: Data) -> tuple[float, int]:
+    """That of the likelihood of the counts, or of the records behind binomial cells; and their number."""
     from scipy import special
 
-    total, size, design = map(np.asarray, data.cells[:3])
-    count = round(size.sum())
+    total, size = map(np.asarray, data.cells[:2])
     if data.form.family == "poisson":
-        objective += (special.xlogy(total, size) - special.gammaln(total + 1)).sum()
-        count = np.count_nonzero(size)
-    return criteria(objective, design.shape[1] + data.form.area_effect, count)
+        return (special.xlogy(total, size) - special.gammaln(total + 1)).sum(), int(np.count_nonzero(size))
+    return 0.0, round(size.sum())
 
 
 def _inference(data: Data, found: Details, names: list[str]) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from jax import Array
 
 from sae_jax.models import twin_priors
 from sae_jax.models.counts.prepare import at_most_one_cell
+from sae_jax.models.mixed import twin as mixed
 from sae_jax.models.prepared import Prepared
 from sae_jax.models.twin import Replicate, Twin
 from sae_kernels.core.arrays import masked, namespace, segment_sum
@@ -42,6 +43,9 @@ class Arrays(NamedTuple):
     #: (p, p): it makes the coefficients standard normal under their prior, and is 0 if that is flat.
     prior_root: Any
     people: People | None
+    further: mixed.Arrays | None = None
+    #: With those, the placement of the population's cells.
+    placement: Any = None
 
 
 def _effects(arrays: Arrays, linear: Array, variance: Array) -> Array:
@@ -90,13 +94,18 @@ def counts(arrays: Arrays, poisson: bool, area_effect: bool, alike: bool) -> Non
     beta = numpyro.deterministic("beta", fit.centre + fit.rotation @ (spread * coordinates))
     numpyro.factor("beta_prior", -((arrays.prior_root @ beta) ** 2).sum() / 2)
     linear = fit.origin + fit.basis @ (spread * coordinates)
+    weight, design, area = arrays.population
+    predicted = design @ beta
+    if arrays.further is not None:
+        variance, others = mixed.sample(arrays.further, variance)
+        linear += arrays.further.placement.predict(arrays.area, others)
+        predicted += arrays.placement.predict(area, others)
     effects = _effects(arrays, linear, variance) if area_effect else jnp.zeros_like(precision)
 
     eta = linear + effects[arrays.area]
     cumulant, mean = (jnp.exp, jnp.exp) if poisson else (jax.nn.softplus, jax.nn.sigmoid)
     numpyro.factor("cells", arrays.total * eta - arrays.size * cumulant(eta))
-    weight, design, area = arrays.population
-    means = mean(design @ beta + effects[area])
+    means = mean(predicted + effects[area])
     if arrays.people is None:
         numpyro.deterministic("theta", jnp.zeros_like(precision).at[area].add(weight * means))
     else:
@@ -179,10 +188,10 @@ def twin(model: Prepared) -> Twin:
         data.people,
     )
     outputs = ("theta", "beta", *(("area_variance",) if data.form.area_effect else ()))
-    return Twin(
-        counts,
-        arrays,
-        outputs,
-        (data.form.family == "poisson", data.form.area_effect, at_most_one_cell(place)),
-        renew,
-    )
+    options = data.form.family == "poisson", data.form.area_effect, at_most_one_cell(place)
+    if (structure := data.structure) is None:
+        return Twin(counts, arrays, outputs, options, renew)
+    priors = {name: stated.prior for name, stated in structure.priors.items()}
+    arrays = arrays._replace(placement=structure.population or structure.placement)
+    further = mixed.arrays(model, structure.placement.take(used), 1.0, priors)
+    return mixed.extended(Twin(counts, arrays, outputs, options), further)

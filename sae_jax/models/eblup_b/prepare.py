@@ -27,6 +27,7 @@ class PreparedEblupB(UnitLevel):
 
     def __init__(self, sample: Any, options: dict[str, Any]) -> None:
         super().__init__(sample, options)
+        self.further.refuse("EBLUP-B", "Use NestedError.")
         del self.labels["unit_variance"]  # it is not drawn
         units, sampled, names = self.layout, self.count > 0, self.design.names
         limits.check_areas(len(sampled))

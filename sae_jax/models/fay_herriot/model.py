@@ -22,6 +22,7 @@ from sae_jax.models.fay_herriot import shared
 from sae_jax.models.fay_herriot.likelihood import FayHerriotLikelihood
 from sae_jax.models.fay_herriot.options import FAY_HERRIOT
 from sae_jax.models.fay_herriot.prepare import PreparedFayHerriot
+from sae_jax.models.mixed import running
 from sae_jax.models.prepared import Results
 from sae_jax.models.tails import steady_rows
 from sae_jax.results.fit import Fit
@@ -50,6 +51,8 @@ class FayHerriot(Model):
         smoothing: The ``method`` of :func:`smooth_variances` and its own keywords, as a mapping.
         degrees: The degrees of freedom of the sampling variances, as a column or a number; by default n − 1.
         variance_prior: For the sampling variances of ``"ycm"``: ``"inverse-gamma(shape, scale)"``.
+        neighbours: A table of pairs of ids, a GAL file, a libpysal graph or a map, for a spatial effect.
+        spatial: ``"bym2"``, the default with ``neighbours``, ``"sar"``, or ``"none"``.
     """
 
     def __init__(
@@ -73,6 +76,8 @@ class FayHerriot(Model):
         smoothing: str | Mapping[str, Any] | None = None,
         degrees: float | str | None = None,
         variance_prior: str | None = None,
+        neighbours: Any = None,
+        spatial: str | None = None,
     ) -> None:
         self._prepare(FAY_HERRIOT, locals())
 
@@ -109,6 +114,11 @@ def _results(
     model: PreparedFayHerriot, method: Method, settings: Any, estimates: Estimates, found: Any
 ) -> Results:
     names, (areas, _, units) = model.labels["beta"], model.data.data
+    if model.further:
+        coefficients = units.coefficient_origin, units.to_coefficients
+        return running.results(
+            model, estimates, found, coefficients, float(units.scale), int(areas.observed.sum()), True
+        )
     if method.name == "quadrature":
         parameters = parameter_frame(
             [*names, "area_variance"], np.column_stack([found.beta, found.area_variance])

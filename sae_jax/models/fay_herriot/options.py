@@ -8,6 +8,7 @@ from sae_jax.models.definition import (
     FORMULA,
     PRIOR,
     SAMPLING_ERRORS,
+    SPATIAL,
     Definition,
     Functions,
     Option,
@@ -67,6 +68,7 @@ FAY_HERRIOT = Definition(
         _estimated("smoothing", "you (the default), dick or ardilly."),
         _estimated("degrees", "Degrees of freedom, or a column of them (n - 1).", parse=number_or_column),
         _estimated("variance_prior", "'inverse-gamma(a, b)', for ycm."),
+        *SPATIAL,
     ),
     methods=("reml", "ml", "moment", "adjusted", "quadrature"),
     fit_options=(

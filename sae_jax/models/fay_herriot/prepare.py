@@ -13,11 +13,14 @@ from sae_jax.models.classical import mse_settings
 from sae_jax.models.fay_herriot import variance_models
 from sae_jax.models.fay_herriot.options import FAY_HERRIOT
 from sae_jax.models.fay_herriot.survey import Reading, checked_settings, sizing, ycm_prior
+from sae_jax.models.mixed import running
+from sae_jax.models.mixed.further import Further
 from sae_jax.models.options import plain, stated_prior
 from sae_jax.models.parameters import parameter_labels, read_parameters
 from sae_jax.models.prepared import Prepared, Sampler, View, on_host, rows_of
 from sae_jax.models.tails import Tails
 from sae_kernels.core.model import Method
+from sae_kernels.fay_herriot import mixed
 from sae_kernels.fay_herriot.model import Parameters, posterior
 from sae_kernels.fay_herriot.survey import MODELLED, POOLED, on_model_scale, resized
 
@@ -29,11 +32,16 @@ class PreparedFayHerriot(Prepared):
     def __init__(self, data: Any, options: dict[str, Any]) -> None:
         one_of(options["transform"], "transform", (None, "log", "arcsine"))
         one_of(options["zero_variance"], "zero_variance", ("predict", "exact"))
+        neighbours = options.pop("neighbours")
         self.settings = settings = checked_settings(plain(**options))
+        self.further = further = Further(settings, neighbours, ("bym2", "sar"))
         self.variances = kind = settings["sampling_variance"]
         self.keeps_errors = kind == "known" and settings["transform"] is None and settings["cv"] is None
         own_prior = ycm_prior(settings["variance_prior"]) if kind == "ycm" else None
         ids, design = self.read_areas(data)
+        further.read_terms(design, self.table, slopes=False)
+        if kind in MODELLED:
+            further.refuse(f"A model with sampling_variance={kind!r}", "Use 'smoothed' or 'direct'.")
         reading = Reading(self.table, design, labels := ids.to_numpy(), settings)
         self.sample, self.survey = reading.sample, reading.survey
         observed = self.survey.observed
@@ -45,12 +53,13 @@ class PreparedFayHerriot(Prepared):
             to_coefficients=whitened.to_coefficients,
             prior=stated_prior(settings["prior"]),
             variance_prior=own_prior,
+            structure=further.of_areas(design, self.table, ids, observed, relative=True),
         )
         if not self.standardise():
             raise InputError(f"Column {self.response!r} has no variation that can be modelled.")
         self.prior = area_level.prior_of(self.data.data)
         self.labels = parameter_labels(
-            design.names, "area_variance", **variance_models.labels(kind, self.data)
+            design.names, *further.parameters("area_variance"), **variance_models.labels(kind, self.data)
         )
         self.rows = rows_of(ids, design.response, reading.direct_se, observed)
         arrays = {"design": design.matrix, "value": self.survey.value, "variance": self.survey.variance}
@@ -68,7 +77,8 @@ class PreparedFayHerriot(Prepared):
     def sampler(self, name: str, dtype: str, varying: bool) -> Sampler:
         if self.variances in MODELLED:
             return variance_models.sampler(self.variances, self.data, name)
-        return area_level.sampler(self.data.data, name, posterior, dtype == "float64" and not varying)
+        own = area_level.sampler(self.data.data, name, posterior, dtype == "float64" and not varying)
+        return running.sampler(self, name, dtype, own, mixed.of_posterior)
 
     def view_of_areas(self, n: np.ndarray) -> View:
         def sampler(name: str, dtype: str) -> Sampler:
@@ -96,8 +106,9 @@ class PreparedFayHerriot(Prepared):
                 "sampling_variance='direct'. Use mse='analytic', or sampling_variance='known'."
             )
         exact = one_of(name, "method", self.methods) == "quadrature"
+        running.check_method(self, name, options)
         one_of(mse, "mse", ("analytic",) if exact else ("analytic", "bootstrap"))
-        has_information = not exact and name != "moment"
+        has_information = not exact and name != "moment" and not self.further
         one_of(information, "information", ("asymptotic", "exact") if has_information else ("asymptotic",))
         if exact:
             self.check_sampling()
@@ -113,6 +124,7 @@ class PreparedFayHerriot(Prepared):
         values, survey = read_parameters(given, self.labels), self.survey
         mean = self.arrays["design"] @ values["beta"]
         own = Parameters(mean, values["area_variance"], survey.variance, degrees=survey.degrees)
+        own = own._replace(others=self.further.values(values))
         if survey.line is not None:
             estimated = on_host(on_model_scale, self.settings["transform"], *self.sample[1:3])
             scatter = np.where(estimated > 0, survey.line.residual_variance, np.nan)

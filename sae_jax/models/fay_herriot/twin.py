@@ -15,6 +15,7 @@ from scipy.special import digamma, polygamma
 from sae_jax.models import twin_priors
 from sae_jax.models.area_level import twin as area_level
 from sae_jax.models.fay_herriot.prepare import PreparedFayHerriot
+from sae_jax.models.mixed import twin as mixed
 from sae_jax.models.twin import Replicate, Twin
 from sae_kernels.core.arrays import namespace
 
@@ -112,6 +113,9 @@ _SAMPLE = {kind: partial(sample, kind) for kind in OUTPUTS}
 
 def twin(model: PreparedFayHerriot) -> Twin:
     known, kind = area_level.twin(model, model.prior), model.variances
+    if model.further:
+        priors, placement = mixed.priors_of(model.data.problem), model.layout.structure.placement
+        return mixed.extended(known, mixed.arrays(model, placement, known.arrays.fit.scale, priors))
     if kind not in OUTPUTS:
         return known
 

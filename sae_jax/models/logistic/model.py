@@ -34,6 +34,8 @@ class Logistic(Model):
         prior: For A: ``"flat"``, ``"inverse-gamma(shape, scale)"``, or ``"half-normal(scale)"`` for √A.
         errors: ``"population"`` gives the errors of the share of the area's people who have the outcome,
             and ``sample`` draws that share. ``"model"`` gives those of the mean of p, which are smaller.
+        neighbours: A table of pairs of ids, a GAL file, a libpysal graph or a map, for a spatial effect.
+        spatial: ``"bym2"``, the default with ``neighbours``, or ``"none"``.
     """
 
     def __init__(
@@ -49,6 +51,8 @@ class Logistic(Model):
         weight_scaling: str = "scaled",
         prior: str = "flat",
         errors: str = "population",
+        neighbours: Any = None,
+        spatial: str | None = None,
     ) -> None:
         self._prepare(LOGISTIC, locals())
 

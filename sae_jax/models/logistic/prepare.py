@@ -12,6 +12,7 @@ from sae_jax.data.area_matching import match_areas
 from sae_jax.data.census import Census, Chunk
 from sae_jax.data.checked import read_weights
 from sae_jax.data.informative import warn_of_informative_weights
+from sae_jax.data.random_terms import grouping_columns
 from sae_jax.data.tables import as_frame
 from sae_jax.data.whitening import whiten
 from sae_jax.errors import InputError, listing, warn
@@ -20,6 +21,7 @@ from sae_jax.models.counts.prepare import Counts, at_most_one_cell
 from sae_jax.models.logistic import population as predictions
 from sae_jax.models.logistic.options import LOGISTIC
 from sae_jax.models.logistic.respondents import cells_of, read_respondents
+from sae_jax.models.mixed.further import Further
 from sae_jax.models.options import area_prior, plain
 from sae_jax.models.parameters import parameter_labels, read_parameters
 from sae_jax.models.prepared import Sampler, View, on_host, rows_of
@@ -41,6 +43,7 @@ from sae_kernels.counts.logistic import (
     scaled,
 )
 from sae_kernels.counts.model import mixed_areas
+from sae_kernels.mixed.structure import Structure
 
 _NOTABLE_DESIGN_EFFECT = 1.5
 
@@ -50,27 +53,43 @@ class PreparedLogistic(Counts):
 
     def __init__(self, sample: Any, options: dict[str, Any]) -> None:
         self.population, area = options.pop("population"), options["area"]
+        neighbours = options.pop("neighbours")
         one_of(options["weight_scaling"], "weight_scaling", ("scaled", "raw"))
         one_of(options["errors"], "errors", ("population", "model"))
         self.settings = settings = plain(**options)
+        self.further = further = Further(settings, neighbours)
         form = Form("binomial", one_of(settings["area_effect"], "area_effect", (True, False)))
         self.prior = area_prior(settings["prior"], form.area_effect)
         if settings["weights"] is None and settings["weight_scaling"] == "raw":
             raise InputError("weight_scaling has no meaning without `weights`.")
-        frame = as_frame(sample, ids=(area,))
-        self.table, ids, design, weights = read_respondents(
-            settings["formula"], frame, area, settings["weights"]
-        )
+        frame = as_frame(sample, ids=(area, *grouping_columns(settings["formula"])))
+        self.table, ids, design, weights = read_respondents(further.fixed, frame, area, settings["weights"])
+        further.read_terms(design, self.table, slopes=True, area_effect=form.area_effect)
         self._design, self.response, everyone = design, design.response_name, np.ones(len(ids), bool)
-        self.labels = parameter_labels(design.names, *["area_variance"] * form.area_effect)
+        self.labels = parameter_labels(
+            design.names, *further.parameters(*["area_variance"] * form.area_effect)
+        )
         self._whitened = whitened = whiten(design, everyone, ids.to_numpy(), noun="record")
         self._census = census = Census(
-            self.population, design, self.table, area=area, weights=settings["population_weights"]
+            self.population,
+            design,
+            self.table,
+            area=area,
+            weights=settings["population_weights"],
+            groups=further.columns,
         )
         self.holds_population, self._area = census.held, match_areas(ids, census.areas, area)
         warn_of_informative_weights(design.response, weights, self._area)
 
-        cell, first = cells_of(self._area, design.matrix)
+        if not census.held and (further.groups or (further.local and further.local.slopes)):
+            raise InputError(
+                "The population has too many distinct cells to hold, and random terms need them all. Round "
+                "its continuous covariates."
+            )
+        further.read_levels(census.groupings())
+        further.read_areas(census.areas)
+        codes = further.codes(self.table)
+        cell, first = cells_of(self._area, np.column_stack([design.matrix, codes]))
         self.layout = Layout(
             form,
             np.ones(len(census.areas), bool),
@@ -92,6 +111,11 @@ class PreparedLogistic(Counts):
         population = Population._make((held.weight, held.matrix, held.area))
         n, counted = np.bincount(self._area, minlength=len(census.areas)), np.ones(len(held.area), bool)
         self.layout = self.layout._replace(population=population, counted=counted, size=self._people(n))
+        if further:
+            further.check_groupings(codes, self._area, everyone)
+            self.layout = self.layout._replace(
+                structure=self._structure(design.matrix[first], codes[first], held)
+            )
         self.sample = on_host(self.layout.sample, np.nan * census.size, design.response)
         self.standardise()
         direct, se = self.sample.direct, np.sqrt(self.sample.variance)
@@ -99,6 +123,22 @@ class PreparedLogistic(Counts):
         self.arrays = {"total": cells.total, "size": cells.size, "area_index": cells.area}
         self.arrays["design"] = design.matrix[first]
         self.arrays |= {} if self.data.squares is None else {"squares": self.data.squares.size}
+
+    def _structure(self, matrix: np.ndarray, codes: np.ndarray, held: Chunk) -> Structure:
+        """From the design and the levels of the sample's cells, and the population's cells."""
+        further, census = self.further, self._census
+        levels = np.zeros((len(held.area), 0), np.int32)
+        if further.groups:
+            order = np.argsort(np.concatenate([chunk.area for chunk in census.chunks()]), kind="stable")
+            levels = np.concatenate(list(map(further.codes, census.groupings())))[order]
+            further.data["population levels"] = segment_sum(
+                held.weight[:, None] * levels, held.area, len(census.areas)
+            )
+        population = further.placement(
+            np.linalg.solve(self.layout.to_coefficients.T, held.matrix.T).T, levels
+        )
+        further.save(placement := further.placement(matrix, codes), self.layout.area, np.arange(len(codes)))
+        return further.structure(placement, population, relative=False)
 
     def _likelihood_weights(self, weights: np.ndarray) -> np.ndarray | None:
         mixed = self.settings["area_effect"]
@@ -177,7 +217,7 @@ class PreparedLogistic(Counts):
                     f"{self._fewest_areas(free)}. Set prior='half-normal', or area_effect=False."
                 )
         effect = self.arrays.get("squares", self.arrays["size"]).sum() / self.arrays["size"].sum()
-        if self.layout.size is None and not 1 / _NOTABLE_DESIGN_EFFECT < effect < _NOTABLE_DESIGN_EFFECT:
+        if self.data.dispersion is None and not 1 / _NOTABLE_DESIGN_EFFECT < effect < _NOTABLE_DESIGN_EFFECT:
             warn(
                 f"The weighted likelihood counts the sample as {effect:.3g} times its effective size, so the "
                 f"posterior is too {'narrow' if effect > 1 else 'wide'}. The errors of fit() allow for "
@@ -185,15 +225,15 @@ class PreparedLogistic(Counts):
             )
 
     def sampler(self, name: str, dtype: str, varying: bool) -> Sampler:
-        return self._sampler(self.layout, varying)
+        return self._sampler(self.layout, dtype, varying)
 
-    def _sampler(self, layout: Layout, varying: bool) -> Sampler:
+    def _sampler(self, layout: Layout, dtype: str, varying: bool) -> Sampler:
         fewest = 0
         if varying and self._power_tail:
             _, free = separation.informative_areas(layout.design, layout.area, 0 * layout.area)
             fewest = self._fewest_areas(free)
         single = at_most_one_cell(layout.area), at_most_one_cell(layout.population.area)
-        return self.tuned_sampler(posterior, single, fewest)
+        return self.tuned_sampler(dtype, posterior, (False, False) if self.further else single, fewest)
 
     def method(self, name: str, options: Mapping[str, Any]) -> tuple[Method, dict[str, Any]]:
         fault = None
@@ -214,7 +254,7 @@ class PreparedLogistic(Counts):
             "total_se": self._census.size * columns["se"],
         }
         if method == "mcmc" and self.data.dispersion is not None:
-            parts["arrays"] = {"cell_dispersion": self.data.dispersion}
+            parts["arrays"] |= {"cell_dispersion": self.data.dispersion}
         return super().named(method, columns | totals, *others, **parts)
 
     def view_of_units(self, units: pd.DataFrame) -> View:
@@ -225,7 +265,11 @@ class PreparedLogistic(Counts):
             if name is None
             else read_weights(units, name, self.rows["area"].to_numpy()[area])
         )
-        (cell, first), scaling = cells_of(area, matrix), self.settings["weight_scaling"]
+        codes = self.further.codes(units)
+        (cell, first), scaling = (
+            cells_of(area, np.column_stack([matrix, codes])),
+            self.settings["weight_scaling"],
+        )
         even = np.allclose(weights, 1 if scaling == "raw" else weights.mean(), rtol=1e-12, atol=0)
         whole = self.layout._replace(
             answered=None,
@@ -235,8 +279,11 @@ class PreparedLogistic(Counts):
             design=self._whitened.apply(matrix[first]),
             area=area[first],
         )
+        if whole.structure is not None:
+            placement = self.further.placement(matrix[first], codes[first])
+            whole = whole._replace(structure=whole.structure._replace(placement=placement))
         frame = Frame(whole, None if even else scaling)
-        return View(of_units, frame, lambda name, dtype: self._sampler(whole, varying=True))
+        return View(of_units, frame, lambda name, dtype: self._sampler(whole, dtype, varying=True))
 
     def area_design(self) -> np.ndarray:
         weight, design, area = self.layout.population
@@ -246,13 +293,14 @@ class PreparedLogistic(Counts):
     def parameters(self, given: Any) -> Parameters:
         values = read_parameters(given, self.labels)
         beta = np.linalg.solve(self.layout.to_coefficients, values["beta"])
-        return Parameters(beta, values.get("area_variance", 0.0))
+        return Parameters(beta, values.get("area_variance", 0.0), self.further.values(values))
 
     def draw(self, layout: Layout, parameters: Parameters, seed: int) -> Sample:
         """Its truth is the mean of p, whatever the errors are of."""
         if self._census.held:
             return super().draw(layout._replace(size=None), parameters, seed)
         effects, responses = on_host(respond, HostSource(checked_seed(seed)), layout, parameters)
+        effects = effects.local[:, 0] if self.further else effects
         return on_host(layout.sample, self.proportions(parameters.beta, effects), responses)
 
     def table_of(self, sample: Sample) -> pd.DataFrame:

@@ -16,6 +16,7 @@ from sae_jax.models.classical import (
     warn_of_search,
 )
 from sae_jax.models.definition import Functions
+from sae_jax.models.mixed import running
 from sae_jax.models.nested_error.likelihood import NestedErrorLikelihood
 from sae_jax.models.nested_error.options import NESTED_ERROR
 from sae_jax.models.nested_error.prepare import PreparedNestedError
@@ -39,6 +40,8 @@ class NestedError(Model):
             β and log σ² have flat priors.
         weights: The sample's column of survey weights. ``fit`` then gives the pseudo-EBLUP of You and Rao
             (2002), and ``sample`` their pseudo-hierarchical Bayes estimator (2003).
+        neighbours: A table of pairs of ids, a GAL file, a libpysal graph or a map, for a spatial effect.
+        spatial: ``"bym2"``, the default with ``neighbours``, or ``"none"``.
     """
 
     def __init__(
@@ -51,6 +54,8 @@ class NestedError(Model):
         population_size: str | None = None,
         prior: str = "flat",
         weights: str | None = None,
+        neighbours: Any = None,
+        spatial: str | None = None,
     ) -> None:
         self._prepare(NESTED_ERROR, locals())
 
@@ -77,7 +82,11 @@ class NestedError(Model):
 def _results(
     model: PreparedNestedError, method: Method, settings: Any, estimates: Estimates, found: Any
 ) -> Results:
-    (fitted, errors), units, names, records = found, model.data.units, model.labels["beta"], model.count.sum()
+    units, names, records = model.data.units, model.labels["beta"], model.count.sum()
+    if model.further:
+        coefficients = units.coefficient_origin, units.to_coefficients
+        return running.results(model, estimates, found, coefficients, float(units.scale), int(records), True)
+    fitted, errors = found
     warn_of_search(fitted.converged)
     if fitted.area_variance == 0:
         warn(

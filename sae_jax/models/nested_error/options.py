@@ -2,7 +2,14 @@
 
 from typing import Any
 
-from sae_jax.models.definition import LINEAR_UNIT_OPTIONS, UNIT_WEIGHTS, Definition, Functions, mse_options
+from sae_jax.models.definition import (
+    LINEAR_UNIT_OPTIONS,
+    SPATIAL,
+    UNIT_WEIGHTS,
+    Definition,
+    Functions,
+    mse_options,
+)
 
 
 def _functions() -> Functions:
@@ -24,7 +31,7 @@ NESTED_ERROR = Definition(
     twin=_twin,
     summary="The unit-level model of Battese, Harter and Fuller: a row for each sampled unit.",
     table="sample",
-    options=(*LINEAR_UNIT_OPTIONS, UNIT_WEIGHTS),
+    options=(*LINEAR_UNIT_OPTIONS, UNIT_WEIGHTS, *SPATIAL),
     methods=("reml", "ml"),
     fit_options=mse_options(1000),
 )

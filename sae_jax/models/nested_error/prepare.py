@@ -11,6 +11,8 @@ from sae_jax.arguments import one_of
 from sae_jax.engine.settings import Job
 from sae_jax.errors import InputError, warn
 from sae_jax.models.classical import mse_settings
+from sae_jax.models.mixed import running
+from sae_jax.models.nested_error.levels import read_structure
 from sae_jax.models.nested_error.options import NESTED_ERROR
 from sae_jax.models.options import is_flat
 from sae_jax.models.parameters import read_parameters
@@ -18,7 +20,7 @@ from sae_jax.models.prepared import Sampler, View
 from sae_jax.models.tails import Tails
 from sae_jax.models.unit_level import UnitLevel
 from sae_kernels.core.model import Method
-from sae_kernels.nested_error import collapsed, gibbs
+from sae_kernels.nested_error import collapsed, gibbs, mixed
 from sae_kernels.nested_error.data import Data
 from sae_kernels.nested_error.model import Parameters, of_units, posterior
 
@@ -29,6 +31,11 @@ class PreparedNestedError(UnitLevel):
 
     def __init__(self, sample: Any, options: dict[str, Any]) -> None:
         super().__init__(sample, options)
+        if self.settings["weights"] is not None:
+            self.further.refuse(
+                "The pseudo-EBLUP", "Put the design's variables in the formula, and leave `weights` out."
+            )
+        self.layout = self.layout._replace(structure=read_structure(self))
         if not self.standardise():
             self.refuse_response(self.layout, self.data.summary.degrees, self.data.summary.squares)
         summary = self.data.summary
@@ -75,11 +82,13 @@ class PreparedNestedError(UnitLevel):
         positive = frozenset({"area_variance", "unit_variance"})
         exact = np.flatnonzero(self.arrays["fraction"] == 1)
         job = Job(kernel, None, len(self.count), warmup, positive, tuple(exact))
-        return Sampler(job, posterior, pad=None if name == "gibbs" else Data.padded)
+        own = Sampler(job, posterior, pad=None if name == "gibbs" else Data.padded)
+        return running.sampler(self, name, dtype, own, mixed.of_posterior)
 
     def method(self, name: str, options: Mapping[str, Any]) -> tuple[Method, dict[str, Any]]:
         one_of(name, "method", self.methods)
         settings = mse_settings(options)
+        running.check_method(self, name, options)
         if "replicates" in settings and self.data.weighted is not None:
             raise InputError(
                 "The bootstrap draws from the model, in which the weights play no part. With weights, use "
@@ -94,6 +103,5 @@ class PreparedNestedError(UnitLevel):
         values = read_parameters(given, self.labels)
         means = np.where(self.arrays["fraction"][:, None] == 1, self.arrays["design"], self.means.matrix)
         record_mean = self.design.matrix[self.answered] @ values["beta"]
-        return Parameters(
-            record_mean, means @ values["beta"], values["area_variance"], values["unit_variance"]
-        )
+        variances = values["area_variance"], values["unit_variance"], self.further.values(values)
+        return Parameters(record_mean, means @ values["beta"], *variances)

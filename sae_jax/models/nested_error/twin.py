@@ -13,9 +13,10 @@ import numpyro.distributions as dist
 import pandas as pd
 
 from sae_jax.models import twin_priors
+from sae_jax.models.mixed import twin as mixed
 from sae_jax.models.nested_error.prepare import PreparedNestedError
 from sae_jax.models.twin import Replicate, Twin
-from sae_kernels.core.arrays import masked, namespace
+from sae_kernels.core.arrays import masked, namespace, segment_sum
 from sae_kernels.nested_error import pseudo
 from sae_kernels.nested_error.data import Data
 
@@ -36,6 +37,9 @@ class Arrays(NamedTuple):
     used: Any = None
     #: With survey weights, the sampler's data.
     weighted: Data | None = None
+    further: mixed.Arrays | None = None
+    #: With those, the deviations are the records' own. These are their areas, and the population's targets.
+    places: Any = None
 
 
 def _pseudo(data: Data, area_variance: Any, unit_variance: Any, inside: Any) -> None:
@@ -61,15 +65,21 @@ def _pseudo(data: Data, area_variance: Any, unit_variance: Any, inside: Any) -> 
 
 
 def nested_error(arrays: Arrays) -> None:
-    fit, value, inside, count, inverse_size, fraction, prior, used, weighted = arrays
+    fit, value, inside, count, inverse_size, fraction, prior, used, weighted, further, places = arrays
     areas, sampled = len(fraction), len(inside)
     area_variance = twin_priors.variance("area_variance", prior, fit.scale)
     unit_variance = jnp.exp(twin_priors.flat("log_unit_variance"))
     numpyro.deterministic("unit_variance", unit_variance * fit.scale**2)
+    offset = jnp.zeros(())
+    if further is not None:
+        area_variance, effects = mixed.sample(further, area_variance)
+        own = further.placement.predict(places[0], effects)
+        means = jnp.zeros(areas).at[inside].set(segment_sum(own, places[0], areas)[inside] / count)
+        offset = jnp.concatenate([places[1].predict(effects), means[inside], own - means[places[0]]])
     sampling = unit_variance / count
     total = area_variance + sampling
     name = "beta" if weighted is None else "unweighted_beta"
-    mean = twin_priors.flat_coefficients(name, fit, twin_priors.only(used, 1 / total).sum() ** -0.5)
+    mean = offset + twin_priors.flat_coefficients(name, fit, twin_priors.only(used, 1 / total).sum() ** -0.5)
     expected, direct = mean[areas : areas + sampled], value[:sampled]
     law = dist.Normal(expected, jnp.sqrt(total))
     numpyro.sample("standard_direct", law if used is None else law.mask(used), obs=direct)
@@ -96,10 +106,19 @@ def nested_error(arrays: Arrays) -> None:
         numpyro.deterministic("direct", observed + fit.scale * (fitted + error - residual))
 
 
-def _arrays(population: Any, means: Any, deviations: Any, count: Any, size: Any, priors: tuple) -> Arrays:
-    """The means (areas, p + 1) and the deviations (records, p + 1) have the response last."""
+def _arrays(
+    population: Any, means: Any, deviations: Any, count: Any, size: Any, priors: tuple, whole: bool = False
+) -> Arrays:
+    """The means (areas, p + 1) and the deviations (records, p + 1) have the response last.
+
+    Unless the deviations are wanted ``whole``, their triangular factor stands for them.
+    """
     xp, areas, (inside, used) = namespace(means), len(count), twin_priors.rows_inside(count > 0)
-    factor, fraction, sampled = xp.linalg.qr(deviations, mode="r"), count / size, (count > 0)[inside]
+    factor, fraction, sampled = (
+        deviations if whole else xp.linalg.qr(deviations, mode="r"),
+        count / size,
+        (count > 0)[inside],
+    )
     rows = xp.vstack([xp.pad(population, ((0, 0), (0, 1))), means[inside], factor])
     count = xp.maximum(count[inside], 1)
 
@@ -135,6 +154,14 @@ def twin(model: PreparedNestedError) -> Twin:
     means = groups.mean().reindex(range(len(model.count)), fill_value=0).to_numpy()
     summed = means, (records - groups.transform("mean")).to_numpy(), 1.0 * model.count
     arrays = with_weights(
-        _arrays(population.matrix, *summed, model.records.size, (model.prior, None)), model.data
+        _arrays(population.matrix, *summed, model.records.size, (model.prior, None), bool(model.further)),
+        model.data,
     )
-    return Twin(nested_error, arrays, ("theta", "beta", "area_variance", "unit_variance"), (), renew)
+    outputs = "theta", "beta", "area_variance", "unit_variance"
+    if (structure := model.layout.structure) is None:
+        return Twin(nested_error, arrays, outputs, (), renew)
+    further = mixed.arrays(model, structure.placement, arrays.fit.scale, mixed.priors_of(model.data.problem))
+    return mixed.extended(
+        Twin(nested_error, arrays._replace(places=(model.records.area, structure.population)), outputs),
+        further,
+    )

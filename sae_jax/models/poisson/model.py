@@ -15,8 +15,7 @@ from sae_jax.models.poisson.prepare import PreparedPoisson
 from sae_jax.models.prepared import Results
 from sae_jax.results.fit import Fit
 from sae_kernels.core.model import Estimates, Method
-from sae_kernels.counts.model import fit
-from sae_kernels.counts.poisson import simulate, standardise
+from sae_kernels.counts.poisson import fit, simulate, standardise
 
 
 class Poisson(Model):
@@ -31,6 +30,8 @@ class Poisson(Model):
         overdispersion: Let the variance be φθ, as it is for weighted counts. ``sample`` then draws from the
             quasi-posterior, in which the log likelihood is divided by the pql estimate of φ.
         prior: For A: ``"flat"``, ``"inverse-gamma(shape, scale)"``, or ``"half-normal(scale)"`` for √A.
+        neighbours: A table of pairs of ids, a GAL file, a libpysal graph or a map, for a spatial effect.
+        spatial: ``"bym2"``, the default with ``neighbours``, or ``"none"``.
     """
 
     def __init__(
@@ -43,6 +44,8 @@ class Poisson(Model):
         area_effect: bool = True,
         overdispersion: bool = False,
         prior: str = "flat",
+        neighbours: Any = None,
+        spatial: str | None = None,
     ) -> None:
         self._prepare(POISSON, locals())
 

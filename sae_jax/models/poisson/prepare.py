@@ -12,6 +12,7 @@ from sae_jax.data.whitening import whiten
 from sae_jax.errors import InputError, warn
 from sae_jax.models.counts.prepare import Counts
 from sae_jax.models.counts.results import warn_of_dispersion
+from sae_jax.models.mixed.further import Further
 from sae_jax.models.options import area_prior, is_flat, plain
 from sae_jax.models.parameters import named_values, parameter_labels, read_parameters
 from sae_jax.models.poisson.options import POISSON
@@ -30,11 +31,14 @@ class PreparedPoisson(Counts):
     keeps_errors = True
 
     def __init__(self, data: Any, options: dict[str, Any]) -> None:
+        neighbours = options.pop("neighbours")
         self.settings = settings = plain(**options)
+        self.further = further = Further(settings, neighbours)
         flags = (one_of(settings[name], name, (True, False)) for name in ("area_effect", "overdispersion"))
         form = Form("poisson", *flags)
         self.prior, name = area_prior(settings["prior"], form.area_effect), settings["exposure"]
         ids, design = self.read_areas(data)
+        further.read_terms(design, self.table, slopes=False, area_effect=form.area_effect)
         labels, count, observed = ids.to_numpy(), design.response, ~np.isnan(design.response)
         cure = "Correct the counts, or leave them empty to have them predicted."
         refuse(count < 0, labels, f"Column {self.response!r} is negative", cure)
@@ -44,7 +48,7 @@ class PreparedPoisson(Counts):
         if name is not None:
             _warn_of_shares(count[observed], exposure[observed], self.response)
         variances = ["area_variance"] * form.area_effect + ["dispersion"] * form.overdispersion
-        self.labels = parameter_labels(design.names, *variances)
+        self.labels = parameter_labels(design.names, *further.parameters(*variances))
         self.labels.pop("dispersion", None)  # it is not drawn
         self._require_areas(observed, len(variances), "with a count", "to fit this model")
         whitened = whiten(design, observed, labels)
@@ -56,12 +60,16 @@ class PreparedPoisson(Counts):
         )
         self.standardise()
         self.dispersion = self._estimate_dispersion() if form.overdispersion else 1.0
+        if structure := further.of_areas(design, self.table, ids, observed, relative=False):
+            self.layout = self.layout._replace(structure=structure)
+            self.standardise()
         self.rows = rows_of(ids, count, np.sqrt(self.dispersion * count), observed)
         total, size, _, index, _ = self.data.data.cells
         self.arrays = {"total": total, "size": size, "area_index": index, "design": design.matrix}
         self.arrays["dispersion"] = np.array(self.dispersion)
 
     def _estimate_dispersion(self) -> float:
+        """Under independent area effects, whatever others the model goes on to have."""
         self._pql = self.fitted(Method("pql"))[1]
         if self._pql.dispersion < 1e-12 * np.nanmean(self.sample.direct):
             raise InputError(
@@ -97,7 +105,7 @@ class PreparedPoisson(Counts):
 
     def sampler(self, name: str, dtype: str, varying: bool) -> Sampler:
         estimated = varying and self.layout.form.overdispersion
-        return self.tuned_sampler(posterior, None if estimated else self.dispersion)
+        return self.tuned_sampler(dtype, posterior, None if estimated else self.dispersion)
 
     def view_of_areas(self, n: np.ndarray) -> View:
         return View(unchanged, self.layout)
@@ -108,7 +116,8 @@ class PreparedPoisson(Counts):
             dispersion = positive_number(given.pop("dispersion", dispersion), "dispersion")
         values = read_parameters(given, self.labels)
         log_rate = self.arrays["design"] @ values["beta"]
-        return Parameters(log_rate, values.get("area_variance", 0.0), dispersion, self.data.data.sampled)
+        variance, others = values.get("area_variance", 0.0), self.further.values(values)
+        return Parameters(log_rate, variance, dispersion, self.data.data.sampled, others)
 
     def simulated(self, given: Any, seed: int) -> pd.DataFrame:
         table, fault = super().simulated(given, seed), "The mean count overflows"

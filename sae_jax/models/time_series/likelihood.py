@@ -9,6 +9,7 @@ from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
+import pandas as pd
 
 from sae_jax.errors import InputError
 from sae_jax.models.likelihood import Chunk, Likelihood, Predicted
@@ -16,6 +17,7 @@ from sae_jax.models.time_series import ordinates
 from sae_jax.models.time_series.new_surveys import Group, effect_covariances
 from sae_jax.models.time_series.smoother import Effects, given_the_others
 from sae_jax.results.record import Record
+from sae_kernels.core.arrays import segment_sum
 from sae_kernels.time_series.data import Form
 
 _BLOCK = 2**13  # cells integrated at once: few enough to stay in the processor's cache
@@ -106,6 +108,8 @@ class TimeSeriesLikelihood(Likelihood):
         error, eta = (self.value - theta) / sd, ordinates.linked(self.link, theta)
         pull = error - self._times(error, self._precisions) * self._spare
         effect = eta - chunk["beta"] @ self.design.T if "beta" in chunk else eta
+        if self.offsets:
+            effect = effect - chunk["offset"][:, self.observed]
         offset, spread = given_the_others(effect, self.area, self.period, self._effects(chunk))
         parts = self.value, eta - offset, spread, offset, pull, self._spare, self.linear, self.quadratic
         cells = ordinates.Cells._make(
@@ -158,6 +162,16 @@ class TimeSeriesLikelihood(Likelihood):
 
     def regression(self) -> np.ndarray:
         return self.design @ (self.estimate_of("beta") if "beta" in self.record.labels else np.zeros(0))
+
+    def area_residuals(self) -> tuple[pd.Index, np.ndarray, np.ndarray]:
+        """The mean of an area's linked estimates, less the regression and any further effects."""
+        rows, counts = self.record.rows[self.observed], np.bincount(self.area)
+        seen, first = np.unique(self.area, return_index=True)
+        gaps = ordinates.linked(self.link, rows["estimate"].to_numpy()) - self.regression()
+        columns = np.column_stack([gaps, np.ones(len(gaps)), self.design])
+        means = segment_sum(columns, self.area, len(counts))[seen] / counts[seen, None]
+        residuals = self.record.arrays["deletion_residuals"][seen] if self.offsets else means[:, 0]
+        return pd.Index(rows["area"].iloc[first]), residuals, means[:, 1:]
 
     def survey(self) -> np.ndarray:
         return self.value[None]

@@ -40,6 +40,8 @@ class TimeSeries(Model):
         prior: For each variance: ``"flat"`` (the default), ``"inverse-gamma"``,
             ``"inverse-gamma(shape, scale)"``, or ``"half-normal(scale)"`` for its square root.
         keep_periods: All the data are fitted, but the Fit holds the rows and draws of these periods only.
+        neighbours: A table of pairs of ids, a GAL file, a libpysal graph or a map, for a spatial effect.
+        spatial: ``"bym2"``, the default with ``neighbours``, or ``"none"``.
     """
 
     _prepared: PreparedTimeSeries
@@ -67,6 +69,8 @@ class TimeSeries(Model):
         sampling_variance: str | None = None,
         prior: str | None = None,
         keep_periods: Any = None,
+        neighbours: Any = None,
+        spatial: str | None = None,
     ) -> None:
         self._prepare(TIME_SERIES, locals())
 

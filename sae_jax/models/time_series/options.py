@@ -6,7 +6,16 @@ from pathlib import Path
 from typing import Any
 
 from sae_jax.errors import InputError
-from sae_jax.models.definition import AREA, FORMULA, PRIOR, SAMPLING_ERRORS, Definition, Functions, Option
+from sae_jax.models.definition import (
+    AREA,
+    FORMULA,
+    PRIOR,
+    SAMPLING_ERRORS,
+    SPATIAL,
+    Definition,
+    Functions,
+    Option,
+)
 
 _model = partial(Option, panel="Model: these override a preset", portable=False)
 
@@ -77,6 +86,7 @@ TIME_SERIES = Definition(
         _model("sampling_variance", "known, smoothed-cv, constant-cv or constant-deff."),
         _model("prior", PRIOR.help),
         Option("keep_periods", "Report only these, as in 2005-05,2005-06.", parse=_periods),
+        *SPATIAL,
     ),
     from_flags=_from_flags,
 )

@@ -8,10 +8,13 @@ import numpy as np
 import pandas as pd
 
 from sae_jax.data.columns import quoted
-from sae_jax.data.formulas import build_design
+from sae_jax.data.formulas import Design, build_design
+from sae_jax.data.random_terms import grouping_columns
 from sae_jax.data.tables import as_frame
 from sae_jax.engine.settings import Job
 from sae_jax.errors import InputError, listing, warn
+from sae_jax.models.mixed import running
+from sae_jax.models.mixed.further import Further
 from sae_jax.models.options import plain, stated_prior
 from sae_jax.models.parameters import parameter_labels, read_parameters
 from sae_jax.models.prepared import Prepared, Sampler, View, on_host, unchanged
@@ -24,7 +27,8 @@ from sae_jax.models.time_series.regression import read_regression
 from sae_jax.models.time_series.survey import read_survey
 from sae_jax.results.fit import Fit
 from sae_kernels.core.model import Sample
-from sae_kernels.time_series import blocked, published, tuned
+from sae_kernels.mixed.structure import Structure
+from sae_kernels.time_series import blocked, mixed, published, tuned
 from sae_kernels.time_series.data import Data, Form
 from sae_kernels.time_series.model import posterior
 from sae_kernels.time_series.simulation import Parameters
@@ -46,13 +50,19 @@ class PreparedTimeSeries(Prepared):
     definition = TIME_SERIES
 
     def __init__(self, data: Any, options: dict[str, Any]) -> None:
+        neighbours = options.pop("neighbours")
         self.settings = settings = _checked_settings(options)
+        self.further = further = Further(settings, neighbours)
         form = Form(*(settings[key] for key in ("link", "area_effect", "trend", "irregular")))
         self.keeps_errors = settings["sampling_variance"] == "known" and settings["cv"] is None
-        self.table = self.frame = frame = as_frame(data, ids=(options["area"], options["time"]))
+        ids = options["area"], options["time"], *grouping_columns(settings["formula"])
+        self.table = self.frame = frame = as_frame(data, ids=ids)
         self.panel = panel = read_panel(frame, options["area"], options["time"], options["time_step"])
         kept, settings["keep_periods"] = panel.rows_of(options["keep_periods"])
-        design = build_design(settings["formula"], frame, panel.labels, noun="row")
+        design = build_design(further.fixed, frame, panel.labels, noun="row")
+        further.read_terms(design, frame, slopes=False, area_effect=form.area_effect == "random")
+        if form.area_effect == "fixed":
+            further.refuse("A panel with fixed area effects", "Set area_effect='random'.")
         whole, layout, survey = read_survey(frame, design, panel, form, settings, options["covariance"])
         self.response, self.survey, self._direct_se = design.response_name, survey, np.sqrt(whole.variance)
         self.regression = regression = read_regression(design, panel, survey.observed, form.area_effect)
@@ -63,13 +73,14 @@ class PreparedTimeSeries(Prepared):
                 f"Fixed area effects absorb the intercept and {quoted(covariates)}, which are constant "
                 "within areas, so these are dropped. To estimate them, set area_effect='random'."
             )
-        labels = parameter_labels(regression.names, *reversed(form.parameters))
+        labels = parameter_labels(regression.names, *further.parameters(*reversed(form.parameters)))
         self.labels = {name: entries for name, entries in labels.items() if entries}
         self.layout = layout._replace(
             kept=None if len(kept) == len(frame) else kept,
             design=regression.whitened,
             to_coefficients=regression.to_coefficients,
             prior=stated_prior(settings["prior"]),
+            structure=self._structure(design, form),
         )
         self.sample = self.layout.sample(*whole[:3])
         self.standardise()
@@ -85,11 +96,27 @@ class PreparedTimeSeries(Prepared):
         self.arrays |= {"area_index": panel.area_index, "period_index": panel.periods.index}
         self.arrays |= {"design": regression.matrix, "kept": kept}
 
+    def _structure(self, design: Design, form: Form) -> Structure | None:
+        further, panel, observed = self.further, self.panel, self.survey.observed
+        further.read_levels([self.table])
+        further.read_areas(panel.areas)
+        if not further:
+            return None
+        codes, (periods, areas) = further.codes(self.table), panel.grid.shape
+        further.check_groupings(codes, panel.area_index, observed)
+        placement, row = further.placement(design.matrix, codes), np.zeros((areas, periods), int)
+        further.save(placement, panel.area_index, np.arange(len(codes)))
+        row[panel.area_index, panel.periods.index] = np.arange(
+            len(codes)
+        )  # a cell without a row is never read
+        cells = placement.take(row.ravel())._replace(columns=np.tile(np.eye(periods), (areas, 1)))
+        return further.structure(cells, relative=form.link == "identity", periods=(form.effects, periods))
+
     def check_posterior(self) -> None:
         form, panel, survey, kind = self.layout.form, self.panel, self.survey, self.layout.errors.kind
         propriety.check_overall_level(survey, form.link)
         propriety.check_degrees(form, panel, survey.observed, self.regression, self.prior)
-        propriety.check_levels(self.job("auto", "float64").data, panel, kind)
+        propriety.check_levels(on_host(posterior, self.data, "float64", self._shared)[0], panel, kind)
         propriety.check_variances(survey, panel, form, self.settings, self.prior)
         propriety.check_zeros(survey, panel, form, kind)
         propriety.check_separation(form, panel, survey.observed)
@@ -104,9 +131,15 @@ class PreparedTimeSeries(Prepared):
         gibbs = published.kernel if data.form == published.FORM else blocked.kernel
         kernel, warmup = (gibbs, 1000) if name == "gibbs" else (tuned.kernel, 100)
         positive = frozenset(effect.variance for effect in data.form.effects)
-        shared = not varying and correlations.shared(self.layout.correlation, data.survey.observed)
         job = Job(kernel, None, 2 * data.offset.size, warmup, positive, costly=True)
-        return Sampler(job, posterior, (shared,), None if name == "gibbs" else Data.padded)
+        own = Sampler(
+            job, posterior, (not varying and self._shared,), None if name == "gibbs" else Data.padded
+        )
+        return running.sampler(self, name, dtype, own, mixed.of_posterior)
+
+    @property
+    def _shared(self) -> bool:
+        return correlations.shared(self.layout.correlation, self.data.data.survey.observed)
 
     def view_of_areas(self, n: np.ndarray) -> View:
         if self.layout.kept is not None:
@@ -127,7 +160,7 @@ class PreparedTimeSeries(Prepared):
             raise InputError("area_effects is for area_effect='fixed'. Random ones are drawn afresh.")
         if not -1 < float(values.get("autocorrelation", 0)) < 1:
             raise InputError("autocorrelation must be strictly between −1 and 1.")
-        return Parameters(mean, values, self.survey)
+        return Parameters(mean, self.further.values(values) or values, self.survey)
 
     def simulated(self, given: Any, seed: int, area_effects: Any = None) -> pd.DataFrame:
         """Every row gets its truth, whichever periods are kept."""

@@ -14,6 +14,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from sae_jax.models import twin_priors
+from sae_jax.models.mixed import twin as mixed
 from sae_jax.models.time_series.prepare import PreparedTimeSeries
 from sae_jax.models.twin import Replicate, Twin
 from sae_kernels.core.arrays import median, namespace
@@ -53,6 +54,7 @@ class Arrays(NamedTuple):
     #: Places in the flattened grid: of the reported θ, and of the direct estimates.
     kept: Any
     inside: Any
+    further: mixed.Arrays | None = None
 
 
 def _spread(name: str, arrays: Arrays) -> Array:
@@ -75,17 +77,22 @@ def _trend(kind: str, arrays: Arrays) -> Array:
 
 
 def _area_effects(kind: str, others: Array, arrays: Arrays) -> Array:
-    """The effect of each area, given the sum of the other terms."""
+    """The effect of each area, with any further ones, given the sum of the other terms."""
     pilot = arrays.pilot
     gap = (pilot.share * (pilot.value - others)).sum(axis=1)
     whitened = twin_priors.flat("whitened_area_effect", len(gap))
     if kind == "fixed":
-        return gap + whitened / jnp.sqrt(pilot.precision)
-    spread = _spread("area_variance", arrays)
+        return (gap + whitened / jnp.sqrt(pilot.precision))[:, None]
+    spread, offset = _spread("area_variance", arrays), jnp.zeros_like(others)
+    if (further := arrays.further) is not None:
+        variance, effects = mixed.sample(further, (spread / further.unit) ** 2)
+        area = np.repeat(np.arange(len(others)), others.shape[1])
+        offset = further.unit * further.placement.predict(area, effects).reshape(others.shape)
+        spread, gap = further.unit * jnp.sqrt(variance), gap - (pilot.share * offset).sum(axis=1)
     ratio = spread**2 * pilot.precision
     standard = (spread * pilot.precision * gap) / (1 + ratio) + whitened / jnp.sqrt(1 + ratio)
     numpyro.factor("area_effect_prior", (dist.Normal().log_prob(standard) - jnp.log1p(ratio) / 2).sum())
-    return spread * standard
+    return (spread * standard)[:, None] + offset
 
 
 def _times(matrix: Array, series: Array) -> Array:
@@ -121,7 +128,7 @@ def time_series(
         linked += _trend(trend, arrays)
     if irregular:
         linked += _shocks("irregular", arrays)
-    linked += _area_effects(area_effect, linked, arrays)[:, None]
+    linked += _area_effects(area_effect, linked, arrays)
     theta = jax.nn.sigmoid(linked) if link == "logit" else twin_priors.original_scale(link, linked)
     numpyro.deterministic("theta", theta.ravel()[arrays.kept])
     _observe(theta, arrays, moving_variance)
@@ -235,4 +242,9 @@ def twin(model: PreparedTimeSeries) -> Twin:
     outputs = ["theta", *["beta"] * bool(arrays.fit.centre.size), *arrays.variances]
     outputs += ["autocorrelation"] * (form.trend == "ar1")
     options = form.link, form.area_effect, form.trend, form.irregular, "variance" not in model.arrays
-    return Twin(time_series, arrays, tuple(outputs), options, renew)
+    known = Twin(time_series, arrays, tuple(outputs), options, renew)
+    if (structure := model.data.structure) is None:
+        return known
+    placement = structure.placement._replace(columns=np.ones((arrays.survey.value.size, 1)))
+    priors = {name: stated.prior for name, stated in structure.priors.items()}
+    return mixed.extended(known, mixed.arrays(model, placement, arrays.variances["area_variance"][1], priors))

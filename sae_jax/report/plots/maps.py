@@ -1,33 +1,17 @@
 """Estimates on a map."""
 
-import os
 from typing import Any
 
 import numpy as np
 
 from sae_jax.arguments import one_of
 from sae_jax.data.area_matching import as_text, respelling
+from sae_jax.data.shapes import read_shapes
 from sae_jax.errors import InputError, listing, warn
 from sae_jax.report.plots.canvas import cross_section, finite, single
 from sae_jax.results.fit import Fit
 
-
-def _shapes(boundaries: Any) -> Any:
-    try:
-        import geopandas
-    except ImportError:
-        raise InputError("Maps need GeoPandas. Install it with: pip install 'sae-jax[maps]'") from None
-    if isinstance(boundaries, geopandas.GeoDataFrame):
-        return boundaries
-    if not isinstance(boundaries, str | os.PathLike) or not os.path.exists(boundaries):
-        raise InputError("boundaries must be a GeoDataFrame or the path of a file that exists.")
-    try:
-        shapes = geopandas.read_file(boundaries)
-    except (RuntimeError, ValueError, OSError) as error:
-        raise InputError(f"Cannot read the boundaries in {boundaries}: {error}") from None
-    if not isinstance(shapes, geopandas.GeoDataFrame):
-        raise InputError(f"{boundaries} holds no shapes. Give a GeoJSON file, GeoPackage or shapefile.")
-    return shapes
+_LABELS = {"estimate": "Estimate", "cv": "CV (%)", "spatial_effect": "Spatial effect"}
 
 
 def _report_join(areas: list[str], ids: list[str]) -> None:
@@ -52,10 +36,15 @@ def choropleth(
     time: Any = None,
     ax: Any = None,
 ) -> Any:
-    """A map of ``estimate`` or ``cv``. ``on`` is the boundaries' column of ids, by default the model's."""
-    one_of(column, "column", ("estimate", "cv"))
+    """A map of ``estimate``, ``cv`` or ``spatial_effect``.
+
+    ``on`` is the boundaries' column of ids, by default the model's.
+    """
+    one_of(column, "column", _LABELS)
     rows, title = cross_section(fit, time)
-    shapes = _shapes(boundaries)
+    if column not in rows:
+        raise InputError("This fit has no spatial effect. Give its model `neighbours`.")
+    shapes = read_shapes(boundaries, "boundaries")
     on = on or fit.settings.get("area") or "area"
     if on not in shapes:
         raise InputError(f"The boundaries have no column {on!r}. Set on to one of {listing(shapes.columns)}.")
@@ -68,17 +57,19 @@ def choropleth(
     style = {"ax": ax, "linewidth": 0.05 if many else 0.4, "rasterized": many}
     if known.any():
         low, high = np.quantile(values[known], [0.01, 0.99] if many else [0, 1])
+        if signed := column == "spatial_effect":
+            low, high = -max(-low, high), max(-low, high)
         bar = {
-            "label": "CV (%)" if column == "cv" else "Estimate",
+            "label": _LABELS[column],
             "shrink": 0.7,
             "extend": "both" if many else "neither",
         }
         shapes[known].plot(
             column=values[known],
-            cmap="viridis",
+            cmap="RdBu_r" if signed else "viridis",
             vmin=low,
             vmax=high,
-            edgecolor="white",
+            edgecolor="grey" if signed else "white",
             legend=True,
             legend_kwds=bar,
             **style,

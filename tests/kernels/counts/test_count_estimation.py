@@ -43,7 +43,7 @@ def fit(data, method, overdispersion=False, squares=None):
     data = data._replace(form=replace(data.form, overdispersion=overdispersion))
     counts, method = cast(model.Standardised(data, squares and Squares(*squares)), "float64"), Method(method)
     estimates, found = call(model.fit, (None,), counts, method)
-    prepared = SimpleNamespace(data=counts, layout=data, labels=LABELS)
+    prepared = SimpleNamespace(further=None, data=counts, layout=data, labels=LABELS)
     columns, parts = results(prepared, method, {"mse": "analytic"}, estimates, found)
     return SimpleNamespace(columns=columns, parts=parts, beta=found.fitted.beta, effects=found.fitted.effects)
 

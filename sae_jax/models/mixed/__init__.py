@@ -1,0 +1,1 @@
+"""What the models share once they have a spatial effect, or random terms in their formula."""
