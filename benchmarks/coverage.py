@@ -14,8 +14,7 @@ import pandas as pd
 
 import sae_jax as sae
 from benchmarks.output import markdown
-from benchmarks.section import Row, Rows, Section
-from benchmarks.study_runs import schools_file
+from benchmarks.section import Row, Rows, Section, shared_file
 
 SIZE, REPLICATES = 600, 100
 CLUSTER = 10
@@ -134,7 +133,7 @@ def scores(units: pd.DataFrame, design: Design, route: Route, replicates: int) -
 
 
 def measure(outcome: str, design: str, routes: dict[str, Route], quick: bool) -> Row:
-    schools = pd.read_csv(schools_file())
+    schools = pd.read_csv(shared_file("schools.csv"))
     units, replicates = schools.assign(y=OUTCOMES[outcome](schools)), 2 if quick else REPLICATES
     found = {name: scores(units, DESIGNS[design], route, replicates) for name, route in routes.items()}
     return {"outcome": outcome, "design": design, "routes": found}

@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-PATIENCE = 600  # seconds, after which a process counts as failed
+PATIENCE = 1800  # seconds, after which a process counts as failed
 #: For a peer that has a thread or a process of its own on every core.
 ONE_BLAS_THREAD = {"OPENBLAS_NUM_THREADS": "1"}
 _CALL = """import pathlib, pickle, sys

@@ -51,3 +51,5 @@ class Problem:
     draws: int
     quantities: tuple[str, ...]
     entrants: tuple[Entrant, ...]
+    #: The files of real data without which it is skipped.
+    files: tuple[str, ...] = ()

@@ -11,7 +11,7 @@ from benchmarks.output import markdown, ratio
 from benchmarks.problem import REFERENCE, Entrant
 from benchmarks.problems import all_problems
 from benchmarks.scores import agreement, smallest_bulk_ess
-from benchmarks.section import Row, Rows, Section, Skipped
+from benchmarks.section import Row, Rows, Section, Skipped, shared_file
 
 LEGEND = """\
 Bulk ESS is ArviZ's, the smallest over θ, β and the variances. Seconds include warm-up and leave out
@@ -32,6 +32,8 @@ def scored(measured: Row) -> Row:
 def run_entrant(problem: str, entrant: Entrant, quick: bool) -> Row:
     if entrant.program and not shutil.which(entrant.program):
         raise Skipped(f"`{entrant.program}` is not installed")
+    for name in all_problems()[problem].files:
+        shared_file(name)
     return scored(
         in_subprocess(measure_by_name, problem, entrant.name, quick, environment=entrant.environment)
     )

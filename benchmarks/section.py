@@ -1,7 +1,9 @@
 """What a section of the benchmark is, and how often a measurement is repeated."""
 
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from statistics import median
 from typing import Any
 
@@ -10,7 +12,13 @@ Rows = Mapping[str, Row]
 
 
 class Skipped(Exception):
-    """A peer is not installed."""
+    """A peer is not installed, or a file of real data is not there."""
+
+
+def shared_file(name: str) -> Path:
+    if not (file := Path(os.environ.get("SAE_JAX_SHARED", ""), "data", name)).is_file():
+        raise Skipped(f"SAE_JAX_SHARED does not name a folder with data/{name}")
+    return file.resolve()
 
 
 @dataclass(frozen=True)

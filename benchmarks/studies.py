@@ -9,8 +9,8 @@ from benchmarks import own_model, study_loops
 from benchmarks.machine import ONE_BLAS_THREAD, fresh
 from benchmarks.output import markdown, ratio
 from benchmarks.release import COMMIT, in_release
-from benchmarks.section import Row, Rows, Section
-from benchmarks.study_runs import AREAS, run_study, schools, schools_file, simulated
+from benchmarks.section import Row, Rows, Section, shared_file
+from benchmarks.study_runs import AREAS, run_study, schools, simulated
 
 LEGEND = f"""\
 Rates are replicates a second, without compiling. A study's rate includes its set-up, its samples, and all
@@ -103,7 +103,7 @@ def _study(
     """Of the schools, by a model's class and its response; or else of the simulated areas."""
 
     def case(quick: bool) -> Row:
-        design: Any = simulated if model is None else partial(schools, schools_file(), *model)
+        design: Any = simulated if model is None else partial(schools, shared_file("schools.csv"), *model)
         call = partial(in_release, run_study) if released else fresh(run_study, environment=ONE_BLAS_THREAD)
         return call(
             design, estimator, *((max(replicates // 50, 8), 0) if quick else (replicates, timed_runs))

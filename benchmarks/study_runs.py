@@ -1,6 +1,5 @@
 """The benchmark's studies. They use only public names, so that the release can run them too."""
 
-import os
 import time
 import warnings
 from collections.abc import Callable
@@ -12,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.machine import peak_megabytes
-from benchmarks.section import Row, Skipped
+from benchmarks.section import Row
 from benchmarks.simulated import cross_section
 
 AREAS = 117
@@ -36,12 +35,6 @@ def surveys(count: int, seed: int) -> list[pd.DataFrame]:
 
 def simulated() -> dict[str, Any]:
     return {"model": fay_herriot(cross_section(AREAS)), "parameters": PARAMETERS}
-
-
-def schools_file() -> Path:
-    if not (file := Path(os.environ.get("SAE_JAX_SHARED", ""), "data", "schools.csv")).is_file():
-        raise Skipped("SAE_JAX_SHARED does not name a folder with data/schools.csv")
-    return file.resolve()
 
 
 def schools(file: Path, kind: str, response: str) -> dict[str, Any]:

@@ -1,3 +1,4 @@
+import contextlib
 import shutil
 
 import jax
@@ -92,7 +93,8 @@ def test_an_absent_program_is_skipped_with_a_notice():
 
 def test_every_problem_has_fixed_data_and_nuts_with_all_the_draws_it_has_time_for():
     for problem in all_problems().values():
-        assert problem.simulate().equals(problem.simulate())
+        with contextlib.suppress(*[Skipped] * bool(problem.files)):
+            assert problem.simulate().equals(problem.simulate())
         (reference,) = (entrant for entrant in problem.entrants if entrant.name == REFERENCE)
         assert reference.draw_share == 1.0 or problem.name == "bonnery-51x288"
 
