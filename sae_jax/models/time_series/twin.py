@@ -231,7 +231,8 @@ def twin(model: PreparedTimeSeries) -> Twin:
     form = model.layout.form
 
     def renew(replicate: Replicate) -> Arrays:
-        rows, (data, _, correlation) = read(replicate.sample, replicate.layout)[0], replicate.standardised
+        rows = read(replicate.sample, replicate.layout)[0]
+        data, _, correlation, _ = replicate.standardised
         new = {name: values for name, values in rows._asdict().items() if name in model.arrays}
         prior = data.prior.variance.rescaled(1 / data.units.scale if form.link == "identity" else 1)
         return jax.tree.map(
