@@ -297,7 +297,7 @@ def test_a_replicate_lowers_for_cuda(name, x64):
     replicates = Replicates(built(name))
     model, functions = replicates.model, replicates.functions
     _, posterior, arguments, *_ = model.sampler("auto", "float64", varying=True)
-    methods = model.methods[: 1 if name == "sar" else None]
+    methods = {"sar": ["reml"], "bym2-regions": []}.get(name, model.methods)  # BYM2 has MCMC alone
 
     def replicate(key, layout, parameters):
         sample = functions.simulate(Source(key, "float64"), layout, parameters)
