@@ -25,12 +25,17 @@ def as_text(value: object) -> str:
     return str(value)
 
 
+def as_texts(values: Any) -> np.ndarray:
+    """``as_text`` of each."""
+    return np.array([as_text(value) for value in np.asarray(values, object)], object)
+
+
 def match_areas(sampled: Any, population: Any, name: str) -> np.ndarray:
     """For each id in ``sampled``, its position among the distinct ids in ``population``.
 
     ``name`` is the column of ids. A sampled area that the population lacks is an error.
     """
-    known = [as_text(value) for value in np.asarray(population, dtype=object)]
+    known = as_texts(population)
     index = pd.Index(known, dtype=object)
     if not index.is_unique:
         raise InputError(

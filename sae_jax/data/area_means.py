@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_jax.data.area_matching import as_text, match_areas
+from sae_jax.data.area_matching import as_text, as_texts, match_areas
 from sae_jax.data.columns import column, identifiers, naming, numbers, quoted, refuse, refuse_repeats
 from sae_jax.data.formula_syntax import describe_side
 from sae_jax.data.formulas import Design
@@ -188,9 +188,9 @@ def _evaluated(
             values = numbers(own, name, "formula", labels[position])
             between[name] = values + (means[position] - values) / 3
             continue
-        texts = np.array([as_text(value) for value in table[name]], object)
+        texts = as_texts(table[name])
         codes, levels = pd.factorize(own[name])
-        spelt = np.array([as_text(level) for level in levels], object)
+        spelt = as_texts(levels)
         if (varies := spelt[codes] != texts[position]).any():
             term = next(term for term, variables in terms.items() if name in variables)
             raise InputError(

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sae_jax.data.area_matching import as_text, respelling
+from sae_jax.data.area_matching import as_texts, respelling
 from sae_jax.data.columns import identifiers
 from sae_jax.data.decoding import text_blocks
 from sae_jax.data.formats import opened
@@ -27,11 +27,6 @@ class _Listed(NamedTuple):
     second: Any
     #: All the areas of a source that names its islands too.
     every: Any = None
-
-
-def is_table(path: "str | os.PathLike[str]") -> bool:
-    """Whether a file of neighbours is one of pairs."""
-    return not _is_map(path) and not _is_gal(path)
 
 
 def _is_gal(path: "str | os.PathLike[str]") -> bool:
@@ -105,11 +100,7 @@ def _of_map(source: Any, area: str | None, known: pd.Index) -> _Listed:
     if area is None:
         raise InputError("A map is joined to the data by their column of ids: name it in `area`.")
     try:
-        ids = (
-            identifiers(as_frame(pd.DataFrame(shapes), ids=(area,)), area, "area")
-            .map(as_text)
-            .to_numpy(object)
-        )
+        ids = as_texts(identifiers(as_frame(pd.DataFrame(shapes), ids=(area,)), area, "area"))
     except InputError as error:
         raise InputError(f"In the map: {error}") from None
     geometry = shapes.geometry.reset_index(drop=True)
@@ -132,9 +123,9 @@ def _of_map(source: Any, area: str | None, known: pd.Index) -> _Listed:
 
 def _listed(source: Any, area: str | None, known: pd.Index) -> _Listed:
     if isinstance(source, str | os.PathLike):
-        if is_table(source):
-            return _of_table(source, known)
-        return _of_gal(source) if _is_gal(source) else _of_map(source, area, known)
+        if _is_gal(source):
+            return _of_gal(source)
+        return _of_map(source, area, known) if _is_map(source) else _of_table(source, known)
     if hasattr(source, "set_geometry") and type(source).__name__ == "GeoDataFrame":
         return _of_map(source, area, known)
     if type(source).__module__.startswith("libpysal"):
@@ -155,12 +146,12 @@ def _texts(ids: Any) -> tuple[np.ndarray, pd.Index]:
     """The code of each id, which is −1 for a missing one, and the distinct ids as text."""
     values = pd.Series(ids, dtype=object)
     codes, distinct = pd.factorize(values.where(values != ""))
-    return codes, pd.Index([as_text(value) for value in distinct], object)
+    return codes, pd.Index(as_texts(distinct), object)
 
 
 def read_neighbours(source: Any, ids: Any, area: str | None) -> np.ndarray:
     """Pairs (count, 2) of places among the ``ids``: each once, sorted, and with the lower place first."""
-    known = pd.Index([as_text(value) for value in np.asarray(ids, object)], object)
+    known = pd.Index(as_texts(ids), object)
     first, second, every = _listed(source, area, known)
     codes, named = _texts([*first, *second, *(() if every is None else every)])
     places = known.get_indexer(named)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sae_jax.data import columns
-from sae_jax.data.area_matching import as_text, match_areas
+from sae_jax.data.area_matching import as_texts, match_areas
 from sae_jax.errors import InputError, listing, warn
 
 
@@ -46,7 +46,7 @@ def find_domains(sample: pd.DataFrame, area: str, time: str | None, table: pd.Da
 def _pairs(areas: pd.Series, periods: pd.Series) -> np.ndarray:
     def text(values: pd.Series) -> np.ndarray:
         codes, distinct = pd.factorize(values)
-        return np.array([as_text(value) for value in distinct], object)[codes]
+        return as_texts(distinct)[codes]
 
     return np.asarray(text(areas) + " in " + text(periods))
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from sae_jax.arguments import one_of
 from sae_jax.data import limits
-from sae_jax.data.area_matching import as_text
+from sae_jax.data.area_matching import as_texts
 from sae_jax.data.formulas import Design
 from sae_jax.data.levels import level_codes, level_names
 from sae_jax.data.neighbours import adjacency, components, read_neighbours
@@ -172,9 +172,9 @@ class Further:
 
     def read_areas(self, ids: Any) -> None:
         """The neighbours are read even if the model has no spatial effect, for Moran's I."""
-        self.ids = np.array([as_text(value) for value in np.asarray(ids, object)], object)
+        self.ids = as_texts(ids)
         if self._source is not None:
-            self.pairs = read_neighbours(self._source, ids, self._settings["area"])
+            self.pairs = read_neighbours(self._source, self.ids, self._settings["area"])
             self.arrays |= {"neighbours": self.pairs, "neighbour_ids": self.ids}
             self.data["neighbours"] = 1.0 * self.pairs
             label = components(adjacency(self.pairs, len(ids)))

@@ -72,6 +72,15 @@ class Offsets:
             designs[name] = sparse.csr_array((value, (row.astype(int), level.astype(int))), shape)
         return designs
 
+    @cached_property
+    def _adjacency(self) -> Any:
+        arrays = self._record.arrays
+        return adjacency(arrays["neighbours"], len(arrays["neighbour_ids"]))
+
+    @cached_property
+    def _components(self) -> np.ndarray:
+        return components(self._adjacency)
+
     def given(self, chunk: Mapping[str, np.ndarray], area: np.ndarray) -> dict[str, np.ndarray]:
         """The chunk with each row's ``offset``, and with the area variance that is left of the whole.
 
@@ -106,14 +115,13 @@ class Offsets:
         Given the rest of the field an area's effect is normal, so that it can be integrated out. A field that
         sums to 0 takes the change from the whole component, whose other residuals have their say in it.
         """
-        arrays, effect = self._record.arrays, chunk[SPATIAL_EFFECT].T
-        matrix = adjacency(arrays["neighbours"], len(effect))
+        arrays, matrix, effect = self._record.arrays, self._adjacency, chunk[SPATIAL_EFFECT].T
         if CORRELATION in chunk:
             rho, weights = chunk[CORRELATION], row_standardised(matrix)
             shocks, precision = effect - rho * (weights @ effect), 1 + np.outer((weights**2).sum(0), rho**2)
             pull = shocks - rho * (weights.T @ shocks)
         else:
-            label, degree = components(matrix), np.maximum(matrix.sum(1), 1)[:, None]
+            label, degree = self._components, np.maximum(matrix.sum(1), 1)[:, None]
             scale = np.where(label < 0, 1, arrays["spatial_scales"][label])[:, None]
             pull, precision = scale * (degree * effect - matrix @ effect), scale * degree
         pull, precision = ((each / chunk["field_variance"])[observed].T for each in (pull, precision))
