@@ -38,6 +38,7 @@ def run(tmp_path_factory):
     def run(tool, *arguments):
         command = [Path(sys.executable).with_name(tool), *arguments]
         variables = os.environ | {"PYTHONPATH": os.pathsep.join([str(copy), str(copy / "kernels")])}
+        variables.pop("PYTEST_ADDOPTS", None)  # options such as --durations would name tests again
         done = subprocess.run(command, cwd=copy, env=variables, capture_output=True, text=True)
         assert done.returncode == 0, done.stdout + done.stderr
         return done.stdout
