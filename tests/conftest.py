@@ -10,12 +10,13 @@ def pytest_configure(config):
     """Compiling is most of the suite's time, so its workers and subprocesses share one cache.
 
     `make test` and `make test-slow` also skip XLA's optimiser and its newer code generator, which take longer
-    than those tests run. Any other choice of markers runs the code as users do.
+    than those tests run. Any other choice of markers optimises the code as users do. No program is compiled
+    in parts, which only pays where there are idle cores.
     """
     quickly = config.option.markexpr in ("not slow", "slow and not statistical")
     os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", str(int(quickly)))
-    if quickly and version("jaxlib").startswith("0.10."):  # XLA aborts on a flag that it does not know
-        flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    if version("jaxlib").startswith("0.10."):  # XLA aborts on a flag that it does not know
+        flags = "--xla_cpu_parallel_codegen_split_count=1" + " --xla_cpu_use_fusion_emitters=false" * quickly
         os.environ.setdefault("XLA_FLAGS", flags)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin on the other worker's core
     os.environ["SAE_JAX_CACHE"] = "off"  # tests patch the kernels, which its keys cannot see

@@ -73,11 +73,17 @@ class Request(NamedTuple):
 
 
 @contextlib.contextmanager
-def _tracing(effort: Effort, device: Any) -> Iterator[None]:
+def tracing_quickly() -> Iterator[None]:
     """Tracebacks are left out if JAX allows: they take time, and would put the user's paths in the cache."""
-    short = effort in (Effort.QUICK, Effort.BRISK) and device.platform == "cpu"
     frames = getattr(jax._src.config, "traceback_in_locations_limit", contextlib.nullcontext)
-    with jax.enable_x64(True), compact(short), for_cpu(device.platform == "cpu"), frames(0), uncollected():
+    with frames(0), uncollected():
+        yield
+
+
+@contextlib.contextmanager
+def _tracing(effort: Effort, device: Any) -> Iterator[None]:
+    short = effort in (Effort.QUICK, Effort.BRISK) and device.platform == "cpu"
+    with jax.enable_x64(True), compact(short), for_cpu(device.platform == "cpu"), tracing_quickly():
         yield
 
 
