@@ -1,8 +1,10 @@
 import re
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 from sae_kernels.core import lapack
@@ -16,8 +18,10 @@ def quadratic(matrix, cholesky=lapack.cholesky, solve=lapack.solve_triangular):
     return (solve(factor, ROOTS[0, 0]) ** 2).sum() + jnp.log(jnp.diag(factor)).sum()
 
 
-def test_values_and_gradients_equal_those_of_jax(x64):
-    ours = jax.jit(jax.vmap(jax.value_and_grad(quadratic)))(MATRICES[0])
+@pytest.mark.parametrize("by_rows", [False, True])
+def test_values_and_gradients_equal_those_of_jax(by_rows, x64):
+    solve = partial(lapack.solve_triangular, by_rows=by_rows)
+    ours = jax.jit(jax.vmap(jax.value_and_grad(partial(quadratic, solve=solve))))(MATRICES[0])
     plain = jax.value_and_grad(lambda x: quadratic(x, jnp.linalg.cholesky, jnp.linalg.solve))
     jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-9), ours, jax.jit(jax.vmap(plain))(MATRICES[0]))
 

@@ -8,6 +8,7 @@ rows, a factorisation costs O(n·b³) and a solve O(n·b²), all of it in dense 
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import lax
 
 from sae_kernels.core import lapack
 from sae_kernels.core.arrays import namespace, scan
@@ -31,20 +32,32 @@ def _inverted(blocks: Any) -> bool:
     return namespace(blocks) is np or blocks.shape[-1] <= _SMALL
 
 
+def _pivot(block: Any) -> Any:
+    """What a factor holds of a symmetric block. LAPACK reads by columns, so a transpose spares it a copy."""
+    return inverse_root(block) if _inverted(block) else lapack.cholesky(block.T).T
+
+
 def _divided(pivot: Any, values: Any, transposed: bool = False) -> Any:
     """The inverse of a diagonal block of L, or of its transpose, times the values."""
     if _inverted(pivot):
         return _transposed_dot(pivot, values) if transposed else dot(pivot, values)
-    return lapack.solve_triangular(pivot, values.reshape(len(values), -1), transposed=transposed).reshape(
-        values.shape
+    columns = values.reshape(len(values), -1)
+    solved = lapack.solve_triangular(pivot.T, columns, transposed=transposed, by_rows=values.ndim > 1)
+    return solved.reshape(values.shape)
+
+
+def _transposed_copy(block: Any) -> Any:
+    """XLA would fold the transpose into the next product, which on a CPU then takes twice as long."""
+    return (
+        block.T if namespace(block) is np else lax.optimization_barrier(block.T.ravel()).reshape(block.shape)
     )
 
 
 class Factor(NamedTuple):
     """The lower Cholesky factor L. It is NaN if there is none."""
 
-    pivots: Any  # (n, b, b): its diagonal blocks, or their inverses
-    below: Any  # (n, b, b): the block to the left of each; 0 for the first
+    pivots: Any  # (n, b, b): the diagonal blocks of L', or the inverses of those of L
+    beside: Any  # (n, b, b): the block of L' to the right of each; 0 for the last
 
     @property
     def log_determinant(self) -> Any:
@@ -54,22 +67,22 @@ class Factor(NamedTuple):
     def forward(self, values: Any) -> Any:
         """L⁻¹ times the values."""
 
-        def step(last: Any, own: tuple) -> tuple[Any, Any]:
-            solved = _divided(own[0], own[2] - dot(own[1], last))
-            return solved, solved
+        def step(carried: Any, own: tuple) -> tuple[Any, Any]:
+            solved = _divided(own[0], own[2] - carried)
+            return _transposed_dot(own[1], solved), solved
 
-        blocks = _in_blocks(values, self.below)
+        blocks = _in_blocks(values, self.beside)
         start = namespace(self, values).zeros_like(blocks[0])
         return scan(step, start, (*self, blocks))[1].reshape(values.shape)
 
     def backward(self, values: Any) -> Any:
         """L'⁻¹ times the values. For standard normals the result has the precision LL'."""
 
-        def step(carried: Any, own: tuple) -> tuple[Any, Any]:
-            solved = _divided(own[0], own[2] - carried, transposed=True)
-            return _transposed_dot(own[1], solved), solved
+        def step(last: Any, own: tuple) -> tuple[Any, Any]:
+            solved = _divided(own[0], own[2] - dot(own[1], last), transposed=True)
+            return solved, solved
 
-        blocks = _in_blocks(values, self.below)
+        blocks = _in_blocks(values, self.beside)
         start = namespace(self, values).zeros_like(blocks[0])
         return scan(step, start, (*self, blocks), reverse=True)[1].reshape(values.shape)
 
@@ -80,17 +93,17 @@ class Factor(NamedTuple):
         """The diagonal (n·b,) of (LL')⁻¹, by the recursion of Takahashi, Fagan and Chen (1973)."""
         xp = namespace(self)
 
-        def step(carried: Any, own: tuple) -> tuple[Any, Any]:
-            inverse, below = own[0] if _inverted(own[0]) else _divided(own[0], xp.eye(len(carried))), own[1]
-            covariance = dot(inverse.T, inverse + dot(carried, inverse))
-            return dot(below.T, dot(covariance, below)), xp.diagonal(covariance).copy()
+        def step(last: Any, own: tuple) -> tuple[Any, Any]:
+            inverse, beside = own[0] if _inverted(own[0]) else _divided(own[0], xp.eye(len(last))), own[1]
+            covariance = dot(inverse.T, inverse + dot(dot(beside, dot(last, beside.T)), inverse))
+            return covariance, xp.diagonal(covariance).copy()
 
-        return scan(step, xp.zeros_like(self.below[0]), tuple(self), reverse=True)[1].ravel()
+        return scan(step, xp.zeros_like(self.beside[0]), tuple(self), reverse=True)[1].ravel()
 
 
 class Banded(NamedTuple):
     diagonal: Any  # (n, b, b)
-    below: Any  # (n, b, b): the block to the left of each; 0 for the first
+    beside: Any  # (n, b, b): the block to the right of each; 0 for the last
 
     @property
     def size(self) -> int:
@@ -98,8 +111,8 @@ class Banded(NamedTuple):
 
     def times(self, columns: Any) -> Any:
         """Its product with a matrix."""
-        xp, blocks = namespace(self, columns), _in_blocks(columns, self.below)
-        after, before = dot(self.below[1:], blocks[:-1]), dot(self.below[1:].mT, blocks[1:])
+        xp, blocks = namespace(self, columns), _in_blocks(columns, self.beside)
+        after, before = dot(self.beside[:-1].mT, blocks[:-1]), dot(self.beside[:-1], blocks[1:])
         whole = dot(self.diagonal, blocks)
         if xp is np:
             whole[1:] += after
@@ -111,23 +124,21 @@ class Banded(NamedTuple):
     def factor(self, added: Any, columns: Any = None) -> tuple[Factor, Any]:
         """L, of this matrix with a vector (n·b,) added to its diagonal; and L⁻¹ times any columns.
 
-        Those are solved while each block is still in the cache.
+        Those join the block on the right, so that each block takes one factor, one solve and one product.
         """
-        xp = namespace(self, added)
-        identity = xp.eye(self.diagonal.shape[1], dtype=self.diagonal.dtype)
-        root = inverse_root if _inverted(identity) else lapack.cholesky
+        xp, size, dtype = namespace(self, added), self.diagonal.shape[1], self.diagonal.dtype
+        columns = xp.zeros((self.size, 0), dtype) if columns is None else columns
 
-        def step(carry: tuple, own: tuple) -> tuple[tuple, tuple]:
-            last, solved = carry
-            below = dot(own[1], last.T) if _inverted(last) else _divided(last, own[1].T).T
-            pivot = root(own[0] + identity * own[2] - dot(below, below.T))
-            solved = None if solved is None else _divided(pivot, own[3] - dot(below, solved))
-            return (pivot, solved), (Factor(pivot, below), solved)
+        def step(explained: Any, own: tuple) -> tuple[Any, tuple]:
+            diagonal, beside, weights, right = own
+            pivot = _pivot(diagonal + xp.eye(size, dtype=dtype) * weights - explained[:, :size])
+            solved = _divided(pivot, xp.concatenate([beside, right - explained[:, size:]], 1))
+            beside = solved[:, :size]
+            return dot(_transposed_copy(beside), solved), (Factor(pivot, beside), solved[:, size:])
 
-        blocks = None if columns is None else _in_blocks(columns, self.below)
-        start = identity, None if blocks is None else xp.zeros_like(blocks[0])
-        factor, solved = scan(step, start, (*self, _in_blocks(added, self.below), blocks))[1]
-        return factor, None if columns is None else solved.reshape(columns.shape)
+        inputs = *self, _in_blocks(added, self.beside), _in_blocks(columns, self.beside)
+        factor, solved = scan(step, xp.zeros((size, size + columns.shape[1]), dtype), inputs)[1]
+        return factor, solved.reshape(columns.shape)
 
 
 def weighted(weights: tuple[Any, ...], matrices: tuple[Banded, ...]) -> Banded:

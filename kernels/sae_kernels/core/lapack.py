@@ -22,13 +22,22 @@ def _unbatched(function: Callable, *operands: Array) -> Any:
     return lax.platform_dependent(*operands, cpu=sequential_vmap(function), default=function)
 
 
-@partial(jnp.vectorize, signature="(n,n),(n,k)->(n,k)", excluded={"transposed"})
-def solve_triangular(factor: Array, columns: Array, *, transposed: bool = False) -> Array:
-    """X with L X = columns, or with L'X = columns, for lower triangular L."""
+@partial(jnp.vectorize, signature="(n,n),(n,k)->(n,k)", excluded={"transposed", "by_rows"})
+def solve_triangular(
+    factor: Array, columns: Array, *, transposed: bool = False, by_rows: bool = False
+) -> Array:
+    """X with L X = columns, or with L'X = columns, for lower triangular L.
+
+    ``by_rows`` solves for X' from the right, which is faster for many columns that are stored by rows.
+    """
 
     def solver(trans: bool) -> Callable:
-        one = partial(linalg.solve_triangular, lower=True, trans=int(trans))
-        return lambda _, right: _unbatched(lambda matrix, right: one(matrix, right), factor, right)
+        def one(matrix: Array, right: Array) -> Array:
+            if by_rows:
+                return lax.linalg.triangular_solve(matrix, right.T, lower=True, transpose_a=not trans).T
+            return linalg.solve_triangular(matrix, right, lower=True, trans=int(trans))
+
+        return lambda _, right: _unbatched(one, factor, right)
 
     matrix = jnp.tril(factor).T if transposed else jnp.tril(factor)
     columns = columns.astype(jnp.result_type(factor, columns))

@@ -4,43 +4,20 @@ from typing import Any
 
 import numpy as np
 
-from sae_jax.data import limits
 from sae_jax.data.neighbours import adjacency, components, row_standardised
+from sae_jax.models.mixed.ordering import arranged
 from sae_jax.models.prepared import on_host
 from sae_kernels.core.banded import Banded
 from sae_kernels.effects import bym2, sar
 from sae_kernels.effects.spatial import Order
-
-_SMALLEST_BLOCK = 8  # below it a block's arithmetic costs less than starting on it
-
-
-def _block(rows: np.ndarray, columns: np.ndarray, areas: int) -> int:
-    """The least size at which all these entries lie in blocks on or beside the diagonal."""
-    band = max(int(np.abs(rows - columns).max()), _SMALLEST_BLOCK)
-    sizes = range(max(band * 3 // 4, _SMALLEST_BLOCK), band) if band <= 2 * limits.MOST_BAND else ()
-    size = next((size for size in sizes if (np.abs(rows // size - columns // size) <= 1).all()), band)
-    return size if areas > size else (areas + 1) // 2
-
-
-def _arranged(matrix: Any) -> tuple[Order, int]:
-    """The narrower of the areas' own order and the reverse Cuthill-McKee one, and the size of its blocks."""
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
-
-    areas, (rows, columns) = matrix.shape[0], matrix.nonzero()
-    places = np.argsort(reverse_cuthill_mckee(matrix.tocsr(), symmetric_mode=True)), np.arange(areas)
-    place = min(places, key=lambda own: np.abs(own[rows] - own[columns]).max()).astype(np.int32)
-    block = _block(place[rows], place[columns], areas)
-    limits.check_band(areas, block)
-    area = np.pad(np.argsort(place).astype(np.int32), (0, -areas % block))
-    return Order(area, np.arange(len(area)) < areas, place), block
 
 
 def _banded(matrix: Any, order: Order, block: int, spare: float = 0.0) -> Banded:
     """``spare`` fills the diagonal past the last area."""
     entries, blocks = matrix.tocoo(), np.zeros((2, len(order.area) // block, block, block))
     (own, row), (other, column) = (np.divmod(order.place[each], block) for each in entries.coords)
-    lower = own >= other
-    blocks[(own - other)[lower], own[lower], row[lower], column[lower]] = entries.data[lower]
+    upper = own <= other
+    blocks[(other - own)[upper], own[upper], row[upper], column[upper]] = entries.data[upper]
     unused = np.flatnonzero(~order.real) % block
     blocks[0, -1, unused, unused] = spare
     return Banded(*blocks)
@@ -50,7 +27,7 @@ def bym2_graph(pairs: np.ndarray, areas: int) -> bym2.Graph:
     from scipy import sparse
 
     matrix = adjacency(pairs, areas)
-    (order, block), degree, label = _arranged(matrix), matrix.sum(1), components(matrix)
+    (order, block), degree, label = arranged(matrix), matrix.sum(1), components(matrix)
     linked, own, tie = label >= 0, np.maximum(label, 0), np.zeros(areas)
     tie[np.flatnonzero(linked)[np.unique(label[linked], return_index=True)[1]]] = 1
 
@@ -65,8 +42,8 @@ def bym2_graph(pairs: np.ndarray, areas: int) -> bym2.Graph:
 
 def sar_graph(pairs: np.ndarray, areas: int) -> sar.Graph:
     matrix = adjacency(pairs, areas)
-    narrow, weights = _arranged(matrix), row_standardised(matrix)  # its limit comes before any product
+    narrow, weights = arranged(matrix), row_standardised(matrix)  # its limit comes before any product
     both, square, root = weights + weights.T, weights.T @ weights, np.maximum(matrix.sum(1), 1) ** -0.5
-    order, block = _arranged(both + square)
+    order, block = arranged(both + square)
     similar = _banded(matrix * root[:, None] * root, *narrow)
     return sar.Graph(order, _banded(both, order, block), _banded(square, order, block), similar)
