@@ -111,7 +111,7 @@ def _compiled_for(device: Any, paths: np.ndarray, job: Job, settings: Settings) 
     short = quick_blocks(job, settings) > 0
     data = job.padded() if short and job.padded else job.data
     seed, data = jax.device_put((np.int64(settings.seed), data), device)
-    once, often = Effort.LIGHT, Effort.FULL
+    once, often = Effort.LIGHT, Effort.DENSE if job.kernel.factorises else Effort.FULL
     if short:
         once, often = Effort.QUICK, Effort.BRISK if job.costly else Effort.QUICK
     with compiling:

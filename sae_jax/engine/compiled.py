@@ -41,13 +41,16 @@ class Effort(enum.Enum):
     #: For what runs once in a long run.
     LIGHT = enum.auto()
     FULL = enum.auto()
+    #: The same for steps that are mostly large products, which a CPU hands to XLA's faster library.
+    DENSE = enum.auto()
 
 
+_LIBRARY = "xla_cpu_experimental_ynn_fusion_type"
 # Use AVX-512 where there is any, and run each program on one thread: the engine has its own on every core.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    "xla_cpu_experimental_ynn_fusion_type": "",
+    _LIBRARY: "",
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
 _OLDER_EMITTERS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
@@ -98,7 +101,9 @@ def _trace(request: Request, device: Any) -> Any:
 def _compile(lowered: Any, effort: Effort, device: Any) -> Any:
     if device.platform == "cpu":
         choices = [_CPU_OPTIONS]
-        if effort is not Effort.FULL and not jax.config.values.get("jax_disable_most_optimizations"):
+        if effort is Effort.DENSE:
+            choices = [_CPU_OPTIONS | {_LIBRARY: "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}, _CPU_OPTIONS]
+        elif effort is not Effort.FULL and not jax.config.values.get("jax_disable_most_optimizations"):
             less = _CPU_OPTIONS | _LESS_EFFORT[effort]
             choices = [less | _OLDER_EMITTERS, less, _CPU_OPTIONS]
         for options in choices:
