@@ -10,8 +10,8 @@ def pytest_configure(config):
     """Compiling is most of the suite's time, so its workers and subprocesses share one cache.
 
     `make test` and `make test-slow` also skip XLA's optimiser and its newer code generator, which take longer
-    than those tests run. Any other choice of markers optimises the code as users do. No program is compiled
-    in parts, which only pays where there are idle cores.
+    than those tests run. Any other choice of markers optimises the code as users do. A program is compiled
+    in parts only if the engine asks for that, since it only pays where there are idle cores.
     """
     quickly = config.option.markexpr in ("not slow", "slow and not statistical")
     os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", str(int(quickly)))
