@@ -45,6 +45,7 @@ class Effort(enum.Enum):
     DENSE = enum.auto()
 
 
+#: What XLA hands to its YNN library. Never reductions, some of which crash there with jaxlib 0.10.2.
 _LIBRARY = "xla_cpu_experimental_ynn_fusion_type"
 # Use AVX-512 where there is any, and run each program on one thread: the engine has its own on every core.
 _CPU_OPTIONS: dict[str, Any] = {

@@ -47,10 +47,10 @@ def _divided(pivot: Any, values: Any, transposed: bool = False) -> Any:
 
 
 def _transposed_copy(block: Any) -> Any:
-    """XLA would fold the transpose into the next product, which on a CPU then takes twice as long."""
-    return (
-        block.T if namespace(block) is np else lax.optimization_barrier(block.T.ravel()).reshape(block.shape)
-    )
+    """XLA would fold the transpose into the next product, which slows a CPU's whole step by about a fifth."""
+    if namespace(block) is np:
+        return block.T
+    return lax.optimization_barrier(block.T.ravel()).reshape(block.shape)
 
 
 class Factor(NamedTuple):
@@ -128,10 +128,11 @@ class Banded(NamedTuple):
         """
         xp, size, dtype = namespace(self, added), self.diagonal.shape[1], self.diagonal.dtype
         columns = xp.zeros((self.size, 0), dtype) if columns is None else columns
+        identity = xp.eye(size, dtype=dtype)
 
         def step(explained: Any, own: tuple) -> tuple[Any, tuple]:
             diagonal, beside, weights, right = own
-            pivot = _pivot(diagonal + xp.eye(size, dtype=dtype) * weights - explained[:, :size])
+            pivot = _pivot(diagonal + identity * weights - explained[:, :size])
             solved = _divided(pivot, xp.concatenate([beside, right - explained[:, size:]], 1))
             beside = solved[:, :size]
             return dot(_transposed_copy(beside), solved), (Factor(pivot, beside), solved[:, size:])

@@ -33,7 +33,7 @@ def _smoothed(links: Any, values: np.ndarray, times: int) -> np.ndarray:
 
 
 def _sweeps(links: Any) -> list[np.ndarray]:
-    """The areas from one end of each component to the other, which are found as by George and Liu (1979)."""
+    """The areas from one end of each component to the other. Each end is the area farthest from the last."""
     from scipy.sparse.csgraph import connected_components, dijkstra
 
     label = connected_components(links, directed=False)[1]
@@ -88,7 +88,7 @@ def _narrowed(links: Any, plain: np.ndarray, size: int) -> tuple[np.ndarray, int
 
 
 def arranged(matrix: Any) -> tuple[Order, int]:
-    """The order for a symmetric, sparse matrix, and the size of its blocks. There are at least two."""
+    """The order for a symmetric, sparse matrix, and the size of its blocks, of which it has two or more."""
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
     links, areas = (matrix != 0).astype(np.int64).tocsr(), matrix.shape[0]
