@@ -30,7 +30,7 @@ def read_workbook(raw: bytes, sheet: str | int | None, source: str) -> tuple[lis
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
         name = _only_table(book, source) if sheet is None else _named(book.sheet_names, sheet, source)
-        page = book.get_sheet_by_name(name)
+        page, merged = _sheet(book, name)
         rows, padded = page.to_python(skip_empty_area=False), padded_cells(raw, name)
     except InputError:
         raise
@@ -39,8 +39,19 @@ def read_workbook(raw: bytes, sheet: str | int | None, source: str) -> tuple[lis
             f"{source} cannot be read as a spreadsheet ({error}). Save it again, without a password."
         ) from None
     grid = [[_text(cell, padded.get((i, j), 0)) for j, cell in enumerate(row)] for i, row in enumerate(rows)]
-    _unmerge(grid, getattr(page, "merged_cell_ranges", None) or [])
+    _unmerge(grid, merged)
     return _table(grid, f"{source} (sheet {name!r})")
+
+
+def _sheet(book: Any, name: str) -> tuple[Any, list[Any]]:
+    """A sheet and its merged ranges, which cannot be read from an OpenDocument file."""
+    from python_calamine import MergedCellsNotSupported
+
+    try:
+        page = book.get_sheet_by_name(name, load_merged_cells=True)
+    except MergedCellsNotSupported:
+        return book.get_sheet_by_name(name, load_merged_cells=False), []
+    return page, page.merged_cell_ranges
 
 
 def _table(grid: list[list[str]], source: str) -> tuple[list[str], list[list[str]]]:
@@ -67,7 +78,7 @@ def _only_table(book: Any, source: str) -> str:
     """The one sheet with rows of numbers on it. Covers and sheets of notes have none."""
 
     def is_table(name: str) -> bool:
-        rows = book.get_sheet_by_name(name).to_python(nrows=200)
+        rows = book.get_sheet_by_name(name, load_merged_cells=False).to_python(nrows=200)
         filled = ([text for cell in row if (text := _text(cell, 0))] for row in rows)
         return sum(len(row) > 1 and any(map(is_number, row)) for row in filled) > 1
 
