@@ -158,25 +158,40 @@ def _weighted(records: Records, design: Any, value: Any, summary: Summary) -> We
     )
 
 
-def summarise(sample: Sample, layout: Layout) -> tuple[Data, Any]:
+class Basis(NamedTuple):
+    """The part of the sufficient statistics that the responses leave as it is, and that costs most."""
+
+    rotation: Any  # (p, p): whitens the records that are answered
+    design: Any  # (records, p), so whitened
+    means: Any  # (areas, p)
+    #: The singular value decomposition of the deviations from those means.
+    within: tuple[Any, ...]
+
+    @classmethod
+    def of(cls, layout: Layout) -> "Basis":
+        design = masked(layout.records.answered, layout.design)
+        design = dot(design, rotation := whitening(design, layout.records.answered))
+        within = layout.records.deviations(design)
+        parts = np.linalg.svd(within, full_matrices=False) if namespace(within) is np else lapack.svd(within)
+        return cls(rotation, design, layout.records.means(design), tuple(parts))
+
+
+def summarise(sample: Sample, layout: Layout, basis: Basis | None = None) -> tuple[Data, Any]:
     """Sufficient statistics in standard units, and whether the covariates leave any variation."""
     xp, records, answered = namespace(sample, layout), layout.records, layout.records.answered
-    value, design, n = masked(answered, sample.records), masked(answered, layout.design), answered.sum()
-    rotation = whitening(design, answered)
-    design = dot(design, rotation)
+    value, n = masked(answered, sample.records), answered.sum()
+    rotation, design, means, (left, singular, right) = basis or Basis.of(layout)
     coefficients = dot(value, design) / n
     residual = value - combine(design, coefficients)
     scale = xp.sqrt((residual**2).sum() / n)
 
-    within, deviations = records.deviations(design), records.deviations(residual / scale)
-    count = records.count
-    left, singular, right = np.linalg.svd(within, full_matrices=False) if xp is np else lapack.svd(within)
+    deviations, count = records.deviations(residual / scale), records.count
     varies = singular > _CONSTANT * xp.sqrt(n)
     contrast = varies * dot(deviations, left)
     summary = Summary(
         count,
         records.means(residual / scale),
-        records.means(design),
+        means,
         (varies * singular)[:, None] * right,
         contrast,
         ((deviations - dot(left, contrast)) ** 2).sum(),

@@ -1,0 +1,1 @@
+"""Poverty mapping: indicators of incomes that follow the nested-error model on a transformed scale."""
