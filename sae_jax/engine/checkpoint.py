@@ -4,7 +4,6 @@ A piece holds the draws kept over one stretch of positions, with the moments and
 A resumed run goes through the same lengths as the first, and reads each stretch that has a piece.
 """
 
-import json
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -16,19 +15,14 @@ import numpy as np
 from sae_jax.arguments import size_in_bytes
 from sae_jax.engine import pieces
 from sae_jax.engine.chains import Chains
-from sae_jax.engine.identity import Identity, changed_data, changed_options, fingerprints
+from sae_jax.engine.identity import Identity, changed_data, changed_options, differences, fingerprints, plain
 from sae_jax.engine.settings import Job, Settings
 from sae_jax.engine.store import Store
-from sae_jax.errors import InputError, listing, warn
+from sae_jax.errors import InputError, warn
 from sae_jax.version import __version__
 
 _OPTIONS = ("chains", "draws", "warmup", "seed", "thin", "max_rhat", "min_ess", "max_draws")
 Header = dict[str, Any]
-
-
-def _plain(value: Any) -> Any:
-    """A value as it comes back from a header."""
-    return json.loads(json.dumps(value, default=lambda x: x.tolist() if hasattr(x, "tolist") else str(x)))
 
 
 def _sampler(chains: Chains) -> Header:
@@ -59,19 +53,17 @@ class Checkpoint:
 
     def __init__(self, job: Job, settings: Settings, identity: Identity) -> None:
         self._settings = settings
-        self._folder = Path(settings.checkpoint or "").expanduser()
+        self._folder = pieces.folder_at(settings.checkpoint or "")
         options = {name: getattr(settings, name) for name in _OPTIONS}
         options["max_memory"] = size_in_bytes(settings.max_memory, "max_memory")
-        self._run = _plain(
+        self._run = plain(
             {"options": identity.options | options, "data": identity.data, "inputs": fingerprints(job.data)}
         )
-        self._defaults, self._former = _plain(identity.defaults), identity.former
+        self._defaults, self._former = plain(identity.defaults), identity.former
         self._headers: dict[int, Header] = {}
         #: The header and states of the piece last read, until the chains have taken them up.
         self._pending: tuple[Header, list[np.ndarray]] | None = None
         self._position = 0
-        if self._folder.exists() and not self._folder.is_dir():
-            raise InputError(f"checkpoint must be a folder, but {self._folder} is a file. Give another path.")
         self._open()
         exact = any("padded" not in header["sampler"] for header in self._headers.values())
         #: A run that began at exact shapes goes on at them.
@@ -84,7 +76,7 @@ class Checkpoint:
     def advance(self, chains: Chains, store: Store, report: Callable[[int], None]) -> Chains:
         """Fill the store to its total, by reading or by sampling. Returns the chains to go on with."""
         for header in self._headers.values():
-            self._refuse(changed_options(header["quantities"], _quantities(store)))
+            pieces.refuse(self._folder, changed_options(header["quantities"], _quantities(store)))
         if not self._headers and self._position == 0:
             self._write(chains, store, pieces.WARMUP)  # a folder that cannot be written fails at once
         elif self._position == 0 and 0 not in self._headers:
@@ -105,7 +97,7 @@ class Checkpoint:
             except pieces.DAMAGE:
                 damaged.append(path)
                 continue
-            self._refuse(self._differences(header))
+            pieces.refuse(self._folder, self._differences(header))
             if path == pieces.path_of(self._folder, header["start"]):
                 self._headers[header["start"]] = header
         for path in damaged:
@@ -114,22 +106,13 @@ class Checkpoint:
     def _differences(self, header: Header) -> list[str]:
         """A run is known by the user's options and data, whatever the kernel makes of them."""
         data = self._run["data"] | (self._former if header["format"] == 1 else {})
-        changed = changed_data(header["data"], data)
-        options = changed_options(self._defaults | header["options"], self._run["options"])
-        return options or [f"the data differ, in {listing(changed)}"] * bool(changed)
+        return differences(self._defaults | header["options"], header["data"], self._run["options"], data)
 
     def _goes_on(self, header: Header, chains: Chains) -> bool:
         """Whether stored states mean the same to these chains. They do not if the kernel's inputs changed."""
         return header["sampler"] == _sampler(chains) and not changed_data(
             header["inputs"], self._run["inputs"]
         )
-
-    def _refuse(self, differences: list[str]) -> None:
-        if differences:
-            raise InputError(
-                f"The checkpoint in {self._folder} is of another run: {'; '.join(differences)}. "
-                "Repeat the original call, or give another folder."
-            )
 
     def _warn_of_damage(self, path: Path) -> None:
         warn(f"{path} is damaged, so that part of the run is sampled again.")
@@ -216,8 +199,7 @@ class Checkpoint:
         try:
             self._write(chains, store, self._position if chains.position > 0 else pieces.WARMUP)
         except InputError as error:
-            reason = getattr(error.__cause__, "strerror", None) or error.__cause__
-            warn(f"Progress could not be saved in {self._folder} ({reason}). The run goes on.")
+            pieces.warn_of_failed_write(self._folder, error)
         else:
             self._position = max(chains.position, 0)
 

@@ -10,6 +10,8 @@ import jax
 import numpy as np
 import pandas as pd
 
+from sae_jax.errors import listing
+
 _ROUNDING = 1e-11
 
 
@@ -76,3 +78,21 @@ def changed_options(stored: Mapping[str, Any], given: Mapping[str, Any]) -> list
         for name, (old, new) in pairs.items()
         if json.dumps(old, sort_keys=True) != json.dumps(new, sort_keys=True)
     ]
+
+
+def differences(
+    stored_options: Mapping[str, Any],
+    stored_data: Mapping[str, Any],
+    options: Mapping[str, Any],
+    data: Mapping[str, Any],
+) -> list[str]:
+    """Phrases on what tells a stored run from this one."""
+    changed = changed_data(stored_data, data)
+    return changed_options(stored_options, options) or [f"the data differ, in {listing(changed)}"] * bool(
+        changed
+    )
+
+
+def plain(value: Any) -> Any:
+    """A value as it comes back from a header."""
+    return json.loads(json.dumps(value, default=lambda x: x.tolist() if hasattr(x, "tolist") else str(x)))

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from sae_jax.engine.files import replacing
-from sae_jax.errors import InputError
+from sae_jax.errors import InputError, warn
 
 #: Raise it, and go on reading the old one, if the header or the meaning of the stored moments changes.
 FORMAT = 2
@@ -19,6 +19,26 @@ FORMAT = 2
 WARMUP = -1
 #: What reading a truncated or corrupt archive can raise.
 DAMAGE = (zipfile.BadZipFile, EOFError, KeyError, OSError, RuntimeError, ValueError)
+
+
+def folder_at(path: str | os.PathLike[str]) -> Path:
+    folder = Path(path).expanduser()
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"checkpoint must be a folder, but {folder} is a file. Give another path.")
+    return folder
+
+
+def refuse(folder: Path, differences: list[str]) -> None:
+    if differences:
+        raise InputError(
+            f"The checkpoint in {folder} is of another run: {'; '.join(differences)}. "
+            "Repeat the original call, or give another folder."
+        )
+
+
+def warn_of_failed_write(folder: Path, error: InputError) -> None:
+    reason = getattr(error.__cause__, "strerror", None) or error.__cause__
+    warn(f"Progress could not be saved in {folder} ({reason}). The run goes on.")
 
 
 def path_of(folder: Path, start: int) -> Path:
