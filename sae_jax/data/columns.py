@@ -20,6 +20,7 @@ from sae_jax.data.marks import CONTROLLED, CONTROLLED_CODE, TRUTHS, is_missing_m
 from sae_jax.data.rounding import negligible
 from sae_jax.errors import InputError, listing, warn
 
+IDS = ("area", "time", "indicator")
 #: The column in which ``direct`` gives the sample sizes that the weights and the clusters leave.
 DESIGN_N = "design_n"
 
@@ -244,8 +245,11 @@ def _marked_exact(
 
 
 def id_names(rows: Container[str]) -> list[str]:
-    """The columns that identify a row of estimates: ``area``, and ``time`` if there is one."""
-    return [name for name in ("area", "time") if name in rows]
+    """The columns that identify a row of estimates: ``area``, and any ``time`` or ``indicator``.
+
+    The cells of a split fit, which have a ``parent``, may be told apart by a column of any name.
+    """
+    return [name for name in IDS if name in rows and not (name == "indicator" and "parent" in rows)]
 
 
 def row_labels(rows: pd.DataFrame) -> np.ndarray:

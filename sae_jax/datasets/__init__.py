@@ -6,6 +6,8 @@ import pandas as pd
 
 from sae_jax.datasets._generated import (
     simulated_cities,
+    simulated_household_census,
+    simulated_household_survey,
     simulated_state_series,
     simulated_states,
     simulated_zone_census,
@@ -18,6 +20,8 @@ __all__ = [
     "corn_counties",
     "milk",
     "simulated_cities",
+    "simulated_household_census",
+    "simulated_household_survey",
     "simulated_labour_force",
     "simulated_state_series",
     "simulated_states",

@@ -109,3 +109,43 @@ def simulated_zones() -> pd.DataFrame:
     zones = zones.assign(size=census.size(), n=answers.size(), direct=answers["unemployed"].mean())
     zones["variance"] = (1 - zones["n"] / zones["size"]) * answers["unemployed"].var() / zones["n"]
     return zones.reset_index()
+
+
+def simulated_household_census() -> pd.DataFrame:
+    """A simulated census of about 40,000 households in 80 districts, which lie in 8 rows of 10.
+
+    log income = 8.6 + 0.06 schooling − 0.09 size + 0.25 urban + N(0, 0.12²) for the district + N(0, 0.4²).
+
+    Returns:
+        A new frame with a row per household and the columns `district` (1 to 80), `region` ("north" or
+        "south"), `size` (its people), `schooling` (its head's, in years), `urban` (0 or 1) and `income`
+        (for each person, which a real census would lack).
+    """
+    rng = np.random.RandomState(2010)
+    district = np.repeat(np.arange(80), np.rint(rng.lognormal(6.1, 0.5, 80)).astype(int))
+    wealth = (np.cos(np.arange(80) % 10 / 3) - np.arange(80) // 10 / 5 + rng.normal(0, 0.3, 80))[district]
+    size, urban = 1 + rng.poisson(1.8 - 0.3 * wealth), (rng.logistic(size=len(district)) < wealth).astype(int)
+    schooling = np.rint(rng.normal(10 + 1.5 * wealth, 3)).clip(0, 20).astype(int)
+    centre = 8.6 + 0.06 * schooling - 0.09 * size + 0.25 * urban + rng.normal(0, 0.12, 80)[district]
+    columns = {
+        "size": size,
+        "schooling": schooling,
+        "urban": urban,
+        "income": rng.lognormal(centre, 0.4).round(),
+    }
+    return pd.DataFrame(
+        {"district": district + 1, "region": np.where(district < 40, "north", "south"), **columns}
+    )
+
+
+def simulated_household_survey() -> pd.DataFrame:
+    """20 households at random from each of 70 districts of :func:`simulated_household_census`.
+
+    Returns:
+        A new frame with the columns of the census, and `weight`.
+    """
+    census, rng = simulated_household_census(), np.random.RandomState(1)
+    members = census.groupby("district").indices
+    chosen = [rng.choice(members[each], 20, replace=False) for each in np.sort(rng.permutation(80)[:70] + 1)]
+    survey = census.iloc[np.concatenate(chosen)].reset_index(drop=True)
+    return survey.assign(weight=survey["district"].map(census["district"].value_counts()) / 20)
