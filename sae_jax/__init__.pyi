@@ -25,6 +25,7 @@ from .models.fay_herriot.smoothing import smooth_variances as smooth_variances
 from .models.logistic.model import Logistic as Logistic
 from .models.nested_error.model import NestedError as NestedError
 from .models.poisson.model import Poisson as Poisson
+from .models.poverty.model import PovertyMap as PovertyMap
 from .models.time_series.model import TimeSeries as TimeSeries
 from .report import plots as plots
 from .report.excel import write_excel as write_excel

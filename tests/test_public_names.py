@@ -8,24 +8,34 @@ import sae_jax as sae
 
 NAMES = {
     "": """Binomial ConvergenceWarning EblupB FayHerriot Fit InputError InputWarning Logistic NestedError
-        Poisson TimeSeries __version__ aggregate as_fit benchmark change checks compare compare_samplers
+        Poisson PovertyMap TimeSeries __version__ aggregate as_fit benchmark change checks compare
+        compare_samplers
         datasets direct ensemble greg interop lag_correlations load load_study plots rake read_table selection
         smooth_variances split study triple_goal write_excel write_report""",
     "checks": """absolute_relative_error bias_regression convergence cpo cpo_ratios cv_reduction laud_ibrahim
         morans_i posterior_predictive_p_value publication_flags regional_gaps share_inside_direct_intervals
-        standardised_residuals""",
+        standardised_residuals covariate_means normality""",
     "datasets": """corn corn_counties milk simulated_cities simulated_labour_force simulated_states
         simulated_state_series simulated_undercoverage simulated_zone_census simulated_zone_survey
-        simulated_zones""",
+        simulated_zones simulated_household_census simulated_household_survey""",
     "ensemble": "constrained_bayes distribution losses probability_above probability_top triple_goal",
     "interop": """beta_update blackjax_algorithm blackjax_update estimator gibbs_cycle gibbs_fn log_density
         lognormal_sampling_variance_update numpyro_kernel sample sampling_variance_update theta_update
         variance_update""",
     "plots": """choropleth comparison cv_by_size direct_against_model intervals ranks residuals series study
-        traces""",
+        traces normality transform""",
     "selection": "Selection backward screen stepwise",
 }
-MODELS = ["Binomial", "EblupB", "FayHerriot", "Logistic", "NestedError", "Poisson", "TimeSeries"]
+MODELS = [
+    "Binomial",
+    "EblupB",
+    "FayHerriot",
+    "Logistic",
+    "NestedError",
+    "Poisson",
+    "PovertyMap",
+    "TimeSeries",
+]
 
 
 def members(kind):

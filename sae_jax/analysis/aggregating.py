@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_jax.analysis import adjusted
+from sae_jax.analysis import adjusted, pooling
 from sae_jax.analysis.lookup import Lookup, labels_of
 from sae_jax.arguments import one_of
 from sae_jax.data.columns import naming, refuse, row_labels
@@ -25,7 +25,7 @@ class _Groups:
     """The groups, in the order of their keys. A fit over time has each in each period."""
 
     def __init__(self, lookup: Lookup, by: Any) -> None:
-        self.keys = keys = lookup.groups(by).drop(columns="time", errors="ignore")
+        self.keys = keys = lookup.groups(by).drop(columns=["time", *lookup.keys.columns[1:]], errors="ignore")
         area = keys.iloc[:, 0] if keys.shape[1] == 1 else labels_of(keys) if keys.shape[1] else "all"
         ids = lookup.keys.assign(area=area)
         codes = pd.DataFrame({name: pd.factorize(ids[name], sort=name == "area")[0] for name in ids})
@@ -140,11 +140,18 @@ def _totals(
 
 @collecting()
 def aggregate(
-    fit: Fit, by: Any, *, weights: Any = None, average: bool | None = None, data: Any = None
+    fit: Fit,
+    by: Any,
+    *,
+    weights: Any = None,
+    average: bool | None = None,
+    data: Any = None,
+    indicator: Any = None,
 ) -> Fit:
     """A Fit of groups of areas, such as regions. Its errors allow for the correlation of the areas' own.
 
-    Its ``area`` is the group, and a fit over time keeps its periods.
+    Its ``area`` is the group, and a fit over time keeps its periods. A poverty map keeps its indicators,
+    and a group's quantiles and inequality are those of all its households together.
 
     Args:
         by: The group of each area: the name of a column of the model's data, an array in row order, or a
@@ -153,15 +160,16 @@ def aggregate(
         average: True gives weighted means, and False weighted sums. By default counts are summed, unless
             ``weights`` are given, and everything else is averaged.
         data: Another table, with the ids, in which to look for columns first.
+        indicator: For a poverty map, the one that is wanted or a list of them; by default all.
     """
-    lookup = Lookup(fit, data)
-    record, old, groups = lookup.record, fit.estimates, _Groups(lookup, by)
+    lookup = Lookup(pooling.poolable(fit, indicator), data)
+    record, old, groups = lookup.record, lookup.fit.estimates, _Groups(lookup, by)
     counts, population = _holds_counts(record), _population(lookup)
     if one_of(average, "average", (None, True, False)) is None:
         average = not counts or weights is not None
     if weights is None and not counts and (weights := population) is None:
         warn("The fit has no population sizes, so all areas weigh the same. Give `weights` to set them.")
-    if (wrong := ~np.isfinite(old["estimate"].to_numpy())).any():
+    if (wrong := ~np.isfinite(old["estimate"].to_numpy()) & ~pooling.pooled_rows(record)).any():
         raise InputError(f"The fit has no finite estimate for {naming(lookup.labels, wrong)}: fit it again.")
     whole = groups.sums(size := lookup.weights(weights))
     refuse(whole == 0, row_labels(groups.ids), "The weights are all zero", "Make one positive.", "group")
@@ -176,6 +184,8 @@ def aggregate(
         se = np.hypot(theta.std((0, 1), ddof=1), shift)
         errors = dict(zip(("se", "lower", "upper"), (se, *interval(theta)), strict=True))
     rows = rows.assign(**errors)
+    if pooling.pooled_rows(record).any():
+        rows, theta, arrays = pooling.with_pooled(record, groups.row, size, average, rows, theta, arrays)
     rows = rows.assign(**_totals(old, rows, groups, scale))
 
     name = None if weights is None else weights if isinstance(weights, str) else "weight"

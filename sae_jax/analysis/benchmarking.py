@@ -6,6 +6,7 @@ from sae_jax.analysis.lookup import Lookup
 from sae_jax.analysis.margins import read_margin
 from sae_jax.analysis.reconciling import reconcile
 from sae_jax.errors import collecting
+from sae_jax.results import indicators
 from sae_jax.results.fit import Fit
 
 
@@ -19,6 +20,7 @@ def benchmark(
     offset: float = 0.0,
     method: str = "ratio",
     data: Any = None,
+    indicator: Any = None,
 ) -> Fit:
     """A new Fit whose sums of ``weights * (estimate - offset)`` meet the targets, in every draw.
 
@@ -32,6 +34,8 @@ def benchmark(
         method: ``"ratio"`` multiplies each group by one number. ``"additive"`` shares out each gap in
             proportion to the size of the estimates, and works whatever their signs.
         data: Another table, with the ids, in which to look for columns first.
+        indicator: For a poverty map: the one to adjust, or a list of them. The others stay as they are.
     """
-    lookup = Lookup(fit, data)
-    return reconcile(lookup, [read_margin(lookup, by, targets)], weights, offset, method, 2, "Benchmarked")
+    lookup = Lookup(indicators.some(fit, indicator), data)
+    margins = [read_margin(lookup, by, targets)]
+    return indicators.rejoined(fit, reconcile(lookup, margins, weights, offset, method, 2, "Benchmarked"))

@@ -12,6 +12,7 @@ from sae_jax.analysis.checks.precision import read_truth, relative_errors
 from sae_jax.arguments import one_of
 from sae_jax.errors import InputError, listing, warn
 from sae_jax.results.fit import Fit
+from sae_jax.results.indicators import CHOSEN, each_of_one, shared_by
 
 
 def compare(
@@ -21,6 +22,7 @@ def compare(
     subsets: Mapping[str, Any] | None = None,
     reference: str | None = None,
     direct: bool = True,
+    indicator: str | None = None,
 ) -> pd.DataFrame:
     """A row for each estimator, or for each subset and estimator. A column covers the same areas for all.
 
@@ -30,11 +32,16 @@ def compare(
         subsets: By name, a list of ids or a boolean Series indexed by id. The subset ``all`` is added.
         reference: The fit whose CPOs divide the others'; by default the first that has CPOs.
         direct: Include the first fit's direct estimator, and so only the areas that have one.
+        indicator: Of the poverty maps among the fits. By default each that all have, as a level of the index.
     """
     if not isinstance(fits, Mapping) or not fits:
         raise InputError("fits must map names to fits, as in {'reml': model.fit(), 'hb': model.sample()}.")
     if not isinstance(subsets, Mapping | None):
         raise InputError("subsets must map names to lists of ids, as in {'north': [1, 2, 3]}.")
+    if indicator is None and (shared := shared_by(fits.values())):
+        options: Any = {"truth": truth, "subsets": subsets, "reference": reference, "direct": direct}
+        return pd.concat({x: compare(fits, **options, indicator=x) for x in shared}, names=["indicator"])
+    fits = each_of_one(fits, indicator)
     estimate, cv = _side_by_side(fits, one_of(direct, "direct", (True, False)))
     ids, first = estimate.index, next(iter(fits.values()))
     true = None if truth is None else read_truth(truth, first, ids)
@@ -101,7 +108,7 @@ def _log_cpos(fits: Mapping[str, Fit]) -> pd.DataFrame | None:
     """Of the fits that have them. Where they cannot be compared, the rest of the table still stands."""
     found = {}
     for name, fit in fits.items():
-        if fit.draws is not None:
+        if fit.draws is not None and CHOSEN not in fit.settings:
             try:
                 found[name] = ordinates.cpo(fit)["log_cpo"]
             except InputError as error:

@@ -85,6 +85,9 @@ class Lookup:
             return given.reset_index(drop=True)
         if isinstance(given, Mapping | pd.Series) or is_table(given):
             return alignment.by_id(given, role, self.fit, alignment.ids_of(self.keys)).reset_index(drop=True)
+        if "indicator" in self.keys and isinstance(given, list | tuple | np.ndarray | pd.Index):
+            place, areas = pd.factorize(self.keys["area"])
+            given = [given[i] for i in place] if len(given) == len(areas) else given
         if not hasattr(given, "__len__") or getattr(given, "ndim", 1) != 1 or len(given) != len(self.keys):
             raise InputError(
                 f"{role} must be the name of a column, a Series or mapping by id, or one value for each of "

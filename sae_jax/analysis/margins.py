@@ -46,9 +46,10 @@ def _keys(lookup: Lookup, by: Any, index: pd.Index) -> tuple[pd.DataFrame, pd.Da
     if by is None and all(map(lookup.has, index.names)):
         by = list(index.names)
     ours = lookup.groups(by)
-    if "time" in lookup.keys and given.shape[1] == ours.shape[1] + 1:
-        own = lookup.record.settings.get("time")
-        ours[own if own in given else "time"] = lookup.keys["time"]
+    for key in lookup.keys.columns[1:]:
+        if given.shape[1] > ours.shape[1]:
+            own = lookup.record.settings.get(key)
+            ours[own if own in given else key] = lookup.keys[key]
     if ours.shape[1] != given.shape[1]:
         raise InputError(
             f"The targets have {given.shape[1]} key(s), as in {listing(index.tolist(), 2)}, and `by` has "
@@ -60,6 +61,12 @@ def _keys(lookup: Lookup, by: Any, index: pd.Index) -> tuple[pd.DataFrame, pd.Da
 def read_margin(lookup: Lookup, by: Any, targets: Any) -> Margin:
     """Every group must have one target, and every target a group."""
     margin = _margin(lookup, by, targets)
+    if "indicator" in lookup.keys and lookup.keys["indicator"].groupby(margin.groups).nunique().max() > 1:
+        raise InputError(
+            "A target would be met by a sum over several indicators, "
+            f"{listing(lookup.keys['indicator'].unique())}. Name one, as in indicator='headcount' "
+            "(--indicator on the command line), or key the targets by it."
+        )
     if "time" in lookup.keys and lookup.keys["time"].groupby(margin.groups).nunique().max() > 1:
         warn("A target is met by a sum over several periods. For one a period, key them by time.")
     return margin

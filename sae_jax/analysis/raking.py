@@ -8,6 +8,7 @@ from sae_jax.analysis.margins import read_margin
 from sae_jax.analysis.reconciling import reconcile
 from sae_jax.arguments import whole_number
 from sae_jax.errors import InputError, collecting
+from sae_jax.results import indicators
 from sae_jax.results.fit import Fit
 
 
@@ -21,6 +22,7 @@ def rake(
     method: str = "ratio",
     data: Any = None,
     max_iterations: int = 1000,
+    indicator: Any = None,
 ) -> Fit:
     """A new Fit whose sums of ``weights * (estimate - offset)`` meet every margin, in every draw.
 
@@ -36,11 +38,11 @@ def rake(
 
     The other arguments, and the forms of ``by`` and ``targets``, are those of ``benchmark``.
     """
-    lookup = Lookup(fit, data)
+    lookup = Lookup(indicators.some(fit, indicator), data)
     given = list(margins.items()) if isinstance(margins, Mapping) else margins
     if not isinstance(given, list | tuple) or not given:
         raise InputError("margins must map columns to targets, as in {'province': {...}, 'age': {...}}.")
     sweeps = whole_number(max_iterations, "max_iterations", 1)
     pairs = [each if isinstance(each, tuple | list) and len(each) == 2 else (None, each) for each in given]
     found = [read_margin(lookup, by, targets) for by, targets in pairs]
-    return reconcile(lookup, found, weights, offset, method, sweeps, "Raked")
+    return indicators.rejoined(fit, reconcile(lookup, found, weights, offset, method, sweeps, "Raked"))

@@ -12,7 +12,9 @@ from sae_jax.arguments import finite_number, one_of
 from sae_jax.data.columns import naming
 from sae_jax.errors import InputError, listing, warn
 from sae_jax.results.fit import Fit
+from sae_jax.results.indicators import names_in
 from sae_kernels import totals
+from sae_kernels.poverty.indicators import ORDERED
 
 _PROMISE = 1e-8  # the largest relative gap that is ever returned
 _FAR = 10  # a ratio beyond this, either way, is doubtful
@@ -140,4 +142,11 @@ def reconcile(
         )
     goals = [f"{len(m.targets):,} totals by {m.name}" if m.name else f"{m.targets[0]:,.10g}" for m in margins]
     history = f"sums of {adjusted.amount_text(weights, offset)} meet {' and '.join(goals)}"
+    if names := names_in(lookup.fit):
+        history += f", for {listing(names)}"
+    if ordered := [name for name in names if name in ORDERED]:
+        warn(
+            f"A region's {listing(ordered)} is no weighted sum of its areas' own. The targets are met as "
+            "sums: check that they are not the regions' own figures."
+        )
     return adjusted.adjusted_fit(record, rows, theta, f"{verb} ({method}): {history}.")

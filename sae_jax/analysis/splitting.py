@@ -14,10 +14,12 @@ from sae_jax.data import columns
 from sae_jax.data.keys import positions
 from sae_jax.data.tables import as_frame
 from sae_jax.errors import InputError, collecting, listing
+from sae_jax.results import indicators
 from sae_jax.results.correlations import Correlations
 from sae_jax.results.fit import Fit
 from sae_jax.results.summaries import SUMMARY_COLUMNS
 from sae_kernels import totals
+from sae_kernels.poverty.indicators import ORDERED
 
 
 def _with_parents(
@@ -66,7 +68,15 @@ def _split_draws(theta: np.ndarray, offset: float, parents: np.ndarray, scale: n
 
 @collecting()
 def split(
-    fit: Fit, cells: Any, *, by: Any, shares: str, weights: Any = None, offset: float = 0.0, data: Any = None
+    fit: Fit,
+    cells: Any,
+    *,
+    by: Any,
+    shares: str,
+    weights: Any = None,
+    offset: float = 0.0,
+    data: Any = None,
+    indicator: str | None = None,
 ) -> Fit:
     """A Fit of finer cells, which add up to ``weights * (estimate - offset)`` of their area in every draw.
 
@@ -81,7 +91,11 @@ def split(
         by: The column of ``cells``, or a list of them, that tells an area's cells apart.
         shares: The column of ``cells`` to which the pieces are proportional, such as a population.
         weights, offset, data: As for ``benchmark``. They refer to the rows of ``fit``, not to the cells.
+        indicator: The one to split, of a poverty map.
     """
+    fit = indicators.one(fit, indicator)
+    if (chosen := fit.settings.get(indicators.CHOSEN)) in ORDERED:
+        raise InputError(f"An area's {chosen} is no sum over its parts, so it cannot be shared among them.")
     lookup, offset = Lookup(fit, data), finite_number(offset, "offset")
     names = list(by) if isinstance(by, list | tuple) else [by]
     if isinstance(cells, str | os.PathLike):

@@ -15,6 +15,7 @@ from sae_jax.errors import InputError
 Method = Annotated[str, Option(help="ratio, or additive for values of either sign.")]
 Saved = Annotated[Path, Argument(help="A saved fit, such as results/fit.nc.")]
 Data = Annotated[Path | None, Option(help="A table by area, for columns that the fit lacks.")]
+Indicator = Annotated[list[str] | None, Option(help="Of a poverty map. Repeat the option for several.")]
 _TARGETS = "a column for each key, named as in the data, and a column 'target'"
 
 
@@ -24,6 +25,7 @@ class Amounts:
     weights: Annotated[str | None, Option(help="The column that multiplies each estimate.")] = None
     offset: Annotated[float, Option(help="Taken off each estimate first: 1 for coverage factors.")] = 0.0
     data: Data = None
+    indicator: Indicator = None
 
 
 def _open(
@@ -36,7 +38,9 @@ def _open(
 
     fit = load(amounts.fit)
     data = None if amounts.data is None else _read(amounts.data, dialect, _ids(fit))
-    return fit, {"weights": amounts.weights, "offset": amounts.offset, "data": data}
+    names = amounts.indicator or []
+    indicator = names[0] if len(names) == 1 else names or None
+    return fit, {"weights": amounts.weights, "offset": amounts.offset, "data": data, "indicator": indicator}
 
 
 def _ids(fit: Any) -> list[str]:
@@ -127,11 +131,12 @@ def aggregate(
         bool | None, Option("--average/--sum", help="Weighted means, or weighted sums.")
     ] = None,
     data: Data = None,
+    indicator: Indicator = None,
     dialect: Dialect,
     output: Output,
 ) -> None:
     """Estimates for groups of a saved fit's areas, such as regions."""
-    loaded, keywords = _open(Amounts(fit, weights, data=data), [], dialect, output)
+    loaded, keywords = _open(Amounts(fit, weights, data=data, indicator=indicator), [], dialect, output)
     from sae_jax.analysis import aggregating
 
     del keywords["offset"]

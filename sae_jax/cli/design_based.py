@@ -11,7 +11,7 @@ from sae_jax.cli.groups import Dialect
 from sae_jax.cli.output import check_destination, deliver_table
 from sae_jax.cli.session import start
 from sae_jax.cli.signatures import given, with_groups
-from sae_jax.models.definition import number_or_column
+from sae_jax.models.definition import comma_separated, number_or_column
 
 FILE = "estimates.csv"
 _design = partial(Option, rich_help_panel="Sampling design")
@@ -79,6 +79,12 @@ def direct(
     response: Annotated[str, Option(help="A column, or an expression such as 'I(income < 900)'.")],
     time: Annotated[str | None, Option(help="The column of periods, for a panel.")] = None,
     covariates: Annotated[Path | None, Option(help="A table of all areas, to join to the result.")] = None,
+    indicators: Annotated[
+        str | None, Option(help="Such as mean,headcount,gini, in place of the mean.")
+    ] = None,
+    poverty_line: Annotated[
+        float | None, Option(help="For those indicators; alone, it gives all eleven.")
+    ] = None,
     replication: Replication,
     dialect: Dialect,
     out: Out = None,
@@ -92,6 +98,7 @@ def direct(
         check_formula_is_safe(formula)
     for name, value in given(replication).items():
         keywords[name] = value[0] if isinstance(value, list) and len(value) == 1 else value
+    keywords |= {"indicators": indicators and comma_separated(indicators), "poverty_line": poverty_line}
     table = None if covariates is None else dialect.read(covariates, [survey.area, time])
     _deliver(estimators.direct(response, time=time, covariates=table, **keywords), out)
 

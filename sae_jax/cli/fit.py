@@ -14,7 +14,7 @@ from sae_jax.cli.output import check_destination, deliver
 from sae_jax.cli.session import start
 from sae_jax.cli.signatures import given, with_groups
 from sae_jax.errors import InputError
-from sae_jax.models.definition import Definition
+from sae_jax.models.definition import RUNNING, Definition
 
 
 def command(definition: Definition) -> Callable[..., None]:
@@ -51,7 +51,10 @@ def _fit(
         option.name: flags.pop(option.name) for option in definition.fit_options if option.name in flags
     }
     one_of(method, "--method", ("mcmc", *definition.methods))
-    if unused := classical if method == "mcmc" else given(sampling).keys() - {"progress"}:
+    running = {
+        name: value for name, value in given(sampling).items() if name in RUNNING and definition.long_fit
+    }
+    if unused := classical if method == "mcmc" else given(sampling).keys() - {"progress", *running}:
         names = ", ".join(f"--{name.replace('_', '-')}" for name in sorted(unused))
         raise InputError(f"{names} has no meaning with --method {method}.")
     if "replicates" in classical and classical.get("mse", "analytic") == "analytic":
@@ -63,4 +66,4 @@ def _fit(
     if method == "mcmc":
         deliver(model.sample(seed=seed, **given(sampling)), output)
     else:
-        deliver(model.fit(method, seed=seed, **classical), output)
+        deliver(model.fit(method, seed=seed, **classical, **running), output)

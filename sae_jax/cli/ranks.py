@@ -15,6 +15,7 @@ FILE = "ranks.csv"
 def ranks(
     saved: Annotated[Path, Argument(metavar="FIT.nc", help="A fit sampled by MCMC.")],
     time: Annotated[str | None, Option(help="One period; by default each is ranked by itself.")] = None,
+    indicator: Annotated[str | None, Option(help="Likewise, one indicator of a poverty map.")] = None,
     level: Annotated[float, Option(help="The probability of the rank intervals.")] = 0.95,
     top: Annotated[int | None, Option(help="Add the probability of being among this many largest.")] = None,
     bottom: Annotated[int | None, Option(help="Likewise, among this many smallest.")] = None,
@@ -25,9 +26,10 @@ def ranks(
     check_destination(out, [saved], (FILE,))
     start()
     from sae_jax.analysis import ensemble
+    from sae_jax.results import indicators
     from sae_jax.results.fit import load
 
-    fit = load(saved)
+    fit = indicators.some(load(saved), indicator)
     for message in fit.warnings:
         print(f"Warning from the fit: {message}", file=sys.stderr)
     table = ensemble.triple_goal(fit, time=time, level=level)

@@ -12,6 +12,7 @@ from sae_jax.data.area_means import holds_records
 from sae_jax.data.formulas import Design, build_design
 from sae_jax.data.informative import warn_of_informative_weights
 from sae_jax.data.tables import as_frame
+from sae_jax.design_based.indicators import of_indicators
 from sae_jax.design_based.plan import stage_columns
 from sae_jax.design_based.respondents import read_respondents, record_areas
 from sae_jax.design_based.tables import Domains, find_domains, tabulate, with_carried
@@ -40,6 +41,8 @@ def direct(
     fay: float | None = None,
     replicate_scale: float | Sequence[float] | None = None,
     replicate_centre: str = "full",
+    indicators: Any = None,
+    poverty_line: float | None = None,
 ) -> pd.DataFrame:
     """The weighted mean Σwy/Σw in each area, with its design-based variance, as the area models take them.
 
@@ -64,6 +67,8 @@ def direct(
         replicate_scale: The factor of the squared deviations, or one for each replicate, if it is not the
             method's.
         replicate_centre: The ``"full"`` sample's estimate, or the ``"mean"`` of the replicates' ones.
+        indicators, poverty_line: As in ``PovertyMap``. With either, the result has a row for each area and
+            indicator, with linearised errors.
     """
     frame = as_frame(sample, ids=(area, time, strata, *stage_columns(clusters)))
     values = read_response(response, frame, record_areas(frame, area))
@@ -80,6 +85,8 @@ def direct(
     units = read_respondents(
         frame, values, response, domains, weights=weights, deff=deff, replication=replication, **plan
     )
+    if indicators is not None or poverty_line is not None:
+        return with_carried(*of_indicators(units, domains, indicators, poverty_line), [area, time])
     ratio = means.ratio(units.response, units.weights, units.row, len(units.n))
     warn_of_informative_weights(units.response, units.weights, units.row)
     variance = units.variance(ratio)

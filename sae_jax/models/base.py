@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 from sae_jax.arguments import one_of
-from sae_jax.engine import driver, numpyro_sampler, pieces
+from sae_jax.engine import numpyro_sampler, pieces
 from sae_jax.engine.settings import Settings
 from sae_jax.errors import InputError, collecting
 from sae_jax.models.definition import Definition
@@ -87,24 +87,25 @@ class Model(SubclassHooks):
             own, tails = model.job("auto" if sampler == "nuts" else sampler, dtype), model.tails()
             job = model.twin().job(own, settings.warmup) if sampler == "nuts" else own
             chosen = {"sampler": sampler, "dtype": dtype}
-            run = driver.run(
+            run = model.run(
                 replace(job, heavy=tails.heavy()), settings, lambda: model.identity().with_options(chosen)
             )
             if sampler == "nuts":
                 run = numpyro_sampler.with_divergences_counted(run, "Use sampler='auto', or a longer warmup.")
             moments = dict(zip(("estimate", "se"), run.theta_moments, strict=True))
-            columns = steady_rows(moments, run.draws["theta"], tails, model.rows)
+            columns = steady_rows(moments, run.draws["theta"], model.tails_of_rows(), model.rows)
             more, arrays = running.of_draws(model, own.data, run.draws) if model.further else ({}, {})
+            parts = {"parameters": steady_parameters(run.draws, model.labels, tails), "arrays": arrays}
+            parts = model.with_own_parts(parts, run.draws)
         return model.named(
             "mcmc",
             columns | more,
             chosen | run.settings,
             warnings,
-            parameters=steady_parameters(run.draws, model.labels, tails),
             convergence=run.convergence,
             draws=run.draws,
             statistics=run.info,
-            arrays=arrays,
+            **parts,
         )
 
     def numpyro_model(self) -> Callable[[], None]:

@@ -13,8 +13,13 @@ if TYPE_CHECKING:
     from sae_jax.models.likelihood import Likelihood
     from sae_jax.models.prepared import Prepared, Results
     from sae_jax.models.twin import Twin
+    from sae_jax.results.indicators import Regions
+    from sae_jax.results.record import Record
     from sae_kernels.core.model import Estimates, Method, Sample
     from sae_kernels.core.random import AnySource
+
+
+RUNNING = ("progress", "checkpoint", "checkpoint_every", "device")
 
 
 @dataclass(frozen=True)
@@ -57,6 +62,9 @@ class Functions:
     #: (the model, the method, its settings, what ``fit`` returned) → the same under the user's names.
     results: Callable[[Any, Method, dict[str, Any], Estimates, Any], Results] | None = None
     likelihood: type[Likelihood] | None = None
+    #: For indicators that are not means of the areas' own: (the record, their names, each area's group, each
+    #: area's weight over its population) → the groups' figures.
+    regions: Callable[[Record, list[str], Any, Any], Regions] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,7 +78,7 @@ class Definition:
     #: Both import the model's code when they are first called.
     functions: Callable[[], Functions]
     twin: Callable[[Any], Twin] | None = None
-    #: The columns that identify a row of the estimates. Each is named by the option of the same name.
+    #: The columns that identify a row of the estimates. Each but ``indicator`` has an option of its name.
     keys: tuple[str, ...] = ("area",)
     #: The keyword of the input: "data" has a row for each estimate, and a "sample" one for each unit.
     table: str = "data"
@@ -80,6 +88,8 @@ class Definition:
     #: Of ``fit``, with the default first.
     methods: tuple[str, ...] = ()
     fit_options: tuple[Option, ...] = ()
+    #: Whether ``fit`` can take long, and so has the keywords in ``RUNNING``, as ``sample`` has.
+    long_fit: bool = False
     #: Flags that are no keywords, and (the flags given, a reader of tables) → keywords.
     further_flags: tuple[Option, ...] = ()
     from_flags: Callable[[dict[str, Any], Callable[[Path, list[str]], Any]], dict[str, Any]] | None = None
@@ -94,6 +104,10 @@ class Definition:
         """The keywords without which the model cannot be built."""
         required = {self.table, *(option.name for option in self.options if option.required)}
         return [name for name in self.keywords if name in required and name not in given]
+
+
+def comma_separated(text: str) -> list[str]:
+    return [part.strip() for part in text.split(",")]
 
 
 def number_or_column(text: str) -> float | str:

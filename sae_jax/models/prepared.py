@@ -19,10 +19,11 @@ from sae_jax.data.columns import id_names, identifiers
 from sae_jax.data.formulas import Design, build_design
 from sae_jax.data.random_terms import grouping_columns
 from sae_jax.data.tables import as_frame
+from sae_jax.engine import driver
 from sae_jax.engine.compiled import Effort, call, make_room
 from sae_jax.engine.effort import is_short
 from sae_jax.engine.identity import Identity, digest, fingerprint
-from sae_jax.engine.settings import Job
+from sae_jax.engine.settings import Job, Settings
 from sae_jax.errors import InputError, listing, silence, warn
 from sae_jax.models.definition import ERROR_COLUMNS, Definition
 from sae_jax.models.likelihood import pointwise
@@ -115,6 +116,8 @@ class Prepared:
     #: Whether ``data.padded()`` gives round sizes, so that short fits share their code. Each axis of the
     #: fit's results must then be an ``area_bucket``, a ``coefficient_bucket``, or under 16.
     pads_fit = False
+    #: What is estimated, as ``Indicators``, if the rows have an ``indicator``.
+    indicators: Any = None
     #: The spatial and multilevel effects, as a ``Further``, if the model can have any. It is false for none.
     further: Any = None
 
@@ -150,6 +153,10 @@ class Prepared:
         """By default every posterior moment exists."""
         return Tails()
 
+    def tails_of_rows(self) -> Tails:
+        """The same, for the θ that ``run`` gives."""
+        return self.tails()
+
     def check_sampling(self) -> None:
         """``check_posterior``, and the warnings about moments that do not exist."""
         self.check_posterior()
@@ -163,6 +170,14 @@ class Prepared:
         lengths = {"theta": len(self.rows), "beta": len(self.labels.get("beta", ()))}
         real = {name: np.arange(length) for name, length in lengths.items() if length}
         return replace(job, padded=partial(sampler.pad, job.data), reported=real | dict(job.reported))
+
+    def run(self, job: Job, settings: Settings, identify: Callable[[], Identity]) -> driver.Run:
+        """The chains, and any work after them by which θ gets a column for each of the ``rows``."""
+        return driver.run(job, settings, identify)
+
+    def with_own_parts(self, parts: dict[str, Any], draws: Mapping[str, np.ndarray]) -> dict[str, Any]:
+        """The ``parameters`` and ``arrays`` of a sampled fit's Record, and any other of its fields."""
+        return parts
 
     def twin(self) -> Twin:
         if self.definition.twin is None:
@@ -227,6 +242,10 @@ class Prepared:
     def simulated(self, given: Any, seed: int) -> pd.DataFrame:
         sample = self.draw(self.layout, self.parameters(given), seed)
         return self.table_of(sample._replace(variance=None) if self.keeps_errors else sample)
+
+    def simulated_with_truth(self, given: Any, seed: int) -> tuple[pd.DataFrame, np.ndarray | None]:
+        """The table, and the truth of each of the ``rows`` unless the table holds that."""
+        return self.simulated(given, seed), None
 
     def draw(self, layout: Any, parameters: Any, seed: int) -> Sample:
         source = HostSource(checked_seed(seed))

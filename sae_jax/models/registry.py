@@ -8,6 +8,7 @@ from sae_jax.models.fay_herriot.options import FAY_HERRIOT
 from sae_jax.models.logistic.options import LOGISTIC
 from sae_jax.models.nested_error.options import NESTED_ERROR
 from sae_jax.models.poisson.options import POISSON
+from sae_jax.models.poverty.options import POVERTY_MAP
 from sae_jax.models.time_series.options import TIME_SERIES
 
 MODELS = [
@@ -18,6 +19,7 @@ MODELS = [
     LOGISTIC,
     NESTED_ERROR,
     EBLUP_B,
+    POVERTY_MAP,
 ]
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_jax.data.area_means import read_area_means
+from sae_jax.data.area_means import AreaMeans, read_area_means
 from sae_jax.data.checked import read_weights
 from sae_jax.data.columns import identifiers, naming, quoted
 from sae_jax.data.formulas import build_design
@@ -26,34 +26,49 @@ class UnitLevel(Prepared):
     """The pure functions see the records that have a response."""
 
     def __init__(self, sample: Any, options: dict[str, Any]) -> None:
+        self.read_sample(sample, options)
+        settings = self.settings
+        means = read_area_means(
+            self.population,
+            self.design,
+            self.table,
+            area=settings["area"],
+            population_size=settings["population_size"],
+            groups=self.further.columns,
+        )
+        self.lay_out(means)
+        self._warn_of_far_means()
+
+    @property
+    def modelled(self) -> np.ndarray:
+        """The response of each row of the table, on the model's scale."""
+        return self.design.response
+
+    def read_sample(self, sample: Any, options: dict[str, Any]) -> None:
         self.population, area = options.pop("population"), options["area"]
         neighbours = options.pop("neighbours", None)
         self.settings = settings = plain(**options)
         self.further = further = Further(settings, neighbours)
         self.table = table = as_frame(sample, ids=(area, *grouping_columns(settings["formula"])))
-        labels = identifiers(table, area, "area").to_numpy()
+        self.record_areas = labels = identifiers(table, area, "area").to_numpy()
         self.design = design = build_design(further.fixed, table, labels)
         further.read_terms(design, table, slopes=True)
         self.response, self.answered = design.response_name, ~np.isnan(design.response)
         name = settings.get("weights")
-        weights = np.ones(len(table)) if name is None else read_weights(table, name, labels)
+        self.weights = weights = np.ones(len(table)) if name is None else read_weights(table, name, labels)
         if (missing := ~self.answered & (weights > 0)).any():
             warn(
                 f"{missing.sum():,} record(s), in area(s) {quoted(labels[missing])}, have no value of "
                 f"{self.response!r} and are left out."
             )
         self.answered &= weights > 0
-        self.means = means = read_area_means(
-            self.population,
-            design,
-            table,
-            area=area,
-            population_size=settings["population_size"],
-            groups=further.columns,
-        )
+
+    def lay_out(self, means: AreaMeans) -> None:
+        """Place the records in the population's areas."""
+        design, further, settings, self.means = self.design, self.further, self.settings, means
         self.frame, areas = means.frame, len(means.frame)
         self.labels = parameter_labels(design.names, *further.parameters("area_variance", "unit_variance"))
-        self._whitened = whitened = whiten(design, self.answered, labels, noun="record")
+        self._whitened = whitened = whiten(design, self.answered, self.record_areas, noun="record")
         position = means.position[self.answered]
         size = np.full(areas, np.inf) if means.size is None else means.size
         self.records = Records(
@@ -61,7 +76,7 @@ class UnitLevel(Prepared):
             position,
             np.ones(areas, bool),
             size,
-            None if name is None else weights[self.answered],
+            None if settings.get("weights") is None else self.weights[self.answered],
         )
         self.layout = Layout(
             self.records,
@@ -73,7 +88,6 @@ class UnitLevel(Prepared):
         self.sample = self.records.sample(np.full(areas, np.nan), design.response[self.answered])
         self.count = n = self.records.count.astype(int)
         self.rows = rows_of(means.ids, self.sample.direct, np.sqrt(self.sample.variance), n > 0, n=n)
-        self._warn_of_far_means()
 
     def _warn_of_far_means(self) -> None:
         """Totals or percentages in place of means would give wrong estimates from a sound fit."""

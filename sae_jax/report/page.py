@@ -51,7 +51,7 @@ def write_report(
         found.tables["Estimates"]["flag"] = publication_flags(subject, thresholds)["flag"].to_numpy()
     figures = list(sections.figures(subject, truth, boundaries, on, thresholds))
     if boundaries is not None:
-        maps = [figure for figure in figures if (figure.title, figure.explanation) in sections.MAPS.values()]
+        maps = [figure for figure in figures if figure.is_map]
         for note in dict.fromkeys(note for figure in maps for note in figure.notes):
             found.warnings.append(warn(f"Maps: {note}"))
     environment = jinja2.Environment(

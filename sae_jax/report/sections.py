@@ -2,7 +2,7 @@
 
 import base64
 import io
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -15,6 +15,7 @@ from sae_jax.report import plots
 from sae_jax.report.plots.canvas import height_for_names
 from sae_jax.report.subjects import Subject, noting
 from sae_jax.results.fit import Fit
+from sae_jax.results.indicators import names_in, one, shared_by
 from sae_jax.results.text import number
 from sae_jax.studies.result import Study
 
@@ -33,6 +34,16 @@ _PLOTS: dict[Callable[..., Any], tuple[str, str]] = {
     plots.ranks: ("Ranks", "Wide intervals mean that the order of the areas is uncertain."),
     plots.series: ("Series over time", "Direct and model estimates by period."),
 }
+_OF_HOUSEHOLDS: dict[Callable[..., Any], tuple[str, str]] = {
+    plots.normality: (
+        "Normality of the residuals",
+        "On the transformed scale both should follow the line. The indicators rest on that.",
+    ),
+    plots.transform: (
+        "Choice of the transform",
+        "Values above the dashed line fit about as well as the chosen one.",
+    ),
+}
 MAPS = {
     "estimate": ("Map of estimates", ""),
     "cv": ("Map of CVs", ""),
@@ -41,7 +52,8 @@ MAPS = {
         "What the neighbours add to the regression, on the model's scale.",
     ),
 }
-_WIDE, _TALL = (plots.traces, plots.series), (plots.intervals, plots.ranks)
+_WIDE, _TALL = (plots.traces, plots.series, plots.normality), (plots.intervals, plots.ranks)
+_NONE: list[Any] = [None]  # in place of the indicators, where there are none
 _METRICS = {"bias": "Bias", "rmse": "Root mean squared error", "coverage": "Coverage of intervals"}
 
 
@@ -54,6 +66,7 @@ class Item:
     value: str | None
     notes: list[str]
     wide: bool = False
+    is_map: bool = False
 
 
 def _attempt(title: str, explanation: str, compute: Callable[[], str]) -> Item:
@@ -79,20 +92,45 @@ def _picture(plot: Callable[..., Any], *arguments: Any, **options: Any) -> str:
     return base64.b64encode(file.getvalue()).decode()
 
 
+def _named(item: Item, indicator: str | None) -> Item:
+    return item if indicator is None else replace(item, title=f"{item.title}: {indicator}")
+
+
+def _of_fit(fit: Fit, wanted: Iterable[Callable[..., Any]], thresholds: Any) -> Iterator[Item]:
+    for plot in wanted:
+        options = {"thresholds": sorted(set(cv_limits(thresholds)))} if plot is plots.cv_by_size else {}
+        words = (_PLOTS | _OF_HOUSEHOLDS)[plot]
+        yield replace(_attempt(*words, partial(_picture, plot, fit, **options)), wide=plot in _WIDE)
+
+
+def _maps(fit: Fit, boundaries: Any, on: str | None) -> Iterator[Item]:
+    for column in (name for name in MAPS if name in fit.estimates and boundaries is not None):
+        draw = partial(_picture, plots.choropleth, fit, boundaries, on=on, column=column)
+        yield replace(_attempt(*MAPS[column], draw), is_map=True)
+
+
 def figures(subject: Subject, truth: Any, boundaries: Any, on: str | None, thresholds: Any) -> Iterator[Item]:
+    """Those of the model, and then those of each indicator."""
     if isinstance(subject, Study):
-        for metric, title in _METRICS.items():
-            yield _attempt(title, "", partial(_picture, plots.study, subject, metric=metric))
+        for name in subject._indicators or _NONE:
+            for metric, title in _METRICS.items():
+                draw = partial(_picture, plots.study, subject, metric=metric, indicator=name)
+                yield _named(_attempt(title, "", draw), name)
     elif not isinstance(subject, Fit):
-        yield _attempt("The estimators", "", partial(_picture, plots.comparison, subject, truth=truth))
+        for name in shared_by(subject.values()) or _NONE:
+            draw = partial(_picture, plots.comparison, subject, truth=truth, indicator=name)
+            yield _named(_attempt("The estimators", "", draw), name)
+    elif not (names := names_in(subject)):
+        yield from _of_fit(subject, _PLOTS, thresholds)
+        yield from _maps(subject, boundaries, on)
     else:
-        for plot, words in _PLOTS.items():
-            options = {"thresholds": sorted(set(cv_limits(thresholds)))} if plot is plots.cv_by_size else {}
-            yield replace(_attempt(*words, partial(_picture, plot, subject, **options)), wide=plot in _WIDE)
-        if boundaries is not None:
-            for column in (name for name in MAPS if name in subject.estimates):
-                draw = partial(_picture, plots.choropleth, subject, boundaries, on=on, column=column)
-                yield _attempt(*MAPS[column], draw)
+        yield from _of_fit(subject, (*_OF_HOUSEHOLDS, plots.residuals, plots.traces), thresholds)
+        for name in names:
+            fit, ranked = one(subject, name), [plots.ranks] * (subject.draws is not None)
+            own = _of_fit(
+                fit, (plots.direct_against_model, plots.cv_by_size, plots.intervals, *ranked), thresholds
+            )
+            yield from (_named(item, name) for item in (*_maps(fit, boundaries, on), *own))
 
 
 def _morans_i(fit: Fit, boundaries: Any, on: str | None) -> str:
@@ -104,29 +142,41 @@ def _morans_i(fit: Fit, boundaries: Any, on: str | None) -> str:
     return f"{number(found['i'])} (p = {found['p_value']:.3f})"
 
 
-def checks_of(fit: Fit, truth: Any, thresholds: Any, boundaries: Any, on: str | None) -> list[Item]:
+def _of_estimates(fit: Fit, thresholds: Any) -> Iterator[Item]:
     flags = checks.publication_flags(fit, thresholds)["flag"].value_counts()
-    wanted: dict[tuple[str, str], Callable[[], str]] = {
-        ("Publication flags", f"Estimates by their CV, under the rule {thresholds}."): lambda: ", ".join(
-            f"{count:,} {flag}" for flag, count in flags.items()
-        ),
-        ("Mean CV reduction", "How much smaller the model's CVs are than the direct ones."): lambda: (
-            f"{checks.cv_reduction(fit)['reduction'].mean():.1%}"
-        ),
-        (
-            "Bias regression p-value",
-            "From surveys simulated under the fit; a small value suggests bias.",
-        ): lambda: number(checks.bias_regression(fit)["p_value"]),
-        ("Inside the direct intervals", "Model estimates within the direct 95% intervals."): lambda: (
-            f"{checks.share_inside_direct_intervals(fit):.1%}"
-        ),
-        ("Residuals beyond ±2", "About 5% are expected if the model holds."): lambda: (
-            f"{(checks.standardised_residuals(fit).dropna().abs() > 2).mean():.1%}"
-        ),
-    }
-    if fit.draws is not None:
-        wanted["Posterior predictive p-value", "Near 0 or 1 speaks against the model."] = lambda: number(
-            checks.posterior_predictive_p_value(fit)
+    yield _attempt(
+        "Publication flags",
+        f"Estimates by their CV, under the rule {thresholds}.",
+        lambda: ", ".join(f"{count:,} {flag}" for flag, count in flags.items()),
+    )
+    yield _attempt(
+        "Mean CV reduction",
+        "How much smaller the model's CVs are than the direct ones.",
+        lambda: f"{checks.cv_reduction(fit)['reduction'].mean():.1%}".replace("nan%", ""),
+    )
+    yield _attempt(
+        "Bias regression p-value",
+        "From surveys simulated under the fit; a small value suggests bias.",
+        lambda: number(checks.bias_regression(fit)["p_value"]),
+    )
+    yield _attempt(
+        "Inside the direct intervals",
+        "Model estimates within the direct 95% intervals.",
+        lambda: f"{checks.share_inside_direct_intervals(fit):.1%}",
+    )
+
+
+def _of_model(fit: Fit, boundaries: Any, on: str | None) -> Iterator[Item]:
+    yield _attempt(
+        "Residuals beyond ±2",
+        "About 5% are expected if the model holds.",
+        lambda: f"{(checks.standardised_residuals(fit).dropna().abs() > 2).mean():.1%}",
+    )
+    if fit.draws is not None and not names_in(fit):
+        yield _attempt(
+            "Posterior predictive p-value",
+            "Near 0 or 1 speaks against the model.",
+            lambda: number(checks.posterior_predictive_p_value(fit)),
         )
     if boundaries is not None or fit.settings.get("neighbours"):
         advice = (
@@ -135,10 +185,19 @@ def checks_of(fit: Fit, truth: Any, thresholds: Any, boundaries: Any, on: str | 
             else "that a spatial effect could use"
         )
         words = "Moran's I of the residuals", f"A small p-value shows a likeness between neighbours {advice}."
-        wanted[words] = partial(_morans_i, fit, boundaries, on)
-    items = [_attempt(*words, compute) for words, compute in wanted.items()]
-    if truth is not None:
-        errors, warnings = noting(lambda: checks.absolute_relative_error(fit, truth).mean())
-        value = f"{errors['estimate']:.1%} model, {errors['direct']:.1%} direct".replace("nan%", "no")
-        items.append(Item("Mean absolute relative error", "Against the true values.", value, warnings))
-    return items
+        yield _attempt(*words, partial(_morans_i, fit, boundaries, on))
+
+
+def _against_truth(fit: Fit, truth: Any) -> Item:
+    errors, warnings = noting(lambda: checks.absolute_relative_error(fit, truth).mean())
+    value = f"{errors['estimate']:.1%} model, {errors['direct']:.1%} direct".replace("nan%", "no")
+    return Item("Mean absolute relative error", "Against the true values.", value, warnings)
+
+
+def checks_of(fit: Fit, truth: Any, thresholds: Any, boundaries: Any, on: str | None) -> list[Item]:
+    each = {name: one(fit, name) for name in names_in(fit) or _NONE}
+    items = [_named(item, name) for name, own in each.items() for item in _of_estimates(own, thresholds)]
+    items += _of_model(fit, boundaries, on)
+    return items + [
+        _named(_against_truth(own, truth), name) for name, own in each.items() if truth is not None
+    ]

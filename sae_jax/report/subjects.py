@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
+from sae_jax.analysis import checks
 from sae_jax.analysis.comparison import compare
 from sae_jax.errors import InputError
 from sae_jax.results.fit import Fit
@@ -65,6 +66,9 @@ def _of_fit(fit: Fit) -> Contents:
     title, *lines = heading(fit._record)
     parameters = fit.parameters if fit.tests is None else fit.parameters.join(fit.tests)
     tables = {"Estimates": fit.estimates, "Parameters": parameters.reset_index()}
+    if "normality" in fit._record.arrays:
+        tables["Normality"] = checks.normality(fit).reset_index()
+        tables["Covariate means"] = checks.covariate_means(fit).reset_index()
     verdict = (repr(fit.convergence), bool(fit.convergence.converged))
     return Contents(title, lines, [verdict], list(fit.warnings), _settings(fit.settings), tables)
 

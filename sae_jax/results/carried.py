@@ -19,7 +19,7 @@ def aligned(frame: pd.DataFrame | None, rows: pd.DataFrame, settings: Mapping[st
     if frame is None:
         return nothing
     frame = frame.loc[:, ~frame.columns.duplicated(keep=False)]
-    keys = id_names(rows)
+    keys = [key for key in id_names(rows) if key != "indicator"]
     names = [settings.get(key) for key in keys]
     if names == [None]:
         return frame if len(frame) == len(rows) else nothing

@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sae_jax.data.columns import id_names
 from sae_jax.engine.convergence import Convergence
+from sae_jax.errors import InputError
 from sae_jax.results import notebook, storage, text
 from sae_jax.results.record import Record
 from sae_jax.results.summaries import interval, summarise_parameters
 
-_ORDER = ["area", "time", "direct", "direct_se", "estimate", "se", "cv", "lower", "upper", "in_sample"]
+_ORDER = ["direct", "direct_se", "estimate", "se", "cv", "lower", "upper", "in_sample"]
 
 
 class Fit:
@@ -33,7 +35,8 @@ class Fit:
         if "lower" not in rows and self._record.draws is not None:
             rows["lower"], rows["upper"] = interval(self._record.draws["theta"])
         rows["cv"] = rows["se"] / rows["estimate"].abs()
-        return rows[[name for name in _ORDER if name in rows] + [name for name in rows if name not in _ORDER]]
+        first = [name for name in (*id_names(rows), *_ORDER) if name in rows]
+        return rows[[*first, *(name for name in rows if name not in first)]]
 
     @cached_property
     def _parameters(self) -> pd.DataFrame:
@@ -100,6 +103,12 @@ class Fit:
     def _repr_html_(self) -> str:
         lines = [*text.heading(self._record), repr(self.convergence)]
         return notebook.view(lines, self.warnings, [self._parameters.reset_index(), self._estimates])
+
+
+def record_of(fit: Fit) -> Record:
+    if not isinstance(fit, Fit):
+        raise InputError(f"Expected a Fit, from model.fit() or model.sample(), not a {type(fit).__name__}.")
+    return fit._record
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

@@ -17,7 +17,7 @@ class Record:
     method: str
     #: Plain values only, since they are saved as JSON: the formula, the options and the run.
     settings: Mapping[str, Any]
-    #: area, any time, direct, direct_se, estimate, se and in_sample; lower and upper unless there are draws.
+    #: The ids, direct, direct_se, estimate, se and in_sample; lower and upper unless there are draws.
     rows: pd.DataFrame
     convergence: Convergence
     #: None where they are summaries of the draws.
@@ -35,6 +35,8 @@ class Record:
     log_likelihood: Callable[["Record"], np.ndarray | None] | None = None
     #: Makes the columns of the model's data, with a row for each of ``rows``.
     data: Callable[[], pd.DataFrame] = pd.DataFrame
+    #: The user's own indicators by name. They are code, and so are not saved.
+    functions: Mapping[str, Any] = field(default_factory=dict)
 
     def row_labels(self) -> np.ndarray:
         """A name for each row, as text."""

@@ -12,6 +12,7 @@ from sae_jax.errors import InputError, listing, warn
 from sae_jax.results.fit import Fit
 from sae_jax.results.record import Record
 from sae_jax.results.summaries import SUMMARY_COLUMNS
+from sae_kernels.poverty.indicators import NAMES
 
 
 def as_fit(table: Any) -> Fit:
@@ -22,7 +23,10 @@ def as_fit(table: Any) -> Fit:
     frame = as_frame(table, ids=("area", "time"))
     if lacking := [name for name in ("area", *SUMMARY_COLUMNS) if name not in frame]:
         raise InputError(f"The table lacks the column(s) {listing(lacking)}. Give one from direct or greg.")
-    keys = id_names(frame)
+    keys = [key for key in id_names(frame) if key != "indicator"]
+    # A column of that name may also be one that was carried along.
+    if "indicator" in frame and (frame.duplicated(keys).any() or frame["indicator"].isin(NAMES).all()):
+        keys.append("indicator")
     rows = pd.DataFrame({key: columns.identifiers(frame, key, key) for key in keys})
     labels = columns.row_labels(rows)
     columns.refuse_repeats(labels, "area")

@@ -42,11 +42,22 @@ def heading(record: Record) -> list[str]:
     size = f"{rows['area'].nunique():,} areas"
     if "time" in rows:
         size += f" by {rows['time'].nunique():,} periods"
+    if "indicator" in id_names(rows):
+        size += f" by {rows['indicator'].nunique():,} indicator(s)"
     if 0 < (outside := int((~rows["in_sample"]).sum())) < len(rows):
         size += f"; {outside:,} of {len(rows):,} rows are predicted from the model alone"
     lines.append(size)
     if settings.get("spatial") not in (None, "none"):
         lines.append(f"{settings['spatial'].upper()} effect over {settings['neighbours']}")
+    if "simulations" in settings:
+        lines.append(
+            "{simulations:,} simulations and {bootstrap:,} bootstrap replicates; seed {seed}".format(
+                **settings
+            )
+        )
+    if "poverty_line" in settings:
+        line = "" if settings["poverty_line"] is None else f"; poverty line {settings['poverty_line']:,.7g}"
+        lines.append(f"Transform: {settings['transform']}{line}")
     if "chains" in settings:
         run = "{chains} × {draws:,} draws after {warmup:,} warm-up steps; {sampler} sampler, seed {seed}"
         lines.append(run.format(**settings))
@@ -64,15 +75,15 @@ def summary(record: Record, estimates: pd.DataFrame, parameters: pd.DataFrame, r
         lines.append(", ".join(f"{name} {number(value)}" for name, value in record.statistics.items()))
     shown = estimates if rows is None else estimates.head(rows)
     ids = {name: shown[name].astype(str) for name in id_names(shown)}
-    shown = shown.assign(**ids, cv=[f"{cv:.1%}" for cv in shown["cv"]])
+    shown = shown.assign(**ids, cv=["-" if np.isnan(cv) else f"{cv:.1%}" for cv in shown["cv"]])
     lines += ["", shown.to_string(index=False, float_format=number, na_rep="-")]
     if len(shown) < len(estimates):
         lines.append(f"... and {len(estimates) - len(shown):,} more rows")
     if len(gain := cv_gain(estimates)):
-        mean = gain.mean()
-        lines += [
-            "",
-            f"Mean CV {mean['direct_cv']:.1%} direct, {mean['cv']:.1%} model; "
-            f"mean CV reduction {mean['reduction']:.1%}",
+        of = " of " + estimates["indicator"] if "indicator" in ids else pd.Series("", estimates.index)
+        lines += [""] + [
+            f"Mean CV{name} {mean['direct_cv']:.1%} direct, {mean['cv']:.1%} model; "
+            f"mean CV reduction {mean['reduction']:.1%}"
+            for name, mean in gain.groupby(of, sort=False).mean().iterrows()
         ]
     return "\n".join(lines)

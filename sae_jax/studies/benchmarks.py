@@ -39,6 +39,7 @@ def read_benchmark(model: Prepared, given: Any) -> Benchmark:
         one_of(to, "benchmark's `to`", ("truth", "direct"))
         keys = [column for _, column in lookup.groups(by).items()] if by is not None else []
         keys.append(lookup.keys.get("time", np.zeros(len(lookup.keys))))
+        keys += [lookup.keys["indicator"]] if "indicator" in lookup.keys else []
         groups = lookup.keys.groupby(keys).ngroup().to_numpy()
         targets = np.zeros(groups.max() + 1)
     else:

@@ -17,7 +17,7 @@ from sae_jax.studies import manifest, ranges, running, simulators, sources
 from sae_jax.studies.digests import digest
 from sae_jax.studies.estimators import Estimators
 from sae_jax.studies.plan import Plan
-from sae_jax.studies.population import Finite
+from sae_jax.studies.population import Finite, FiniteIndicators
 from sae_jax.studies.result import Study, plain_ids
 from sae_jax.studies.scenarios import model_parameters, own_parameters, read_scenarios
 
@@ -162,4 +162,5 @@ def _sampled(
     designs = [design | dict(own) for own in changes.values()]
     # The folder of a study without the later keywords keeps its digest.
     stated = [{k: x for k, x in own.items() if x is not None or k in _FIRST_KEYWORDS} for own in designs]
-    return [Finite(model, units, **own) for own in designs], "a finite population", [units, stated]
+    source = FiniteIndicators if model.indicators else Finite
+    return [source(model, units, **own) for own in designs], "a finite population", [units, stated]

@@ -152,10 +152,13 @@ class Estimators:
         #: For each scenario. Those of a population differ in their designs, the others only in their data.
         self.fits = [first, *(self._fits(own) if isinstance(own, Finite) else first for own in sources[1:])]
         #: The labels of the estimators whose model has no pure functions, and is rebuilt on each replicate.
+        #: A poverty map always is, and its time goes to the census.
         self.rebuilt = [
             each.label
             for each in self.each
-            if isinstance(first[each.fit], Looped) and not callable(each.request[1])
+            if isinstance(first[each.fit], Looped)
+            and not callable(each.request[1])
+            and not each.request[0].indicators
         ]
 
     @property
@@ -189,7 +192,7 @@ class Estimators:
         base = self._source.model
         ours, theirs = ({tuple(row) for row in ids_of(x.rows).astype(str).to_numpy()} for x in (base, model))
         if ours != theirs:
-            raise InputError("Its model must have the same areas, and periods, as the study's.")
+            raise InputError("Its model must have the same areas, and periods or indicators, as the study's.")
         if self._source.has_units and not takes_units(model):
             return
         if takes_units(model) == takes_units(base) and response_of(model) != response_of(base):
@@ -219,6 +222,8 @@ class Estimators:
             _only(options, ())
             return fitters.Vmapped(fitters.direct)
         if method == "greg":
+            if model.indicators:
+                raise InputError("GREG estimates means alone, and not the indicators of a poverty map.")
             _only(options, greg.OPTIONS)
             return fitters.Vmapped(greg.estimate, greg.prepare(source, model, **options))
         _only(options, defaults := {option.name: option.default for option in model.definition.fit_options})

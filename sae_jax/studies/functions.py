@@ -133,4 +133,5 @@ def refit(model: Prepared, method: str, options: dict[str, Any], table: pd.DataF
     """Build the model on a replicate's table, and fit it."""
     if method == "mcmc":
         return model.rebuilt(table).sample(**options, seed=seed, progress=False, max_memory="1TB")
-    return model.rebuilt(table).fit(method, **options, seed=seed)
+    quiet = {"progress": False} if model.definition.long_fit else {}
+    return model.rebuilt(table).fit(method, **options, **quiet, seed=seed)

@@ -92,15 +92,20 @@ def score(real: Array, truth: Array, direct: Array, found: Estimates, losses: Ar
     return jnp.concatenate([_sums(tops, bottoms), *(_sums(*pair) for pair in terms)])
 
 
-def layout(estimators: int, areas: int, periods: int) -> pd.DataFrame:
-    """The ``KEYS`` of the rows that ``score`` returns, for one estimator after another; then of ``pairs``."""
+def layout(estimators: int, areas: int, periods: int, indicators: int = 1) -> pd.DataFrame:
+    """The ``KEYS`` of the rows that ``score`` returns, for one estimator after another; then of ``pairs``.
+
+    All that comes again for each further indicator, whose estimators are numbered on from the last one's.
+    """
     rows = [(metric, OVERALL) for metric in (*BY_AREA, *LOSSES, *COUNTS)]
     rows += [(metric, area) for metric in BY_AREA for area in range(areas)]
     rows += [(metric, period) for metric in LOSSES for period in range(periods)]
     one = pd.DataFrame(rows, columns=KEYS[1:])
     paired = [(i, EFFICIENCY, baseline) for i in range(estimators) for baseline in range(estimators)]
     blocks = [*(one.assign(estimator=i)[KEYS] for i in range(estimators)), pd.DataFrame(paired, columns=KEYS)]
-    return pd.concat(blocks, ignore_index=True)
+    keys = pd.concat(blocks, ignore_index=True)
+    each = (keys.assign(estimator=keys["estimator"] + i * estimators) for i in range(indicators))
+    return pd.concat(each, ignore_index=True)
 
 
 def _frame(keys: pd.DataFrame, sums: np.ndarray, reasons: np.ndarray) -> pd.DataFrame:

@@ -18,8 +18,9 @@ Periods = tuple[list[np.ndarray], np.ndarray]
 
 
 def periods_of(rows: pd.DataFrame) -> Periods:
-    """Areas are ranked within a period. A model without periods has one."""
-    codes = pd.factorize(rows["time"])[0] if "time" in rows else np.zeros(len(rows), int)
+    """Areas are ranked within a period, or an indicator. A model without either has one."""
+    within = rows.get("time", rows.get("indicator"))
+    codes = np.zeros(len(rows), int) if within is None else pd.factorize(within)[0]
     sizes = np.bincount(codes)
     blocks = [
         np.stack([np.flatnonzero(codes == period) for period in np.flatnonzero(sizes == size)])

@@ -1,9 +1,7 @@
 """A study ready to run: its replicates in batches, each reduced to totals on the device."""
 
 import math
-from collections import deque
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable
 from contextlib import closing, nullcontext
 from dataclasses import dataclass, field
 from functools import partial
@@ -40,20 +38,6 @@ def _joined(a: _Totals | None, b: _Totals) -> _Totals:
     return [x + y for x, y in zip(a[0], b[0], strict=True)], list(map(max, a[1], b[1]))
 
 
-def _ahead(work: Callable[[int], Result], items: Iterator[int], threads: int) -> Iterator[Result]:
-    """``map``, in order, with a thread at work on each of the next few items."""
-    pool, begun = ThreadPoolExecutor(threads), deque[Future]()
-    try:
-        for item in items:
-            begun.append(pool.submit(work, item))
-            if len(begun) >= 2 * threads:
-                yield begun.popleft().result()
-        while begun:
-            yield begun.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)  # so that Ctrl-C waits for one batch, not for the part
-
-
 @dataclass
 class Plan:
     """A study ready to run. It can be sent to another process by cloudpickle."""
@@ -80,7 +64,11 @@ class Plan:
         ids = self.sources[0].ids
         self.scenarios = len(self.sources)
         self._periods = orderings.periods_of(ids)
-        self._keys = metrics.layout(len(self.estimators.each), len(ids), len(self._periods[1]))
+        #: Each indicator is scored apart. Its rows are every so many.
+        self._indicators = ids["indicator"].nunique() if "indicator" in ids else 1
+        self._scored_periods = orderings.periods_of(ids[:: self._indicators])
+        sizes = len(ids) // self._indicators, len(self._scored_periods[1]), self._indicators
+        self._keys = metrics.layout(len(self.estimators.each), *sizes)
         self._looped = not self.sources[0].vmapped or bool(self.estimators.looped())
         values = len(ids) * (_VALUES_PER_ROW + self.estimators.draws) + max(x.footprint for x in self.sources)
         self._batching = Batching(
@@ -179,7 +167,7 @@ class Plan:
 
         totals: Any = None
         stop, firsts = part.first, iter(range(part.first, part.stop, size))
-        with closing(_ahead(work, firsts, threads)) as batches:  # type: ignore[type-var]
+        with closing(devices.ahead(work, firsts, threads)) as batches:
             for finish in takewhile(bool, batches):
                 totals, stop = _joined(totals, finish()), min(stop + size, part.stop)  # type: ignore[misc]
                 if self._looped and stopped():
@@ -213,9 +201,17 @@ class Plan:
 
     def _scored(self, lane: Lane, batch: Batch, real: np.ndarray, found: _Found) -> _Totals:
         estimates, reasons = zip(*(found[i] for i in sorted(found)), strict=True)
-        (truth, direct), sums = batch.sample[:2], []
-        for each in estimates:
-            losses = lane.sorting(orderings.losses, (each.estimate, truth), self._periods)
-            sums.append(lane.total(metrics.score, (real, truth, direct, each, losses)))
-        sums.append(lane.total(metrics.pairs, (real, truth, direct, [each.estimate for each in estimates])))
-        return jax.block_until_ready(sums), list(reasons)
+        sums = []
+        for (truth, direct), own in self._by_indicator((batch.sample[:2], estimates)):
+            for each in own:
+                losses = lane.sorting(orderings.losses, (each.estimate, truth), self._scored_periods)
+                sums.append(lane.total(metrics.score, (real, truth, direct, each, losses)))
+            sums.append(lane.total(metrics.pairs, (real, truth, direct, [each.estimate for each in own])))
+        return jax.block_until_ready(sums), list(reasons) * self._indicators
+
+    def _by_indicator(self, arrays: Any) -> list[Any]:
+        """From arrays (replicates, rows), and others (replicates,)."""
+        if (step := self._indicators) == 1:
+            return [arrays]
+        arrays = jax.device_get(arrays)
+        return [jax.tree.map(lambda x, i=i: x[:, i::step] if x.ndim > 1 else x, arrays) for i in range(step)]

@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from sae_jax.data.checked import positive_values
 from sae_jax.data.columns import identifiers
 from sae_jax.data.keys import positions
 from sae_jax.design_based.designs import read_design
 from sae_jax.design_based.estimators import read_response
 from sae_jax.errors import InputError, listing
+from sae_jax.indicators.survey import direct_by_area, values_by_area
 from sae_jax.models.prepared import Prepared, View
 from sae_jax.studies.lanes import Lane
 from sae_jax.studies.sources import Batch, Vmapped
@@ -34,20 +36,22 @@ class Finite(Vmapped):
     def __init__(self, model: Prepared, units: pd.DataFrame, response: str | None, **design: Any) -> None:
         super().__init__(model, _draw, None)
         settings, self.has_units = model.settings, True
-        if any(settings[key] is None for key in self.ids):
+        #: The rows that a unit can lie in.
+        self._places = self.ids.drop(columns="indicator", errors="ignore").drop_duplicates(ignore_index=True)
+        if any(settings[key] is None for key in self._places):
             raise InputError("Sampling from a population needs a model with `area` named.")
         if takes_units(model) and response not in (None, response_of(model)):
             raise InputError("A model of units names its response in its formula: leave `response` out.")
         self._weights = settings.get("weights") or "weight"
         if self._weights in units and self._weights in settings["formula"]:
             raise InputError(f"Each sample gets its weights in {self._weights!r}: rename that covariate.")
-        keys = pd.DataFrame({key: identifiers(units, settings[key], key) for key in self.ids})
+        keys = pd.DataFrame({key: identifiers(units, settings[key], key) for key in self._places})
         self.units, self.response = units, response or response_of(model)
         self.values = read_response(self.response, units, keys["area"].to_numpy())
         if not np.isfinite(self.values).all():
             areas = listing(keys["area"][~np.isfinite(self.values)].unique())
             raise InputError(f"The population lacks the response for units in area(s) {areas}: fill it in.")
-        row = self._rows(keys)
+        self.row = row = self._rows(keys)
         self.sizes = np.bincount(row)
         #: From the areas' means to the study's values.
         self.scale = np.ones(len(self.sizes)) if model.definition.of_means else 1.0 * self.sizes
@@ -57,14 +61,14 @@ class Finite(Vmapped):
         self.footprint = _VALUES_PER_UNIT * len(units) + _VALUES_PER_RESPONDENT * drawn.capacity
 
     def _rows(self, keys: pd.DataFrame) -> np.ndarray:
-        """Each unit's row of the estimates."""
+        """Each unit's row of the places."""
         group = keys.groupby(list(keys), sort=False, observed=True).ngroup().to_numpy()
         distinct = keys.drop_duplicates()
-        row = positions(distinct, self.ids)
+        row = positions(distinct, self._places)
         if len(
             odd := [
                 *distinct["area"][row < 0].unique(),
-                *self.ids["area"].drop(self.ids.index[row[row >= 0]]),
+                *self._places["area"].drop(row[row >= 0]),
             ]
         ):
             raise InputError(f"Area(s) {listing(odd)} must be in both the model and the population.")
@@ -107,3 +111,31 @@ class Finite(Vmapped):
             return self._weighted(model, np.sort(unit[answered]))
 
         return batch._replace(table=table)
+
+
+class FiniteIndicators(Finite):
+    """The truth is the population's own indicators, and the direct estimates take the design's weights."""
+
+    def __init__(self, model: Prepared, units: pd.DataFrame, response: str | None, **design: Any) -> None:
+        super().__init__(model, units, response, **design)
+        name, self._people = model.settings["population_weights"], np.ones(len(units))
+        if name is not None:
+            self._people = positive_values(
+                units, name, "population_weights", units[model.settings["area"]].to_numpy()
+            )
+        self._unit_weights = self._weighted(model)[self._weights].to_numpy() * self._people
+        with model.indicators.tracing():
+            self._truth = values_by_area(
+                model.indicators, self.values, self._people, self.row, len(self.sizes)
+            )
+
+    def draw(self, lane: Lane, seed: int, replicates: np.ndarray, real: int) -> Batch:
+        batch, columns = (
+            super().draw(lane, seed, replicates, real),
+            np.empty((3, len(replicates), len(self.ids))),
+        )
+        for i, (unit, answered) in enumerate(zip(*jax.device_get(batch.drawn[2:4]), strict=True)):
+            sample = (values[unit[answered]] for values in (self.values, self._unit_weights, self.row))
+            found = direct_by_area(self.model.indicators, *sample, len(self.sizes))  # type: ignore[call-arg]
+            columns[:, i] = np.reshape([self._truth, *found], (3, -1))
+        return batch._replace(sample=Sample(*columns), drawn=Drawn())

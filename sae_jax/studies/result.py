@@ -21,7 +21,7 @@ _PRINTED = (BY_AREA[:4], ("coverage", "width", "mse_relative_bias"), LOSSES)
 
 
 def plain_ids(rows: pd.DataFrame) -> dict[str, Any]:
-    """The ``area`` and any ``time`` of each row, as values that JSON can hold."""
+    """The ids of each row, as values that JSON can hold."""
     encoded = {name: frames.encode(rows[name]) for name in id_names(rows)}
     return {name: [values.tolist(), about] for name, (values, about) in encoded.items()}
 
@@ -39,12 +39,22 @@ class Study:
         self._long = pd.concat(parts, ignore_index=True)
         ids = description["ids"].items()
         self._ids = pd.DataFrame({name: frames.decode(np.array(v), about) for name, (v, about) in ids})
+        self._indicators = self._ids["indicator"].unique().tolist() if "indicator" in self._ids else []
+        if self._indicators:
+            self._ids = self._ids[:: len(self._indicators)].drop(columns="indicator")
+        numbers = np.divmod(self._long["estimator"], len(description["estimators"]))
+        self._long["indicator"], self._long["estimator"] = numbers
         #: What was doubtful about the study, such as failed or unconverged replicates.
         self.warnings: tuple[str, ...] = (*description["warnings"], *self._warn())
 
     def _labels(self, rows: pd.DataFrame) -> pd.DataFrame:
-        """The scenario, if there are any, and the estimator of each row, by name."""
-        names = {"scenario": self._description["scenarios"], "estimator": self._description["estimators"]}
+        """Any scenario, any indicator and the estimator of each row, by name."""
+        about = self._description
+        names = {
+            "scenario": about["scenarios"],
+            "indicator": self._indicators,
+            "estimator": about["estimators"],
+        }
         return pd.DataFrame({key: [known[i] for i in rows[key]] for key, known in names.items() if known})
 
     def _rows_of(self, metric: str, overall: bool = True) -> pd.DataFrame:
@@ -62,7 +72,7 @@ class Study:
 
     @property
     def summary(self) -> pd.DataFrame:
-        """Each metric over all areas, indexed by estimator, or by scenario and estimator."""
+        """Each metric over all areas, indexed by any scenario, any indicator, and estimator."""
         failed = self._rows_of("failed")
         table = self._table((*BY_AREA, *LOSSES)).assign(
             areas=self._rows_of("areas")["value"].to_numpy(),
@@ -97,7 +107,9 @@ class Study:
         labels = self._description["estimators"]
         place, every = labels.index(one_of(baseline, "baseline", labels)), self._rows_of("failed")
         pairs = self._long[(self._long["metric"] == EFFICIENCY) & (self._long["place"] == place)]
-        rows = every[["scenario", "estimator"]].merge(pairs, how="left")  # NaN for a folder without pairs
+        rows = every[["scenario", "indicator", "estimator"]].merge(
+            pairs, how="left"
+        )  # NaN for a folder without pairs
         table = self._labels(rows).assign(
             efficiency=rows["value"],
             efficiency_mcse=rows["mcse"],

@@ -64,7 +64,10 @@ class _Looped(Source):
 
     def draw(self, lane: Lane, seed: int, replicates: np.ndarray, real: int) -> Batch:
         """The direct estimates are those that the model finds in each table."""
-        tables = [self.model.simulated(self._parameters, host_seed(seed, r, DATA)) for r in replicates[:real]]
+        seeds = (host_seed(seed, replicate, DATA) for replicate in replicates[:real])
+        tables, truths = zip(
+            *(self.model.simulated_with_truth(self._parameters, x) for x in seeds), strict=True
+        )
         columns = np.full((3, len(replicates), len(self.ids)), np.nan)
         for i, table in enumerate(tables):
             try:
@@ -72,7 +75,7 @@ class _Looped(Source):
             except InputError:  # the replicate is left without a truth, and so fails for every estimator
                 continue
             direct, se = aligned(rows[["direct", "direct_se"]], ids_of(rows), self.ids).T
-            columns[:, i] = self._truth(table), direct, se**2
+            columns[:, i] = self._truth(table) if truths[i] is None else truths[i], direct, se**2
         n = None if self.n is None else np.tile(self.n, (len(replicates), 1))
         return self._batch(seed, replicates, real, Sample(*columns), Drawn(n), tables.__getitem__)
 

@@ -154,7 +154,7 @@ def _estimator(given: Any, model: Prepared, base: Path) -> Any:
 def _population(content: dict[str, Any], model: Prepared, base: Path) -> Any:
     """The units to sample from. A response that is none of their columns is a formula, and is checked."""
     ids = [
-        *(model.settings[key] for key in model.definition.keys),
+        *(model.settings.get(key) for key in model.definition.keys),
         content.get("strata"),
         content.get("clusters"),
         *grouping_columns(model.settings["formula"]),

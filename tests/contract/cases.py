@@ -112,6 +112,14 @@ CASES = {
     ),
     "nested-error": UNITS,
     "eblup-b": replace(UNITS, model="eblup-b"),
+    "poverty-map": Case(
+        "poverty-map",
+        UNITS.table,
+        {"formula": f"y ~ {RIGHT}", "area": "area", "population": table(16, 60).drop(columns="y")}
+        | {"indicators": ["mean", "median"]},
+        {"beta": [2.3, 0.03, 0, 0, 0, 0], "area_variance": 0.005, "unit_variance": 0.003},
+        {"y": 1},
+    ),
 }
 
 VARIANTS = {

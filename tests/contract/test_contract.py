@@ -21,6 +21,7 @@ from sae_jax.engine.identity import changed_data
 from sae_jax.engine.settings import Settings
 from sae_jax.models import registry
 from sae_jax.models.base import prepared
+from sae_jax.models.definition import RUNNING
 from sae_jax.models.prepared import on_host
 from sae_jax.studies import study_file
 from sae_kernels.core.arrays import cast
@@ -96,6 +97,7 @@ def test_the_definition_describes_the_class(name):
         stated = {"method": definition.methods[0], "seed": 0} | {
             x.name: x.default for x in definition.fit_options
         }
+        stated |= {key: getattr(Settings, key) for key in RUNNING if definition.long_fit}
         parameters = inspect.signature(built(name).fit).parameters
         assert {key: each.default for key, each in parameters.items()} == stated
 
@@ -189,14 +191,15 @@ def test_a_vmapped_study_is_a_loop_over_the_model(name):
     estimators["looped mcmc"] = lambda table: replace(case, table=table).build().sample(**RUN)
     if name in FITTED:
         estimators["fit"] = case.definition.methods[0]
-        estimators["looped fit"] = lambda table: replace(case, table=table).build().fit()
-    summary = sae.study(built(name), case.truth, estimators=estimators, replicates=8, batch_size=8).summary
-    assert (summary["replicates"] == 8).all() and not summary["failed"].any()
-    mcmc, looped = summary.loc["mcmc"], summary.loc["looped mcmc"]
-    assert abs(mcmc["rmse"] - looped["rmse"]) < looped["rmse_mcse"]
-    assert abs(mcmc["coverage"] - looped["coverage"]) < 0.04 and mcmc["coverage"] > 0.85
-    if name in FITTED:
-        assert_allclose(summary.loc["fit"], summary.loc["looped fit"], rtol=1e-5, atol=1e-9)
+        estimators["looped fit"] = lambda table, seed: replace(case, table=table).build().fit(seed=seed)
+    whole = sae.study(built(name), case.truth, estimators=estimators, replicates=8, batch_size=8).summary
+    assert (whole["replicates"] == 8).all() and not whole["failed"].any()
+    for summary in [whole.loc[each] for each in case.options.get("indicators", ())] or [whole]:
+        mcmc, looped = summary.loc["mcmc"], summary.loc["looped mcmc"]
+        assert abs(mcmc["rmse"] - looped["rmse"]) < looped["rmse_mcse"]
+        assert abs(mcmc["coverage"] - looped["coverage"]) < 0.04 and mcmc["coverage"] > 0.85
+        if name in FITTED:
+            assert_allclose(summary.loc["fit"], summary.loc["looped fit"], rtol=1e-5, atol=1e-9)
 
 
 def in_files(case):
@@ -250,7 +253,8 @@ def test_the_report(name, tmp_path):
     with watch_compilation() as seen:
         sae.write_report(fit, tmp_path / "report.html")
         sae.triple_goal(fit)
-        sae.benchmark(fit, 1.02 * rows.groupby("area")["estimate"].sum(), by="area")
+        keys = [key for key in WHOLE[name].definition.keys if key != "time"]
+        sae.benchmark(fit, 1.02 * rows.groupby(keys)["estimate"].sum(), by="area")
     assert not seen.spans
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "It failed with" not in page and page.count("data:image/png") >= 5
@@ -330,7 +334,8 @@ def test_other_units(name, factor):
 @over(WHOLE)
 def test_other_row_orders(name):
     other = WHOLE[name].with_tables(lambda x: x.sample(frac=1, random_state=0, ignore_index=True)).build()
-    assert not prepared(other).rows["area"].equals(prepared(built(name)).rows["area"])
+    rows = "table" if name == "poverty-map" else "rows"  # whose estimates are in the order of the ids
+    assert not getattr(prepared(other), rows)["area"].equals(getattr(prepared(built(name)), rows)["area"])
     assert_same_results(name, other)
 
 
@@ -362,18 +367,21 @@ def test_no_garbage_in_masked_rows_reaches_a_kernel(name):
 
 @over([name for name in FITTED if name in CASES])
 def test_masked_rows_change_no_fit(name, x64):
-    expected, fit = (
-        built(name).fit().estimates,
-        jax.jit(Replicates(built(name)).classical(WHOLE[name].definition.methods[0])),
-    )
+    fit = jax.jit(Replicates(built(name)).classical(WHOLE[name].definition.methods[0]))
+    if name == "poverty-map":  # whose kernels end at the area effects, from which the census is simulated
+        expected = np.transpose(prepared(built(name)).reml.estimates[:4])
+    else:
+        expected = built(name).fit().estimates[SUMMARY]
     for garbage in GARBAGE:
         found = fit(KEY, *with_padding(name, garbage))
         assert found.converged
-        assert_allclose(np.transpose(found[:4])[: len(expected)], expected[SUMMARY], rtol=1e-6)
+        assert_allclose(np.transpose(found[:4])[: len(expected)], expected, rtol=1e-6)
 
 
 def assert_padding_changes_no_posterior(name, sampler, draws):
-    expected = built(name).sample(sampler=sampler, draws=draws, seed=1).draws
+    expected = dict(built(name).sample(sampler=sampler, draws=draws, seed=1).draws)
+    if name == "poverty-map":
+        expected["theta"] = expected.pop("area_effect")
     found = driver.run(padded_job(name, sampler, GARBAGE[0]), Settings(draws=draws)).draws
     real = {key: found[key][tuple(map(slice, values.shape))] for key, values in expected.items()}
     assert all(np.isfinite(values).all() for values in real.values())

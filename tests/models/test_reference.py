@@ -13,12 +13,14 @@ from tests.support.agreement import reference_case, reference_faults
 pytestmark = pytest.mark.statistical
 
 GROUPS = {"fay-herriot", "variances", "time-series", "units-and-counts", "designs", "spatial", "multilevel"}
+GROUPS |= {"poverty"}
 FITTED = [
     *("milk-reml", "milk-ml", "milk-moment", "child-poverty-reml", "county-poverty-reml"),
     *("milk-smoothed-reml", "corn-nested-error", "schools-logistic-mixed", "schools-logistic-weighted"),
     *("schools-poisson-mixed", "schools-poisson-overdispersed", "pseudo-eblup"),
     *("sar", "sar-states", "two-fold", "random-slope", "crossed-logistic"),
 ]
+POVERTY = ["ebp-log", "ebp-box-cox", "ebp-weighted", "ebp-bootstrap"]
 DIRECT = ["brr", "jackknife", "successive-differences", "two-stage"]
 KNOWN_VARIANCES = ["milk-hb", "child-poverty-hb"]
 MODELLED_VARIANCES = ["milk-ycm", "simulated-ycm", "simulated-yllm", "simulated-stkm"]
@@ -30,14 +32,14 @@ PANELS = [*(f"simulated-{preset}" for preset in PRESETS), "state-income"]
 def test_no_case_is_left_out(shared):
     cases = json.loads((shared / "reference/cases.json").read_text())
     names = {case["name"] for case in cases if case["group"] in GROUPS}
-    assert names == {*FITTED, *DIRECT, *KNOWN_VARIANCES, *MODELLED_VARIANCES, *PANELS, *SPATIAL}
+    assert names == {*FITTED, *DIRECT, *KNOWN_VARIANCES, *MODELLED_VARIANCES, *PANELS, *SPATIAL, *POVERTY}
 
 
 @pytest.mark.filterwarnings("ignore::sae_jax.InputWarning")
-@pytest.mark.parametrize("name", FITTED)
+@pytest.mark.parametrize("name", FITTED + POVERTY)
 def test_classical_fit(shared, name):
     model, case = reference_case(shared, name)
-    fit = model.fit(case["method"])
+    fit = model.fit(case["method"], **case.get("fit_options", {}))
     assert not reference_faults(shared, case, fit)
     if case["model"] == "Poisson":
         assert list(fit.estimates["area"]) == list(pd.read_csv(shared / f"reference/{name}.csv")["area"])

@@ -40,12 +40,15 @@ def reference_case(shared, name):
 def reference_faults(shared, case, fit):
     """What lies outside a case's tolerance, with its error."""
     expected = pd.read_csv(shared / "reference" / f"{case['name']}.csv", dtype={"area": str})
-    keys = [key for key in ("area", "time") if key in expected]
+    keys = [key for key in ("area", "time", "indicator") if key in expected]
     found = expected[keys].merge(fit.estimates.astype({"area": str}), how="left")
     sampled = case["call"] == "sample"
     errors = {
         "estimate": (found["estimate"] - expected["estimate"]) / expected["se" if sampled else "estimate"]
     }
+    if "tolerance" in expected:
+        gap = found["estimate"] - expected["estimate"]
+        errors["estimate"] = gap / expected["tolerance"] * case["tolerance"]
     if "se_tolerance" in expected:
         errors["se"] = (found["se"] - expected["se"]) / expected["se_tolerance"] * case["tolerance"]
     elif "se" in expected:

@@ -1,6 +1,7 @@
-"""Checks of a Fit. Tables come back indexed by ``area``, or by ``area`` and ``time``."""
+"""Checks of a Fit. Tables come back indexed by ``area``, and by any ``time`` or ``indicator``."""
 
 from sae_jax.analysis.checks.bias import bias_regression, regional_gaps, share_inside_direct_intervals
+from sae_jax.analysis.checks.households import covariate_means, normality
 from sae_jax.analysis.checks.ordinates import cpo, cpo_ratios
 from sae_jax.analysis.checks.precision import absolute_relative_error, cv_reduction, publication_flags
 from sae_jax.analysis.checks.predictive import (
@@ -15,11 +16,13 @@ __all__ = [
     "absolute_relative_error",
     "bias_regression",
     "convergence",
+    "covariate_means",
     "cpo",
     "cpo_ratios",
     "cv_reduction",
     "laud_ibrahim",
     "morans_i",
+    "normality",
     "posterior_predictive_p_value",
     "publication_flags",
     "regional_gaps",

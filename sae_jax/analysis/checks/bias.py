@@ -14,6 +14,7 @@ from sae_jax.analysis.lookup import Lookup
 from sae_jax.arguments import check_level, checked_seed, one_of
 from sae_jax.errors import InputError, listing
 from sae_jax.results.fit import Fit
+from sae_jax.results.indicators import one
 
 
 def rows_with_direct(fit: Fit, *needed: str) -> pd.DataFrame:
@@ -25,7 +26,9 @@ def rows_with_direct(fit: Fit, *needed: str) -> pd.DataFrame:
     return estimates[usable]
 
 
-def bias_regression(fit: Fit, *, intercept: bool = True, seed: int = 0) -> pd.Series:
+def bias_regression(
+    fit: Fit, *, intercept: bool = True, seed: int = 0, indicator: str | None = None
+) -> pd.Series:
     """Least squares of the direct on the model estimates, and a test of the line y = x.
 
     With an intercept the test is joint (Ardilly); without, it is of the slope alone (You 2008, §5.3).
@@ -34,7 +37,7 @@ def bias_regression(fit: Fit, *, intercept: bool = True, seed: int = 0) -> pd.Se
     """
     random = np.random.default_rng(checked_seed(seed))
     one_of(intercept, "intercept", (True, False))
-    rows = rows_with_direct(fit)
+    rows = rows_with_direct(fit := one(fit, indicator))
     x, y = rows["estimate"].to_numpy(), rows["direct"].to_numpy()
     x_centre, y_centre = (x.mean(), y.mean()) if intercept else (0.0, 0.0)
     spread, tested = ((x - x_centre) ** 2).sum(), 1 + intercept
@@ -54,10 +57,10 @@ def bias_regression(fit: Fit, *, intercept: bool = True, seed: int = 0) -> pd.Se
     return pd.Series(result | {"f": f, "df": degrees, "p_value": p_value})
 
 
-def share_inside_direct_intervals(fit: Fit, *, level: float = 0.95) -> float:
+def share_inside_direct_intervals(fit: Fit, *, level: float = 0.95, indicator: str | None = None) -> float:
     """The share of model estimates within the normal intervals of the direct estimates (Ardilly)."""
     check_level(level)
-    rows = rows_with_direct(fit, "direct_se")
+    rows = rows_with_direct(one(fit, indicator), "direct_se")
     margin = NormalDist().inv_cdf((1 + level) / 2) * rows["direct_se"]
     rounding = 1e-9 * rows["direct"].abs()  # so that an exact area lies inside its interval of no width
     return float(((rows["estimate"] - rows["direct"]).abs() <= margin + rounding).mean())
@@ -86,7 +89,13 @@ def _aggregated(fit: Fit, by: Any, weights: Any, average: bool) -> pd.Series:
 
 
 def regional_gaps(
-    fit: Fit, targets: Any, *, by: Any = None, weights: Any = None, average: bool = False
+    fit: Fit,
+    targets: Any,
+    *,
+    by: Any = None,
+    weights: Any = None,
+    average: bool = False,
+    indicator: str | None = None,
 ) -> RegionalGaps:
     """How far the aggregated estimates lie from reliable figures (Ardilly, §5.2.2).
 
@@ -96,8 +105,9 @@ def regional_gaps(
         by: The region of each area: the name of a column, or by id.
         weights: The weight of each area, in the same forms; 1 by default.
         average: Compare weighted means, as for rates, instead of weighted sums.
+        indicator: One of a poverty map.
     """
-    estimate = _aggregated(fit, by, weights, one_of(average, "average", (True, False)))
+    estimate = _aggregated(one(fit, indicator), by, weights, one_of(average, "average", (True, False)))
     if isinstance(targets, Real) and len(estimate) == 1:
         targets = {estimate.index[0]: targets}
     if not isinstance(targets, Mapping | pd.Series):

@@ -1,6 +1,7 @@
 """The areas taken together: their ranks, their spread and their distribution.
 
-Each function treats the periods of a fit over time one by one; ``time`` picks one of them.
+Each function treats the periods of a fit over time one by one; ``time`` picks one of them. So it does
+the indicators of a poverty map, with ``indicator``.
 """
 
 from sae_jax.analysis.ensemble.estimators import constrained_bayes, triple_goal

@@ -13,7 +13,7 @@ from sae_jax.results.summaries import warn_of_unsteady_means
 from sae_kernels import ensembles
 
 
-def triple_goal(fit: Fit, *, time: Any = None, level: float = 0.95) -> pd.DataFrame:
+def triple_goal(fit: Fit, *, time: Any = None, level: float = 0.95, indicator: Any = None) -> pd.DataFrame:
     """Shen and Louis's (1998) estimates, good at once for each area, the ranks and the histogram.
 
     An area's rank in a draw is the number of areas at or below it, so rank 1 is the smallest.
@@ -21,23 +21,24 @@ def triple_goal(fit: Fit, *, time: Any = None, level: float = 0.95) -> pd.DataFr
     Args:
         fit: A sampled fit.
         time: One period of a fit over time. By default each period is ranked by itself.
+        indicator: Likewise, of a poverty map.
         level: The probability of the equal-tailed rank interval.
 
     Returns:
-        ``area``, any ``time``, ``estimate``, ``expected_rank``, ``rank``, ``rank_lower`` and ``rank_upper``,
-        in the order of the fit's rows.
+        ``area``, any ``time`` or ``indicator``, ``estimate``, ``expected_rank``, ``rank``, ``rank_lower`` and
+        ``rank_upper``, in the order of the fit's rows.
     """
     check_level(level)
-    return by_area(sections(fit, time), lambda section: triple_goal_columns(section, float(level)))
+    return by_area(sections(fit, time, indicator), lambda section: triple_goal_columns(section, float(level)))
 
 
-def constrained_bayes(fit: Fit, *, time: Any = None) -> pd.DataFrame:
+def constrained_bayes(fit: Fit, *, time: Any = None, indicator: Any = None) -> pd.DataFrame:
     """Posterior means, stretched to the posterior expected spread of the areas (Louis 1984, Ghosh 1992).
 
     Returns:
-        ``area``, any ``time``, and ``estimate``, in the order of the fit's rows.
+        ``area``, any ``time`` or ``indicator``, and ``estimate``, in the order of the fit's rows.
     """
-    table = by_area(sections(fit, time), lambda section: {"estimate": stretched_means(section)})
+    table = by_area(sections(fit, time, indicator), lambda section: {"estimate": stretched_means(section)})
     warn_of_unsteady_means(fit._record.rows, "the constrained Bayes estimates")
     return table
 

@@ -10,19 +10,22 @@ from sae_jax.analysis.ensemble.sections import Section, by_area, sections
 from sae_jax.arguments import finite_number, one_of
 from sae_jax.errors import InputError
 from sae_jax.results.fit import Fit
+from sae_jax.results.indicators import one
 from sae_kernels.ensembles import among_smallest
 
 
-def probability_top(fit: Fit, k: int, *, largest: bool = True, time: Any = None) -> pd.DataFrame:
+def probability_top(
+    fit: Fit, k: int, *, largest: bool = True, time: Any = None, indicator: Any = None
+) -> pd.DataFrame:
     """Each area's probability of being among the ``k`` largest, or the smallest with ``largest=False``.
 
     Areas tied at the edge share the places left, so the probabilities of a period add up to ``k``.
 
     Returns:
-        ``area``, any ``time``, and ``probability``, in the order of the fit's rows.
+        ``area``, any ``time`` or ``indicator``, and ``probability``, in the order of the fit's rows.
     """
     sign = -1 if one_of(largest, "largest", (True, False)) else 1
-    parts = sections(fit, time)
+    parts = sections(fit, time, indicator)
     areas = min(len(part.rows) for part in parts)
     if isinstance(k, bool) or not isinstance(k, Integral) or not 1 <= k <= areas:
         raise InputError(f"The top k needs a whole number from 1 to {areas}, the number of areas; not {k!r}.")
@@ -32,30 +35,32 @@ def probability_top(fit: Fit, k: int, *, largest: bool = True, time: Any = None)
     )
 
 
-def probability_above(fit: Fit, threshold: float, *, time: Any = None) -> pd.DataFrame:
+def probability_above(fit: Fit, threshold: float, *, time: Any = None, indicator: Any = None) -> pd.DataFrame:
     """Each area's probability of lying strictly above ``threshold``, on the scale of the estimates.
 
     Returns:
-        ``area``, any ``time``, and ``probability``, in the order of the fit's rows.
+        ``area``, any ``time`` or ``indicator``, and ``probability``, in the order of the fit's rows.
     """
     finite_number(threshold, "The threshold")
-    parts = sections(fit, time, compared=False)
+    one(fit, indicator)  # one threshold cannot suit several
+    parts = sections(fit, time, indicator, compared=False)
     return by_area(parts, lambda part: {"probability": part.expectation(lambda block: block > threshold)})
 
 
-def distribution(fit: Fit, at: Any = None, *, time: Any = None) -> pd.DataFrame:
+def distribution(fit: Fit, at: Any = None, *, time: Any = None, indicator: Any = None) -> pd.DataFrame:
     """The estimated distribution function: the expected share of areas at or below each value.
 
     Args:
         fit: A sampled fit.
         at: One or more values. By default the distinct percentiles, 0 to 100, of all areas' draws.
         time: One period of a fit over time. By default each period by itself.
+        indicator: Likewise, of a poverty map.
 
     Returns:
-        Any ``time``, ``value`` and ``share``.
+        Any ``time`` or ``indicator``, ``value`` and ``share``.
     """
     values = None if at is None else _values(at)
-    return pd.concat([_shares(part, values) for part in sections(fit, time)], ignore_index=True)
+    return pd.concat([_shares(part, values) for part in sections(fit, time, indicator)], ignore_index=True)
 
 
 def _values(at: Any) -> np.ndarray:

@@ -10,23 +10,26 @@ from sae_jax.analysis.ensemble.estimators import stretched_means, triple_goal_co
 from sae_jax.analysis.ensemble.sections import Section, sections
 from sae_jax.errors import InputError, listing, warn
 from sae_jax.results.fit import Fit
+from sae_jax.results.indicators import one, some
 from sae_kernels import ensembles
 
 
-def losses(fit: Fit, truth: Any, *, time: Any = None) -> pd.DataFrame:
+def losses(fit: Fit, truth: Any, *, time: Any = None, indicator: Any = None) -> pd.DataFrame:
     """The four measures of Bonnéry, Cheng and Lahiri, §2, for each estimator.
 
     Args:
         fit: Any fit.
         truth: A Series indexed by id, a mapping, or a table with the ids and a ``truth`` column.
         time: One period of a fit over time. By default each period by itself.
+        indicator: Likewise, of a poverty map.
 
     Returns:
         ``rasd``, ``rrasd``, ``vr`` and ``risel``, indexed by estimator: ``direct``, ``model`` (the fit's own
         estimates) and, for a sampled fit, ``constrained_bayes`` and ``triple_goal``. Several periods are
         indexed by time and estimator. ``direct`` is NaN unless every area has a direct estimate.
     """
-    parts = sections(fit, time)
+    fit = one(fit, indicator) if isinstance(indicator, str) else some(fit, indicator)
+    parts = sections(fit, time, None)
     ids = ids_of(parts[0].record.rows.iloc[np.concatenate([part.rows for part in parts])])
     known = numeric(by_id(truth, "truth", fit, ids, per_area=len(parts) == 1), "truth").to_numpy()
     if not np.isfinite(known).all():
@@ -37,9 +40,8 @@ def losses(fit: Fit, truth: Any, *, time: Any = None) -> pd.DataFrame:
     if any(np.ptp(values) == 0 for values in truths):
         warn("The truth is the same in every area, so the variance ratio is NaN.")
     tables = [_scores(part, values) for part, values in zip(parts, truths, strict=True)]
-    if time is not None or ids.nlevels == 1:
-        return tables[0].set_index("estimator")
-    return pd.concat(map(Section.labelled, parts, tables)).set_index(["time", "estimator"])
+    table = pd.concat(map(Section.labelled, parts, tables)).drop(columns=[] if time is None else "time")
+    return table.set_index([*(name for name in ids.names if name in table), "estimator"])
 
 
 def _scores(section: Section, truth: np.ndarray) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""The areas of one period, whose draws are read in blocks to spare memory."""
+"""The areas of one period or indicator, whose draws are read in blocks to spare memory."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -9,8 +9,10 @@ import pandas as pd
 
 from sae_jax.analysis.alignment import ids_of, record_of
 from sae_jax.analysis.changes import rows_in
+from sae_jax.data.columns import id_names
 from sae_jax.errors import InputError, listing, warn
 from sae_jax.results.fit import Fit
+from sae_jax.results.indicators import some
 from sae_jax.results.record import Record
 
 _BLOCK = 2**16  # values, few enough to stay in the processor's cache
@@ -70,19 +72,28 @@ class Section:
         return pooled
 
     def labelled(self, table: pd.DataFrame) -> pd.DataFrame:
-        """A table about the whole section, with its ``time`` in front if it has one."""
-        if "time" in self.record.rows:
-            table.insert(0, "time", self.record.rows["time"].array.take([self.rows[0]] * len(table)))
+        """A table about the whole section, with any ``time`` or ``indicator`` in front."""
+        for place, name in enumerate(id_names(self.record.rows)[1:]):
+            table.insert(place, name, self.record.rows[name].array.take([self.rows[0]] * len(table)))
         return table
 
 
-def sections(fit: Fit, time: Any, *, compared: bool = True) -> list[Section]:
-    """The period named, or every period. Where areas are ``compared``, a period that lacks some warns."""
-    record = record_of(fit)
+def sections(fit: Fit, time: Any, indicator: Any, *, compared: bool = True) -> list[Section]:
+    """The period and the indicator named, or else each one."""
+    record = record_of(some(fit, indicator))
+    periods = _periods(record, time, compared)
+    if "indicator" not in id_names(record.rows):
+        return [Section(record, rows) for rows in periods]
+    codes = pd.factorize(record.rows["indicator"])[0]
+    return [Section(record, rows[codes[rows] == code]) for rows in periods for code in np.unique(codes[rows])]
+
+
+def _periods(record: Record, time: Any, compared: bool) -> list[np.ndarray]:
+    """The rows of each. Where areas are ``compared``, a period that lacks some warns."""
     if "time" not in record.rows:
         if time is not None:
             raise InputError(f"time={time!r} names a period, but this fit has none. Leave it out.")
-        return [Section(record, np.arange(len(record.rows)))]
+        return [np.arange(len(record.rows))]
     times, areas = record.rows["time"], record.rows["area"]
     if time is None:
         codes, periods = pd.factorize(times)
@@ -97,11 +108,11 @@ def sections(fit: Fit, time: Any, *, compared: bool = True) -> list[Section]:
             "where the others are compared without them. Give the model a row for each area and period; "
             "its direct estimate may be empty."
         )
-    return [Section(record, rows) for rows in groups]
+    return groups
 
 
 def by_area(parts: list[Section], columns: Callable[[Section], dict[str, np.ndarray]]) -> pd.DataFrame:
     """The ids and each section's columns, in the order of the fit's rows."""
     table = pd.concat([pd.DataFrame(columns(part), part.rows) for part in parts]).sort_index()
-    ids = parts[0].record.rows.filter(["area", "time"]).iloc[table.index]
+    ids = (rows := parts[0].record.rows)[id_names(rows)].iloc[table.index]
     return pd.concat([ids.reset_index(drop=True), table.reset_index(drop=True)], axis=1)

@@ -2,18 +2,12 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from sae_jax.errors import warn
 from sae_jax.models.base import Model
 from sae_jax.models.classical import (
     columns_of,
     correlations,
-    criteria,
-    inference,
-    variance_interval,
-    warn_of_search,
 )
 from sae_jax.models.definition import Functions
 from sae_jax.models.mixed import running
@@ -82,29 +76,12 @@ class NestedError(Model):
 def _results(
     model: PreparedNestedError, method: Method, settings: Any, estimates: Estimates, found: Any
 ) -> Results:
-    units, names, records = model.data.units, model.labels["beta"], model.count.sum()
+    units, records = model.data.units, model.count.sum()
     if model.further:
         coefficients = units.coefficient_origin, units.to_coefficients
         return running.results(model, estimates, found, coefficients, float(units.scale), int(records), True)
     fitted, errors = found
-    warn_of_search(fitted.converged)
-    if fitted.area_variance == 0:
-        warn(
-            "The area variance is estimated as 0, so the estimates have no area effect and their errors "
-            "may be too small. sample() (--method mcmc) allows for its uncertainty."
-        )
-    square = float(units.scale) ** 2
-    area, unit = square * np.array([[fitted.area_variance, fitted.unit_variance], errors.variance_se]).T
-    variances = {
-        "area_variance": variance_interval(area[0], area[1], model.spare),
-        "unit_variance": variance_interval(unit[0], unit[1], 2 * (unit[0] / unit[1]) ** 2),
-    }
-    beta = units.coefficients(fitted.beta)
-    parts = inference(names, beta, errors.beta_se, errors.beta_degrees, variances, fitted.converged)
-    log_likelihood = float(fitted.log_likelihood) - records * np.log(square) / 2
-    if model.data.weighted is None:  # weighted coefficients maximise no likelihood
-        parts["statistics"] = criteria(log_likelihood, len(names) + 2, records)
-    return columns_of(estimates), parts | correlations(errors.shared)
+    return columns_of(estimates), model.inference(fitted, errors) | correlations(errors.shared)
 
 
 FUNCTIONS = Functions(

@@ -19,7 +19,7 @@ def _functions() -> Functions:
 
 
 def _twin(model: Any) -> Any:
-    from sae_jax.models.nested_error.twin import twin
+    from sae_jax.models.nested.twin import twin
 
     return twin(model)
 

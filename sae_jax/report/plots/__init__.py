@@ -2,6 +2,7 @@
 
 from sae_jax.report.plots.areas import intervals, ranks, series
 from sae_jax.report.plots.chains import traces
+from sae_jax.report.plots.households import normality, transform
 from sae_jax.report.plots.maps import choropleth
 from sae_jax.report.plots.methods import comparison, study
 from sae_jax.report.plots.scatters import cv_by_size, direct_against_model, residuals
@@ -12,11 +13,13 @@ __all__ = [
     "cv_by_size",
     "direct_against_model",
     "intervals",
+    "normality",
     "ranks",
     "residuals",
     "series",
     "study",
     "traces",
+    "transform",
 ]
 
 

@@ -12,6 +12,7 @@ from sae_jax.errors import InputError, listing
 from sae_jax.report.plots import canvas
 from sae_jax.report.plots.canvas import BLUE, MOST_NAMES, RED, dots
 from sae_jax.results.fit import Fit
+from sae_jax.results.indicators import one
 
 
 def _caterpillar(rows: pd.DataFrame, ax: Any) -> Any:
@@ -29,17 +30,17 @@ def _caterpillar(rows: pd.DataFrame, ax: Any) -> Any:
     return ax
 
 
-def intervals(fit: Fit, *, time: Any = None, ax: Any = None) -> Any:
+def intervals(fit: Fit, *, time: Any = None, indicator: str | None = None, ax: Any = None) -> Any:
     """The estimates in order, with their 95% intervals."""
-    rows, title = canvas.cross_section(fit, time)
+    rows, title = canvas.cross_section(fit := one(fit, indicator), time)
     ax = _caterpillar(canvas.finite(rows, "estimate", "lower", "upper"), ax)
     ax.set(xlabel="Estimate and 95% interval", title=title)
     return ax
 
 
-def ranks(fit: Fit, *, time: Any = None, ax: Any = None) -> Any:
+def ranks(fit: Fit, *, time: Any = None, indicator: str | None = None, ax: Any = None) -> Any:
     """The expected ranks and 95% rank intervals of ``triple_goal``. Rank 1 is the smallest."""
-    rows, title = canvas.cross_section(fit, time)
+    rows, title = canvas.cross_section(fit := one(fit, indicator), time)
     if record_of(fit).draws is None:
         raise InputError("Ranks need draws, and this fit has none. Use model.sample().")
     table = triple_goal(fit, time=rows["time"].iloc[0] if "time" in rows else None)
@@ -83,19 +84,19 @@ def _period_ticks(times: pd.Series) -> dict[int, str]:
     return ticks
 
 
-def series(fit: Fit, areas: Any = None, *, ax: Any = None) -> np.ndarray:
+def series(fit: Fit, areas: Any = None, *, indicator: str | None = None, ax: Any = None) -> np.ndarray:
     """Estimates over time, a plot for each area: by default six. Lines break at periods without one."""
-    record = record_of(fit)
+    record = record_of(fit := one(fit, indicator))
     if "time" not in record.rows:
         raise InputError("This fit has no periods, so it has no series to plot.")
     rows = fit.estimates.set_axis(canvas.period_places(record))
     known, grid = rows["area"].map(as_text), np.arange(rows.index.min(), rows.index.max() + 1)
     wanted, ticks = _chosen(known, areas), _period_ticks(rows["time"])
     axes, margin = canvas.panels(ax, len(wanted)), max(0.5, 0.03 * len(grid))
-    for one, area in zip(axes, wanted, strict=True):
-        _draw_series(one, rows[known == area].reindex(grid))
-        one.set_xticks(list(ticks), list(ticks.values()), fontsize=8, rotation=30, ha="right")
-        one.set(title=canvas.plain(area), xlabel="Period", ylabel="Estimate")
-        one.set_xlim(grid[0] - margin, grid[-1] + margin)
+    for panel, area in zip(axes, wanted, strict=True):
+        _draw_series(panel, rows[known == area].reindex(grid))
+        panel.set_xticks(list(ticks), list(ticks.values()), fontsize=8, rotation=30, ha="right")
+        panel.set(title=canvas.plain(area), xlabel="Period", ylabel="Estimate")
+        panel.set_xlim(grid[0] - margin, grid[-1] + margin)
     canvas.legend_above(axes[0], 7)
     return axes

@@ -10,6 +10,7 @@ from sae_jax.data.shapes import read_shapes
 from sae_jax.errors import InputError, listing, warn
 from sae_jax.report.plots.canvas import cross_section, finite, single
 from sae_jax.results.fit import Fit
+from sae_jax.results.indicators import one
 
 _LABELS = {"estimate": "Estimate", "cv": "CV (%)", "spatial_effect": "Spatial effect"}
 
@@ -34,6 +35,7 @@ def choropleth(
     on: str | None = None,
     column: str = "estimate",
     time: Any = None,
+    indicator: str | None = None,
     ax: Any = None,
 ) -> Any:
     """A map of ``estimate``, ``cv`` or ``spatial_effect``.
@@ -41,7 +43,7 @@ def choropleth(
     ``on`` is the boundaries' column of ids, by default the model's.
     """
     one_of(column, "column", _LABELS)
-    rows, title = cross_section(fit, time)
+    rows, title = cross_section(fit := one(fit, indicator), time)
     if column not in rows:
         raise InputError("This fit has no spatial effect. Give its model `neighbours`.")
     shapes = read_shapes(boundaries, "boundaries")

@@ -10,15 +10,23 @@ from sae_jax.analysis.alignment import by_id, ids_of, numeric
 from sae_jax.errors import InputError, listing
 from sae_jax.report.plots.canvas import BLUE, COLOURS, GREY, cross_section, name_rows, plain, single
 from sae_jax.results.fit import Fit
+from sae_jax.results.indicators import chosen, each_of_one
 from sae_jax.studies.result import Study
 
 
-def comparison(fits: Mapping[str, Fit], truth: Any = None, *, time: Any = None, ax: Any = None) -> Any:
+def comparison(
+    fits: Mapping[str, Fit],
+    truth: Any = None,
+    *,
+    time: Any = None,
+    indicator: str | None = None,
+    ax: Any = None,
+) -> Any:
     """Box plots of each fit's CVs or, given the truth, its absolute errors, over the areas all share."""
     if not isinstance(fits, Mapping) or not fits:
         raise InputError("fits must map names to fits, as in {'REML': reml, 'Bayes': bayes}.")
     columns = []
-    for fit in fits.values():
+    for fit in each_of_one(fits, indicator).values():
         rows, title = cross_section(fit, time)
         values = rows["cv"].to_numpy() * 100
         if truth is not None:
@@ -39,11 +47,14 @@ def comparison(fits: Mapping[str, Fit], truth: Any = None, *, time: Any = None, 
     return ax
 
 
-def study(result: Study, *, metric: str = "rmse", ax: Any = None) -> Any:
+def study(result: Study, *, metric: str = "rmse", indicator: str | None = None, ax: Any = None) -> Any:
     """A metric of each estimator, by scenario, ± 1.96 Monte Carlo standard errors."""
     if not isinstance(result, Study):
         raise InputError(f"Expected the result of sae.study, not a {type(result).__name__}.")
     table = result.summary.reset_index()
+    known = table["indicator"].unique().tolist() if "indicator" in table else []
+    if (indicator := chosen(known, indicator)) is not None:
+        table = table[table["indicator"] == indicator]
     if f"{metric}_mcse" not in table:
         known = [name for name in table if f"{name}_mcse" in table]
         raise InputError(f"metric must be one of {listing(known, 20)}, not {metric!r}.")
@@ -63,6 +74,7 @@ def study(result: Study, *, metric: str = "rmse", ax: Any = None) -> Any:
     name_rows(ax, names)
     ax.locator_params(axis="x", nbins=5)  # so that long decimals do not run together
     ax.set(xlabel=f"{metric} ± 1.96 Monte Carlo standard errors", ylim=(len(names) - 0.5, -0.5))
+    ax.set_title(plain(indicator or ""))
     if "scenario" in table:
         ax.legend(title="Scenario", frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     return ax

@@ -11,11 +11,12 @@ from sae_jax.analysis.checks.precision import CV_RULES
 from sae_jax.errors import InputError
 from sae_jax.report.plots.canvas import GREY, RED, cross_section, dots, finite, legend_above, single
 from sae_jax.results.fit import Fit
+from sae_jax.results.indicators import names_in, one
 
 
-def direct_against_model(fit: Fit, *, time: Any = None, ax: Any = None) -> Any:
+def direct_against_model(fit: Fit, *, time: Any = None, indicator: str | None = None, ax: Any = None) -> Any:
     """Direct against model estimates, with their least-squares line and y = x (Brown et al. 2001)."""
-    rows, title = cross_section(fit, time)
+    rows, title = cross_section(fit := one(fit, indicator), time)
     rows = finite(rows, "estimate", "direct")
     x, y = rows["estimate"].to_numpy(float), rows["direct"].to_numpy(float)
     ax, ends = single(ax), np.array([x.min(), x.max()])
@@ -30,7 +31,12 @@ def direct_against_model(fit: Fit, *, time: Any = None, ax: Any = None) -> Any:
 
 
 def cv_by_size(
-    fit: Fit, *, thresholds: Sequence[float] = CV_RULES["statcan"], time: Any = None, ax: Any = None
+    fit: Fit,
+    *,
+    thresholds: Sequence[float] = CV_RULES["statcan"],
+    time: Any = None,
+    indicator: str | None = None,
+    ax: Any = None,
 ) -> Any:
     """Direct and model CVs by sample size, or by direct standard error where the fit has no sizes."""
     from matplotlib.ticker import FuncFormatter
@@ -38,7 +44,7 @@ def cv_by_size(
     limits = np.atleast_1d(thresholds)
     if limits.dtype.kind not in "iuf" or not (np.isfinite(limits) & (limits > 0)).all():
         raise InputError(f"thresholds must be positive fractions, such as (0.1, 0.2), not {thresholds!r}.")
-    rows, title = cross_section(fit, time)
+    rows, title = cross_section(fit := one(fit, indicator), time)
     size = "n" if "n" in rows and rows["n"].notna().any() else "direct_se"
     rows = finite(rows, size)
     x = rows[size].to_numpy(float)
@@ -68,7 +74,9 @@ def residuals(fit: Fit, *, time: Any = None, ax: Any = None) -> Any:
 
     Against the model estimates, which contain them, they would slope upwards under a correct model.
     """
+    fit = one(fit, next(iter(names_in(fit)), None))  # all indicators have the same residuals
     rows, title = cross_section(fit, time)
+    title = "" if "time" not in rows else title
     values = checks.standardised_residuals(fit).to_frame()
     likelihood = likelihoods.of(fit._record)
     values["regression"], scale = likelihood.regression(), likelihood.scale

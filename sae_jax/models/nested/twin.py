@@ -14,7 +14,7 @@ import pandas as pd
 
 from sae_jax.models import twin_priors
 from sae_jax.models.mixed import twin as mixed
-from sae_jax.models.nested_error.prepare import PreparedNestedError
+from sae_jax.models.nested.prepare import Nested
 from sae_jax.models.twin import Replicate, Twin
 from sae_kernels.core.arrays import masked, namespace, segment_sum
 from sae_kernels.nested_error import pseudo
@@ -42,7 +42,7 @@ class Arrays(NamedTuple):
     places: Any = None
 
 
-def _pseudo(data: Data, area_variance: Any, unit_variance: Any, inside: Any) -> None:
+def _pseudo(data: Data, area_variance: Any, unit_variance: Any, inside: Any, target: str) -> None:
     """β and θ under survey weights, given variances in the user's units."""
     assert data.weighted is not None
     areas, square = data.weighted.areas, data.units.scale**2
@@ -54,7 +54,7 @@ def _pseudo(data: Data, area_variance: Any, unit_variance: Any, inside: Any) -> 
         (of_beta, of_theta), area_variance[None] / square, unit_variance[None] / square, data
     )
     numpyro.deterministic("beta", drawn["beta"][0])
-    theta = numpyro.deterministic("theta", drawn["theta"][0])
+    theta = numpyro.deterministic(target, drawn["theta"][0])
     if twin_priors.predicting():
         # About θ, a sample's mean has its own covariates and its own errors.
         gap = areas.design * (1 - data.population.fraction[:, None]) - data.population.design
@@ -64,7 +64,8 @@ def _pseudo(data: Data, area_variance: Any, unit_variance: Any, inside: Any) -> 
         numpyro.deterministic("direct", (theta + gap @ whitened + noise)[inside])
 
 
-def nested_error(arrays: Arrays) -> None:
+def nested_error(arrays: Arrays, target: str = "theta") -> None:
+    """``target`` names the site of θ."""
     fit, value, inside, count, inverse_size, fraction, prior, used, weighted, further, places = arrays
     areas, sampled = len(fraction), len(inside)
     area_variance = twin_priors.variance("area_variance", prior, fit.scale)
@@ -86,7 +87,7 @@ def nested_error(arrays: Arrays) -> None:
     squares = ((value[sampled:] - mean[areas + sampled :]) ** 2).sum()
     numpyro.factor("deviations", -((count - 1).sum() * jnp.log(unit_variance) + squares / unit_variance) / 2)
     if weighted is not None:
-        return _pseudo(weighted, area_variance * fit.scale**2, unit_variance * fit.scale**2, inside)
+        return _pseudo(weighted, area_variance * fit.scale**2, unit_variance * fit.scale**2, inside, target)
 
     noise = numpyro.sample("whitened_theta", dist.Normal().expand((2, areas)).to_event(2))
     residual = direct - expected
@@ -100,7 +101,7 @@ def nested_error(arrays: Arrays) -> None:
     )
     observed = fit.origin[areas : areas + sampled] + fit.scale * direct
     whole = jnp.zeros(areas).at[inside].set(observed)
-    numpyro.deterministic("theta", jnp.where(fraction == 1, whole, theta))
+    numpyro.deterministic(target, jnp.where(fraction == 1, whole, theta))
     if twin_priors.predicting():
         error = jnp.sqrt(sampling) * dist.Normal().sample(numpyro.prng_key(), direct.shape)
         numpyro.deterministic("direct", observed + fit.scale * (fitted + error - residual))
@@ -137,7 +138,7 @@ def _arrays(
     )
 
 
-def twin(model: PreparedNestedError) -> Twin:
+def twin(model: Nested) -> Twin:
     def renew(replicate: Replicate) -> Arrays:
         layout, data, records = replicate.layout, replicate.standardised, replicate.layout.records
         columns = masked(records.answered, jnp.column_stack([layout.design, replicate.sample.records]))
@@ -149,7 +150,7 @@ def twin(model: PreparedNestedError) -> Twin:
         return arrays if data.weighted is None else arrays._replace(weighted=data)
 
     design, population = model.design, model.means
-    records = pd.DataFrame(np.column_stack([design.matrix, design.response]))[model.answered]
+    records = pd.DataFrame(np.column_stack([design.matrix, model.modelled]))[model.answered]
     groups = records.groupby(population.position[records.index])
     means = groups.mean().reindex(range(len(model.count)), fill_value=0).to_numpy()
     summed = means, (records - groups.transform("mean")).to_numpy(), 1.0 * model.count

@@ -1,0 +1,1 @@
+"""Indicators of poverty and inequality, as a model and the direct estimator both take them."""

@@ -1,0 +1,1 @@
+"""Indicators of poverty and inequality, from a survey and a census."""

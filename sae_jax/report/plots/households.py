@@ -1,0 +1,46 @@
+"""Whether transformed incomes are normal, for a poverty map."""
+
+from typing import Any
+
+import numpy as np
+
+from sae_jax.analysis.checks.households import stored
+from sae_jax.errors import InputError
+from sae_jax.report.plots.canvas import BLUE, GREY, RED, dots, panels, single
+from sae_jax.results.fit import Fit
+from sae_kernels.core.model import NORMAL_QUANTILE
+
+
+def normality(fit: Fit, *, ax: Any = None) -> np.ndarray:
+    """Quantile plots of a poverty map's standardised residuals: of the households, and of the areas."""
+    from scipy import special
+
+    areas = np.sort((residuals := stored(fit, "area_residuals"))[np.isfinite(residuals)])
+    normal = special.ndtri((np.arange(len(areas)) + 0.625) / (len(areas) + 0.25))
+    points: dict[str, Any] = {"Households": stored(fit, "unit_quantiles"), "Areas": (normal, areas)}
+    axes = panels(ax, 2, (4.4, 3.8))
+    for panel, (title, (x, y)) in zip(axes, points.items(), strict=True):
+        panel.axline((0, 0), slope=1, color=GREY, linestyle="--", linewidth=1)
+        panel.scatter(x, y, **dots(len(x)))
+        panel.set(title=title, xlabel="Normal quantile", ylabel="Standardised residual")
+    return axes
+
+
+def transform(fit: Fit, *, ax: Any = None) -> Any:
+    """The restricted log likelihood of a poverty map's ``lambda`` or ``shift``, less its greatest value."""
+    stored(fit, "transform")
+    if (kind := fit.settings["transform"]) not in ("box-cox", "log-shift"):
+        raise InputError(f"transform={kind!r} has no parameter to choose.")
+    (x, y), ax, name = stored(fit, "profile"), single(ax), "λ" if kind == "box-cox" else "Shift"
+    best = x[np.nanargmax(y)]
+    ax.plot(x, y, ".-", color=BLUE)
+    ax.axvline(
+        best, color=RED, linewidth=1, label=f"{name} = {best:,.4g}" if best < 1e4 else f"{name} = {best:,.0f}"
+    )
+    ax.axhline(-(NORMAL_QUANTILE**2) / 2, color=GREY, linestyle="--", linewidth=1, label="95% level")
+    ax.set_yscale("symlog", linthresh=10)
+    if kind == "log-shift":
+        ax.set_xscale("symlog", linthresh=np.sort(x)[2])
+    ax.set(xlabel=name, ylabel="Log likelihood, less the greatest", ylim=(None, 2))
+    ax.legend(frameon=False)
+    return ax
