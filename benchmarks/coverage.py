@@ -98,6 +98,7 @@ MEANS: dict[str, Route] = {
     ),
     "`NestedError.fit()`, unweighted": lambda survey: survey.of_units(sae.NestedError, None).fit(),
 }
+INDICATORS = ["mean", "headcount", "gap", "gini", "median", "q10"]
 OUTCOMES: dict[str, Callable[[pd.DataFrame], pd.Series]] = {
     "missed target": lambda schools: schools["missed_target"],
     "score below 500": lambda schools: 1 * (schools["score"] < 500),
@@ -119,12 +120,13 @@ def scores(units: pd.DataFrame, design: Design, route: Route, replicates: int) -
             except sae.InputError:
                 continue
         found.append(rows.assign(truth=truth, n=sample["county"].value_counts()).fillna({"n": 0}))
-    rows = pd.concat(found)
+    return {"replicates": replicates, "fitted": len(found)} | _held(pd.concat(found))
+
+
+def _held(rows: pd.DataFrame) -> Row:
     held = rows["truth"].between(rows["lower"], rows["upper"])
     classes = pd.cut(rows["n"], [-1, *CLASSES.values()], labels=list(CLASSES))
     return {
-        "replicates": replicates,
-        "fitted": len(found),
         "coverage": held.mean(),
         "by_class": held.groupby(classes, observed=True).mean().to_dict(),
         "width": (rows["upper"] - rows["lower"]).mean(),
@@ -137,6 +139,27 @@ def measure(outcome: str, design: str, routes: dict[str, Route], quick: bool) ->
     units, replicates = schools.assign(y=OUTCOMES[outcome](schools)), 2 if quick else REPLICATES
     found = {name: scores(units, DESIGNS[design], route, replicates) for name, route in routes.items()}
     return {"outcome": outcome, "design": design, "routes": found}
+
+
+def measure_indicators(quick: bool) -> Row:
+    """Of a poverty map, with the scores as its incomes."""
+    units, replicates = pd.read_csv(shared_file("schools.csv")), 2 if quick else REPLICATES
+    units, keys, found = units.assign(y=units["score"]), ["area", "indicator"], {}
+    wanted: dict[str, Any] = {"poverty_line": 600, "indicators": INDICATORS}
+    with warnings.catch_warnings(action="ignore"):
+        truth = sae.direct("y", units, area="county", **wanted).set_index(keys)["estimate"].rename("truth")
+        for seed in range(replicates):
+            survey = Survey(units, pd.DataFrame(), simple(units, np.random.default_rng(seed)), seed)
+            model = survey.of_units(sae.PovertyMap, transform="box-cox", **wanted)
+            found["fit", seed] = model.fit(seed=seed).estimates
+            found["sample", seed] = model.sample(draws=250, seed=seed).estimates
+    rows = pd.concat(found, names=["method", "seed"]).join(truth, on=keys).groupby(["indicator", "method"])
+    routes = {
+        f"`PovertyMap.{method}()`, {name}": {"replicates": replicates} | _held(rows.get_group((name, method)))
+        for name in INDICATORS
+        for method in ("fit", "sample")
+    }
+    return {"outcome": "indicators of the score", "design": "simple", "routes": routes}
 
 
 def text(rows: Rows) -> str:
@@ -160,4 +183,4 @@ _PLAN = [
 _CASES = {
     f"{plan[0]}, {plan[1]}".replace(" ", "-").replace(",-", "/"): partial(measure, *plan) for plan in _PLAN
 }
-SECTION = Section("coverage", "Coverage", _CASES, text)
+SECTION = Section("coverage", "Coverage", _CASES | {"indicators/simple": measure_indicators}, text)
