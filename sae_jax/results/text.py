@@ -81,9 +81,10 @@ def summary(record: Record, estimates: pd.DataFrame, parameters: pd.DataFrame, r
         lines.append(f"... and {len(estimates) - len(shown):,} more rows")
     if len(gain := cv_gain(estimates)):
         of = " of " + estimates["indicator"] if "indicator" in ids else pd.Series("", estimates.index)
+        means = gain.groupby(of).mean().reindex(of.unique()).dropna(how="all")
         lines += [""] + [
             f"Mean CV{name} {mean['direct_cv']:.1%} direct, {mean['cv']:.1%} model; "
             f"mean CV reduction {mean['reduction']:.1%}"
-            for name, mean in gain.groupby(of, sort=False).mean().iterrows()
+            for name, mean in means.iterrows()
         ]
     return "\n".join(lines)
