@@ -184,7 +184,7 @@ def aggregate(
         se = np.hypot(theta.std((0, 1), ddof=1), shift)
         errors = dict(zip(("se", "lower", "upper"), (se, *interval(theta)), strict=True))
     rows = rows.assign(**errors)
-    if pooling.pooled_rows(record).any():
+    if pooled := pooling.pooled_names(record):
         rows, theta, arrays = pooling.with_pooled(record, groups.row, size, average, rows, theta, arrays)
     rows = rows.assign(**_totals(old, rows, groups, scale))
 
@@ -192,9 +192,9 @@ def aggregate(
     sizes = {population: groups.sums(lookup.weights(population))} if population else {}
     table = groups.carried(record.data()).assign(**sizes | ({name: whole} if name else {}))
     history = f"Aggregated: {len(old):,} rows to the {'means' if average else 'sums'} of {len(rows):,}"
-    history += f" by {listing(groups.keys)}" * bool(groups.keys.shape[1]) + f", weighted by {name}" * bool(
-        name
-    )
+    history += f" by {listing(groups.keys)}" if groups.keys.shape[1] else ""
+    history += f", weighted by {name}" if name else ""
+    history += f"; for {listing(pooled)}, a group's households are taken together" if pooled else ""
     settings = {**record.settings, "area": "area", "counts": counts or not average, "sizes": name}
     record = replace(record, settings=settings, arrays=arrays)
     return adjusted.adjusted_fit(record, rows, theta, f"{history}.", data=table.copy)

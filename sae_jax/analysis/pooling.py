@@ -30,6 +30,11 @@ def pooled_rows(record: Record) -> np.ndarray:
     )
 
 
+def pooled_names(record: Record) -> list[str]:
+    pooled = pooled_rows(record)
+    return record.rows["indicator"][pooled].unique().tolist() if pooled.any() else []
+
+
 def poolable(fit: Fit, indicator: Any) -> Fit:
     """The fit with the indicators that are asked for; by default, all that it can give."""
     names = indicators.names_in(fit := indicators.some(fit, indicator))
@@ -69,8 +74,7 @@ def with_pooled(
 
     ``group_row`` and ``weights`` are by row of the record. A group of one area keeps that area's figures.
     """
-    old, pooled = record.rows, pooled_rows(record)
-    names = old["indicator"][pooled].unique().tolist()
+    old, names = record.rows, pooled_names(record)
     method, first = _method(record, names, average), np.flatnonzero(old["indicator"] == names[0])
     own = record.arrays.get(_PLACE, np.arange(len(first)))
     place = pd.factorize(rows["area"])[0][group_row[first]][own]

@@ -195,3 +195,17 @@ def test_the_checks_of_estimates_go_by_indicator():
     slope = np.polyfit(rows["estimate"], rows["direct"], 1)[0]
     assert sae.checks.bias_regression(fitted(), indicator="gap")["slope"] == pytest.approx(slope)
     assert sae.checks.publication_flags(fitted()).index.equals(TRUTH.index)
+
+
+def test_the_line_is_not_tested_where_the_direct_estimates_are_biased():
+    assert sae.checks.bias_regression(fitted(), indicator="headcount")["p_value"] > 0.01
+    for name in ("gini", "q10"):
+        with pytest.warns(sae.InputWarning, match="themselves biased"):
+            line = sae.checks.bias_regression(fitted(), indicator=name)
+        assert np.isnan(line["p_value"])
+        assert np.isfinite(line["slope"])
+
+
+def test_an_aggregate_says_which_indicators_are_no_means():
+    text = " ".join(str(sae.aggregate(fitted(), None, indicator=["gap", "gini"])).split())
+    assert "for gini, a group's households are taken together" in text

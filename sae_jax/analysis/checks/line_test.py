@@ -10,10 +10,12 @@ import numpy as np
 import pandas as pd
 
 from sae_jax.analysis import likelihoods
-from sae_jax.errors import InputError, warn
+from sae_jax.errors import InputError, listing, warn
 from sae_jax.models.likelihood import Likelihood
 from sae_jax.models.mixed.offsets import Offsets
+from sae_jax.results.indicators import CHOSEN
 from sae_jax.results.record import Record
+from sae_kernels.poverty.indicators import ADDITIVE
 
 _SURVEYS, _FEWEST_SURVEYS = 999, 199
 _VALUES, _CHUNK_VALUES = 2_000_000, 2**19  # simulated in all, unless that gives too few surveys; and at once
@@ -27,6 +29,12 @@ def p_value(record: Record, rows: pd.DataFrame, intercept: bool, random: np.rand
     if Offsets(record):
         warn(
             "With spatial or multilevel effects the line has no p-value: no surveys are simulated under them."
+        )
+        return np.nan
+    if record.settings.get(CHOSEN) not in (None, *ADDITIVE):
+        warn(
+            f"The line has a p-value only for {listing(ADDITIVE)}. In small samples the direct estimates of "
+            "other indicators are themselves biased, so that a correct model would fail the test."
         )
         return np.nan
     try:
