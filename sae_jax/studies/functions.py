@@ -122,7 +122,7 @@ class Looped:
         found = (
             Draws(values, converged) if self._draws else Estimates._make([*values.swapaxes(0, 1), converged])
         )
-        return Fitted(found, str(max(reasons)))
+        return Fitted(lane.put(found), str(max(reasons)))
 
 
 def call_user(function: Callable[..., Any], seeded: bool, table: pd.DataFrame, seed: int) -> Any:

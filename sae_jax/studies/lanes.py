@@ -80,6 +80,10 @@ class Lane:
             self._held[id(arrays)] = arrays, placed
         return self._held[id(arrays)][1]
 
+    def put(self, batch: Any) -> Any:
+        """Arrays from the host that several programs read go to an accelerator once."""
+        return batch if self._on_cpu else jax.device_put(batch, self._place(_SPLIT))
+
     def _call(self, form: Callable, static: tuple, batch: tuple, shared: tuple) -> Any:
         shared = tuple(map(self._hold, shared))
         if self._mesh is None:

@@ -202,16 +202,18 @@ class Plan:
     def _scored(self, lane: Lane, batch: Batch, real: np.ndarray, found: _Found) -> _Totals:
         estimates, reasons = zip(*(found[i] for i in sorted(found)), strict=True)
         sums = []
-        for (truth, direct), own in self._by_indicator((batch.sample[:2], estimates)):
+        for (truth, direct), own in self._by_indicator(lane, (batch.sample[:2], estimates)):
             for each in own:
                 losses = lane.sorting(orderings.losses, (each.estimate, truth), self._scored_periods)
                 sums.append(lane.total(metrics.score, (real, truth, direct, each, losses)))
             sums.append(lane.total(metrics.pairs, (real, truth, direct, [each.estimate for each in own])))
         return jax.block_until_ready(sums), list(reasons) * self._indicators
 
-    def _by_indicator(self, arrays: Any) -> list[Any]:
+    def _by_indicator(self, lane: Lane, arrays: Any) -> list[Any]:
         """From arrays (replicates, rows), and others (replicates,)."""
         if (step := self._indicators) == 1:
             return [arrays]
         arrays = jax.device_get(arrays)
-        return [jax.tree.map(lambda x, i=i: x[:, i::step] if x.ndim > 1 else x, arrays) for i in range(step)]
+        return lane.put(
+            [jax.tree.map(lambda x, i=i: x[:, i::step] if x.ndim > 1 else x, arrays) for i in range(step)]
+        )

@@ -124,6 +124,7 @@ SLOW = {
 }
 
 
+@pytest.mark.filterwarnings("error:.*rebuilt")
 @pytest.mark.parametrize("name", [*QUICK, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)])
 def test_every_program_lowers_for_cuda_and_takes_its_data_from_the_device(name, programs):
     sae.study(**(QUICK | SLOW)[name]() | {"replicates": 2, "batch_size": 2})
