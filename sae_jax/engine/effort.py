@@ -13,6 +13,7 @@ import numpy as np
 
 from sae_jax.engine.blocks import block_length
 from sae_jax.engine.settings import Job, Settings
+from sae_kernels.core.padding import area_bucket, coefficient_bucket
 
 #: Draws of each chain. Whoever asks for this many is taken to want the sampler at its fastest.
 _LONG = 1000
@@ -28,6 +29,12 @@ def is_short(data: Any, refitted: int) -> bool:
     """Of a fit without MCMC."""
     entries = sum(np.size(leaf) for leaf in jax.tree.leaves(data))
     return entries <= _QUICK_ENTRIES and refitted <= _QUICK_REFITTED
+
+
+def short_fit(data: Any, areas: int, coefficients: int, replicates: int) -> dict[int, int]:
+    """For a fit without MCMC, the real length of each padded one. It is empty if the fit is long."""
+    m, p = area_bucket(areas), coefficient_bucket(coefficients)
+    return {m: areas, p: coefficients} if p < m and is_short(data, m * p * replicates) else {}
 
 
 def first_draws(settings: Settings) -> int:

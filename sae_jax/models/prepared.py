@@ -21,7 +21,7 @@ from sae_jax.data.random_terms import grouping_columns
 from sae_jax.data.tables import as_frame
 from sae_jax.engine import driver
 from sae_jax.engine.compiled import Effort, call, make_room
-from sae_jax.engine.effort import is_short
+from sae_jax.engine.effort import short_fit
 from sae_jax.engine.identity import Identity, digest, fingerprint
 from sae_jax.engine.settings import Job, Settings
 from sae_jax.errors import InputError, listing, silence, warn
@@ -35,7 +35,7 @@ from sae_jax.results.fit import Fit
 from sae_jax.results.record import Record
 from sae_kernels.core.arrays import cast
 from sae_kernels.core.model import Drawn, Estimates, Method, Sample
-from sae_kernels.core.padding import area_bucket, coefficient_bucket, cropped
+from sae_kernels.core.padding import cropped
 from sae_kernels.core.random import HostSource
 
 #: The columns of the estimates, and further fields of their ``Record``.
@@ -204,13 +204,10 @@ class Prepared:
             with jax.enable_x64(True):
                 return jax.tree.map(np.asarray, on_host(fit, None, self.data, method))
         run = partial(call, _seeded, (fit,), np.int64(seed))
-        sizes = len(self.sample.direct), len(self.labels["beta"])
-        areas, p = area_bucket(sizes[0]), coefficient_bucket(sizes[1])
-        short = p < areas and is_short(self.data, areas * p * (method.replicates or 0))
-        if not (short and self.is_padded(method)):
+        real = short_fit(self.data, len(self.sample.direct), len(self.labels["beta"]), method.replicates or 0)
+        if not (real and self.is_padded(method)):
             return run(self.data, method)
-        found = run(self.data.padded(), method, effort=Effort.QUICK)
-        return cropped(found, {areas: sizes[0], p: sizes[1]})
+        return cropped(run(self.data.padded(), method, effort=Effort.QUICK), real)
 
     def named(
         self, method: str, columns: dict[str, Any], settings: dict[str, Any], warnings: Any, **parts: Any

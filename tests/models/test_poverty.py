@@ -11,6 +11,7 @@ from pandas.testing import assert_frame_equal
 from scipy import optimize, special, stats
 
 import sae_jax as sae
+from sae_jax.engine import effort
 from tests.support import households as h
 from tests.support.households import CENSUS, LINE, NAMES, SUMMARY, SURVEY, by_definition, centres, model, wide
 
@@ -224,3 +225,15 @@ def test_the_bootstrap_finds_the_mse_of_repeated_samples(transform, replicates, 
     for areas in (slice(40), slice(40, None)):
         ratios = np.mean(stated, axis=0)[areas].mean(0) / np.mean(squares, axis=0)[areas].mean(0)
         assert_allclose(ratios, 1, atol=0.15)
+
+
+@pytest.mark.parametrize("options", [{}, {"transform": "box-cox", "weights": "weight"}], ids=str)
+def test_padded_fits_to_the_survey_give_what_exact_ones_do(options, monkeypatch):
+    def fit():
+        return model(indicators=["headcount", "gini"], **options).fit(simulations=10, bootstrap=4)
+
+    padded = fit()
+    monkeypatch.setattr(effort, "_QUICK_ENTRIES", 0)
+    exact = fit()
+    assert_frame_equal(padded.estimates, exact.estimates, rtol=1e-6)
+    assert_frame_equal(padded.parameters, exact.parameters, rtol=1e-6)

@@ -27,7 +27,7 @@ def refits(
         random = np.random.default_rng([SURVEYS, number, 0, seed])
         effect = area_sd * random.standard_normal((1, len(model.count)))
         values = centre + effect[0, area] + fitted.unit_sd[0] * random.standard_normal(len(area))[place]
-        return [effect, *model.estimator.refitted(values, model.transform, model.limits)]
+        return [effect, *model.estimator.refitted(values, model.transform, model.limits, replicates)]
 
     def task(numbers: range) -> Task:
         def work(device: Any) -> Arrays:

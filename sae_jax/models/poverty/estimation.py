@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sae_jax.engine.compiled import Effort, call
+from sae_jax.engine.effort import short_fit
 from sae_jax.models.prepared import on_host
 from sae_kernels.core.arrays import cast
 from sae_kernels.core.model import NORMAL_QUANTILE, Estimates, Method, Sample
+from sae_kernels.core.padding import cropped
 from sae_kernels.nested_error import model as nested
 from sae_kernels.nested_error.data import Data
 from sae_kernels.nested_error.eblup import Eblup
@@ -21,6 +23,7 @@ ESTIMATED = {"box-cox": "lambda", "log-shift": "shift"}
 _POWERS = -1.0, 2.0
 _NEAREST, _FURTHEST = 1e-3, 10  # of a shifted least income, over the median's and the greatest's excess
 _GRID, _STEP = 25, 0.01
+_SEARCHED = 10  # about as many fits as it takes to choose a transform anew
 
 
 def family_of(transform: str) -> str:
@@ -66,16 +69,19 @@ class Estimator:
         self._layout, self._basis = cast(layout, "float64"), nested.Basis.of(layout)
         self.kind, self.family, self.fixed = transform, family_of(transform), Transform(0.0, shift)
 
-    def reml(self, values: np.ndarray) -> Reml:
-        """From values on the transformed scale."""
+    def reml(self, values: np.ndarray, replicates: int = 0) -> Reml:
+        """From values on the transformed scale. A bootstrap of many ``replicates`` repays exact shapes."""
         data = on_host(nested.summarise, Sample(None, None, None, values), self._layout, self._basis)[0]
         data = cast(data, "float64")
-        estimates, found = call(_reml, (), data, effort=Effort.BRISK)
+        areas, p = data.summary.design.shape
+        real = short_fit(data, areas, p, replicates * (_SEARCHED if self.kind in ESTIMATED else 1))
+        result = call(_reml, (), data.padded() if real else data, effort=Effort.BRISK)
+        estimates, found = cropped(result, real)
         return Reml(data, estimates, *found)
 
-    def _deviance(self, incomes: np.ndarray, transform: Transform) -> float:
+    def _deviance(self, incomes: np.ndarray, transform: Transform, replicates: int = 0) -> float:
         """The restricted one, of values scaled so that the Jacobian is 1 (Rojas-Perilla et al. 2020)."""
-        data, _, fitted, _ = self.reml(transform.forward(self.family, incomes))
+        data, _, fitted, _ = self.reml(transform.forward(self.family, incomes), replicates)
         records, p = self._basis.design.shape
         stretch = np.log(data.units.scale) - transform.log_slope(self.family, incomes).mean()
         of_beta = 2 * np.log(np.diag(fitted.factor)).sum() - p * np.log(fitted.unit_variance)
@@ -123,7 +129,9 @@ class Estimator:
         profile = [parameter(np.insert(grid, place, best)), (least - np.insert(values, place, least)) / 2]
         return Choice(at(best), np.array([parameter(best), slope * se, low, high]), np.array(profile))
 
-    def refitted(self, values: np.ndarray, transform: Transform, limits: tuple[float, float]) -> Fitted:
+    def refitted(
+        self, values: np.ndarray, transform: Transform, limits: tuple[float, float], replicates: int
+    ) -> Fitted:
         """From values on the scale of ``transform``, which is chosen anew if it was estimated.
 
         Box-Cox gives some values no income. They get one of the ``limits``.
@@ -131,9 +139,9 @@ class Estimator:
         if self.kind in ESTIMATED:
             incomes = self.incomes(values, transform, limits)
             at, ends = self._candidates(incomes)
-            transform = at(self._best(lambda x: self._deviance(incomes, at(x)), ends, 1e-3))
+            transform = at(self._best(lambda x: self._deviance(incomes, at(x), replicates), ends, 1e-3))
             values = transform.forward(self.family, incomes)
-        return self.reml(values).predictor(transform)
+        return self.reml(values, replicates).predictor(transform)
 
     def incomes(self, values: np.ndarray, transform: Transform, limits: tuple[float, float]) -> np.ndarray:
         """Of a simulated survey, which the same transform can take again."""
