@@ -85,3 +85,10 @@ def long_panel(periods: int, seed: int = 0) -> pd.DataFrame:
     truth = expit(level + 0.3 * x + _walks(rng, LONG_PANEL_VARIANCES["trend_variance"], areas, periods))
     variance = np.exp(rng.uniform(np.log(0.00017), np.log(0.0017), (areas, 1))) * truth * (1 - truth)
     return _panel(direct=_survey(rng, truth, variance), variance=variance, x=x, truth=truth)
+
+
+def with_outliers(areas: int, seed: int = 0) -> pd.DataFrame:
+    """`cross_section`, but every fifteenth area is moved by 5 to 12, which is 7 to 17 times the usual effect."""
+    data, rng = cross_section(areas, seed), np.random.default_rng(seed + 1)
+    shift = (data.index % 15 == 7) * rng.choice([-1, 1], areas) * rng.uniform(5, 12, areas)
+    return data.assign(direct=data["direct"] + shift, truth=data["truth"] + shift, outlier=shift != 0)

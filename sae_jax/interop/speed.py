@@ -94,9 +94,7 @@ def reference_among(names: list[str]) -> str:
 
 def _chosen(model: Prepared, samplers: str | Iterable[str] | None) -> list[str]:
     definition = model.definition
-    offered = [
-        name for name in definition.samplers if name != "nuts" and (name == "auto" or not model.further)
-    ]
+    offered = [name for name in model.samplers if name != "nuts" and (name == "auto" or not model.further)]
     offered += peers.NAMES if "nuts" in definition.samplers and definition.twin else ()
     if samplers is None:
         return offered

@@ -48,7 +48,7 @@ class Stepper:
         self._model = prepared(model)
         self._model.check_sampling()
         self._sampler = one_of(
-            sampler, "sampler", tuple(name for name in self._model.definition.samplers if name != "nuts")
+            sampler, "sampler", tuple(name for name in self._model.samplers if name != "nuts")
         )
         self._jobs: dict[str, Job] = {}
 

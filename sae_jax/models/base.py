@@ -70,7 +70,7 @@ class Model(SubclassHooks):
             device: ``"cpu"``, ``"gpu"`` or ``"tpu"``; by default JAX's choice.
         """
         model, settings = self._prepared, Settings.among(locals())
-        one_of(sampler, "sampler", model.definition.samplers)
+        model.check_sampler(sampler)
         one_of(dtype, "dtype", ("float64", "float32"))
         with collecting() as warnings:
             if checkpoint is not None:
@@ -99,7 +99,7 @@ class Model(SubclassHooks):
             parts = model.with_own_parts(parts, run.draws)
         return model.named(
             "mcmc",
-            columns | more,
+            columns | more | model.further_columns(run.draws),
             chosen | run.settings,
             warnings,
             convergence=run.convergence,

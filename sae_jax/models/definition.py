@@ -106,6 +106,10 @@ class Definition:
         return [name for name in self.keywords if name in required and name not in given]
 
 
+class Unstated(str):
+    """A keyword's usual default, which other options may replace. The user's own word they may not."""
+
+
 def comma_separated(text: str) -> list[str]:
     return [part.strip() for part in text.split(",")]
 

@@ -49,6 +49,11 @@ class Likelihood:
         self.observed = record.rows["in_sample"].to_numpy(bool)
         self.offsets = Offsets(record)
 
+    @classmethod
+    def of(cls, record: Record) -> "Likelihood":
+        """A model whose options change its checks chooses the class here."""
+        return cls(record)
+
     def chunks(self) -> Iterator[Chunk]:
         """All draws, chain after chain, in pieces small enough to broadcast against the rows.
 
@@ -143,7 +148,7 @@ def likelihood_of(kind: type[Likelihood] | None, record: Record) -> Likelihood:
             f"This check needs the model's likelihood, which sae-jax does not have for {record.model!r}. "
             "The checks that use only the estimates, such as bias_regression, still work."
         )
-    return kind(record)
+    return kind.of(record)
 
 
 def pointwise(kind: type[Likelihood] | None, record: Record) -> np.ndarray | None:

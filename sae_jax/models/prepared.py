@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from sae_jax.arguments import checked_seed
+from sae_jax.arguments import checked_seed, one_of
 from sae_jax.data import limits
 from sae_jax.data.area_matching import match_areas
 from sae_jax.data.checked import area_ids
@@ -120,6 +120,8 @@ class Prepared:
     indicators: Any = None
     #: The spatial and multilevel effects, as a ``Further``, if the model can have any. It is false for none.
     further: Any = None
+    #: The covariates that ``simulate`` measures again, with new errors.
+    remeasured: tuple[str, ...] = ()
 
     def read_areas(self, data: Any) -> tuple[pd.Series, Design]:
         """Take in a table with a row for each area. Returns its ids, and the arrays of the formula."""
@@ -141,6 +143,16 @@ class Prepared:
         return bool(valid)
 
     # Sampling
+
+    @property
+    def samplers(self) -> tuple[str, ...]:
+        return self.definition.samplers
+
+    def check_sampler(self, name: str) -> None:
+        if one_of(name, "sampler", self.definition.samplers) not in self.samplers:
+            raise InputError(
+                f"With these options {self.kind.__name__} has no sampler={name!r}. Leave it out."
+            )
 
     def sampler(self, name: str, dtype: str, varying: bool) -> Sampler:
         """With ``varying`` it must suit any new sample."""
@@ -179,6 +191,10 @@ class Prepared:
         """The ``parameters`` and ``arrays`` of a sampled fit's Record, and any other of its fields."""
         return parts
 
+    def further_columns(self, draws: Mapping[str, np.ndarray]) -> dict[str, Any]:
+        """Of a sampled fit's estimates."""
+        return {}
+
     def twin(self) -> Twin:
         if self.definition.twin is None:
             raise InputError(f"{self.kind.__name__} has no NumPyro form. Use sampler='auto'.")
@@ -197,10 +213,14 @@ class Prepared:
     def is_padded(self, method: Method) -> bool:
         return self.pads_fit
 
+    @property
+    def fits_on_host(self) -> bool:
+        """Whether the pure ``fit`` takes NumPy arrays, on which it is done sooner than it is compiled."""
+        return bool(self.further) and self.layout.structure is not None
+
     def fitted(self, method: Method, seed: int = 0) -> tuple[Estimates, Any]:
-        """The pure ``fit``, compiled. With further effects it runs on NumPy arrays, which is sooner done."""
         fit: Any = self.definition.functions().fit
-        if self.further and self.layout.structure is not None:
+        if self.fits_on_host:
             with jax.enable_x64(True):
                 return jax.tree.map(np.asarray, on_host(fit, None, self.data, method))
         run = partial(call, _seeded, (fit,), np.int64(seed))
@@ -257,6 +277,10 @@ class Prepared:
 
         Without a view, a study rebuilds the model on each sample.
         """
+        return None
+
+    def view_of_covariates(self, base: "Prepared", order: np.ndarray) -> View | None:
+        """When ``base`` simulates new errors in its ``remeasured`` covariates. ``order`` gives its rows."""
         return None
 
     def with_sizes(self, table: pd.DataFrame, sample: Sample, drawn: Drawn) -> pd.DataFrame:

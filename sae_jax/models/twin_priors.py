@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -104,15 +105,22 @@ def flat_coefficients(name: str, fit: Regression, spread: Array | float) -> Arra
     ``spread``, about their posterior standard deviation, may depend on other sites: that removes the
     funnel between coefficients and a variance, and leaves the posterior as it is.
     """
+    return fit.basis @ flat_coordinates(name, fit, spread)
+
+
+def flat_coordinates(name: str, fit: Regression, spread: Array | float) -> Array:
+    """The same, but it returns their coordinates in the basis."""
     count = fit.basis.shape[1]
     coordinates = spread * flat(f"whitened_{name}", count)
     numpyro.factor(f"{name}_jacobian", count * jnp.log(spread))
     numpyro.deterministic(name, fit.centre + fit.rotation @ coordinates)
-    return fit.basis @ coordinates
+    return coordinates
 
 
 def original_scale(transform: str | None, value: Array) -> Array:
     """Undo a model's transform."""
     if transform == "arcsine":
         return jnp.sin(jnp.clip(value, 0, jnp.pi / 2)) ** 2
+    if transform == "logit":
+        return jax.nn.sigmoid(value)
     return jnp.exp(value) if transform == "log" else value

@@ -23,6 +23,7 @@ from sae_jax.results.fit import Fit
 _DIGITS = 9  # parameters that come from a fit differ in their last digits between machines
 #: The settings that version 1 did not have, with the values that stand for what the models did then.
 _LATER_SETTINGS: dict[str, dict[str, Any]] = {
+    "fay-herriot": {"area_effect": "normal", "effect_degrees": None, "covariate_variance": None},
     "logistic": {"errors": "model"},
     "nested-error": {"weights": None},
 }

@@ -266,7 +266,7 @@ class Estimators:
             self.jitted = True
             fitter, self.densities[key] = numpyro_fits.of_user(name, model, source, settings)
             return fitter
-        one_of(name, "sampler", model.definition.samplers)
+        model.check_sampler(name)
         model.check_sampling()
         warn_of_long_tails(model.tails())
         twin = model.twin() if name == "nuts" else None

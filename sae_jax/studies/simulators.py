@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from sae_jax.data.keys import positions
 from sae_jax.errors import InputError
 from sae_jax.models.base import prepared
 from sae_jax.models.definition import Functions
@@ -18,6 +19,7 @@ from sae_jax.models.prepared import Prepared, View, unchanged
 from sae_jax.studies.lanes import DATA, Lane, host_seed
 from sae_jax.studies.sources import Batch, Source, Vmapped, aligned, ids_of
 from sae_jax.studies.variants import response_of, takes_units
+from sae_jax.studies.views import errors_read_by
 from sae_kernels.core.arrays import cast, segment_sum
 from sae_kernels.core.model import Drawn, Sample
 from sae_kernels.core.random import Source as RandomSource
@@ -45,6 +47,9 @@ class _FromModel(Vmapped):
         self.footprint = 8 * len(model.table) * takes_units(model)
 
     def _view(self, model: Prepared) -> View | None:
+        if self.model.remeasured:
+            own = positions(ids_of(model.rows), self.ids)
+            return None if errors_read_by(model, self.model) else model.view_of_covariates(self.model, own)
         if model is self.model and model.steady:
             return View(unchanged, model.layout, partial(model.sampler, varying=False))
         return super()._view(model)

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 from sae_kernels.core.transforms import back_transform, back_transformed_moments
 
@@ -24,6 +24,18 @@ def test_arcsine_moments_match_integration(mean, sd):
     np.testing.assert_allclose(back_transformed_moments("arcsine", mean, sd**2), expected, 1e-8, 1e-14)
 
 
+@pytest.mark.parametrize("mean", [-9.0, -2.0, 0.0, 4.0])
+@pytest.mark.parametrize("sd", [0.03, 0.5, 3.0])
+def test_logit_moments_match_integration(mean, sd):
+    def expectation(function):
+        inside = lambda z: function(special.expit(mean + sd * z)) * stats.norm.pdf(z)  # noqa: E731
+        return integrate.quad(inside, -12, 12, epsabs=0, epsrel=1e-11)[0]
+
+    first = expectation(lambda share: share)
+    expected = first, expectation(lambda share: (share - first) ** 2)
+    np.testing.assert_allclose(back_transformed_moments("logit", mean, sd**2), expected, 1e-7)
+
+
 def test_log_moments_are_lognormal():
     expected = stats.lognorm(0.7, scale=np.exp(1.2)).stats()
     np.testing.assert_allclose(back_transformed_moments("log", 1.2, 0.49), expected)
@@ -40,7 +52,7 @@ def test_tiny_variances_follow_the_delta_method(name, slope, dtype):
 
 
 def test_unknown_transform_is_refused():
-    with pytest.raises(ValueError, match="logit"):
-        back_transform("logit", 0.0)
-    with pytest.raises(ValueError, match="logit"):
-        back_transformed_moments("logit", 0.0, 1.0)
+    with pytest.raises(ValueError, match="probit"):
+        back_transform("probit", 0.0)
+    with pytest.raises(ValueError, match="probit"):
+        back_transformed_moments("probit", 0.0, 1.0)

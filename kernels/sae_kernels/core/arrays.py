@@ -109,3 +109,12 @@ def scan(
 def in_turn(function: Callable[[Any], Any], inputs: Any) -> Any:
     """The stacked results of a function of each row of the inputs, taken one after another."""
     return scan(lambda _, own: (None, function(own)), None, inputs)[1]
+
+
+def in_batches(function: Callable[[Any], Any], inputs: Any, size: int) -> Any:
+    """The results (n, ...) of a function of many rows of an array (n, ...), from at most ``size`` at once."""
+    if (count := len(inputs)) <= size:
+        return function(inputs)
+    batches = math.ceil(count / size)
+    rows = np.arange(batches * math.ceil(count / batches)).reshape(batches, -1) % count
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], in_turn(function, inputs[rows]))

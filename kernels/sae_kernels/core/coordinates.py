@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sae_kernels.core.arrays import in_turn, namespace, while_loop
+from sae_kernels.core.arrays import namespace, while_loop
 from sae_kernels.core.linalg import dot
 from sae_kernels.core.newton import inverse_curvature
 from sae_kernels.core.regression import lower_root
@@ -51,9 +51,7 @@ def _even_normals(size: int) -> np.ndarray:
 def _bent(log_density: Callable[[Any], Any], mode: Any, hessian: Any) -> Coordinates:
     xp, size = namespace(mode), len(mode)
     spread = xp.maximum(abs(xp.nan_to_num(hessian.diagonal())), _FLATTEST) ** -0.5
-    heights = in_turn(
-        log_density, mode + _REACH * spread * np.vstack([np.zeros(size), -np.eye(size), np.eye(size)])
-    )
+    heights = log_density(mode + _REACH * spread * np.vstack([np.zeros(size), -np.eye(size), np.eye(size)]))
     reached = xp.sqrt(2 * xp.clip(xp.nan_to_num(heights[0] - heights[1:]), 0.1, _REACH**2 / 2)).reshape(
         2, size
     )
@@ -65,14 +63,17 @@ def _bent(log_density: Callable[[Any], Any], mode: Any, hessian: Any) -> Coordin
 
 
 def normalising(log_density: Callable[[Any], Any], mode: Any, hessian: Any) -> Coordinates:
-    """Rounds of importance sampling go on until one changes little. Each gives the last some weight."""
+    """Rounds of importance sampling go on until one changes little. Each gives the last some weight.
+
+    ``log_density`` takes points (n, d).
+    """
     xp, size = namespace(mode), len(mode)
     offsets, identity = _WIDER * _even_normals(size), np.eye(size)
 
     def improve(state: tuple[Coordinates, Any, Any]) -> tuple[Coordinates, Any, Any]:
         old, _, rounds = state
         points, jacobian = old.place(offsets)
-        density = in_turn(log_density, points) + jacobian + (offsets**2).sum(1) / (2 * _WIDER**2)
+        density = log_density(points) + jacobian + (offsets**2).sum(1) / (2 * _WIDER**2)
         weights = xp.exp(density - density.max())
         weights = weights / weights.sum()
         mean, trust = dot(weights, offsets), 1 / (1 + size * (weights**2).sum())

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from sae_kernels.core.elementary import log
 from sae_kernels.core.random import Shape, Source
 
 _WIDEST = 70.0  # the search starts from variances between exp(−70) and exp(70), in standardised units
 _TAIL_RATE = 0.25  # slower than the tail of any proper posterior here, which keeps the weights bounded
+_KNOTS, _ODDS = 21, 5.0
 
 
 class Grid(NamedTuple):
@@ -89,3 +91,30 @@ def propose(source: Source, grid: Grid, shape: Shape) -> tuple[Array, Array]:
     piece = (cumulative[:-1] < source.uniform(shape)[..., None] * cumulative[-1]).sum(-1)
     change = jnp.log1p(source.uniform(shape) * growths[piece])
     return edges[piece] + change / slopes[piece], starts[piece] + change
+
+
+class Quantiles(NamedTuple):
+    """Many densities, each by its quantiles (k, ...) at evenly spaced log odds.
+
+    A logistic variate is carried through them, linearly between them and beyond them. That gives exponential
+    tails, and costs less than ``propose``.
+    """
+
+    knots: Array
+
+    @classmethod
+    def of(cls, grid: Grid) -> "Quantiles":
+        """From grids (nodes, ...)."""
+        heights = jnp.exp(grid.log_density)
+        masses = (heights[1:] + heights[:-1]) / (heights[1:] + heights[:-1]).sum(0) + 1e-9
+        levels = jax.nn.sigmoid(jnp.linspace(-_ODDS, _ODDS, _KNOTS, dtype=heights.dtype))
+        below = levels.reshape(-1, *[1] * masses.ndim) - (masses.cumsum(0) - masses)
+        return cls(grid.nodes[0] + (grid.nodes[1] - grid.nodes[0]) * jnp.clip(below / masses, 0, 1).sum(1))
+
+    def propose(self, uniforms: Array) -> tuple[Array, Array]:
+        """Draws (..., n) of densities (k, n), and the reciprocals of their densities, up to a constant."""
+        place = (log(uniforms / (1 - uniforms)) + _ODDS) * ((_KNOTS - 1) / (2 * _ODDS))
+        piece = jnp.clip(jnp.floor(place), 0, _KNOTS - 2)
+        index = piece.astype(jnp.int32) + _KNOTS * jnp.arange(self.knots.shape[1], dtype=jnp.int32)
+        low, high = (self.knots.T.ravel().at[index + j].get(mode="promise_in_bounds") for j in (0, 1))
+        return low + (high - low) * (place - piece), (high - low) / (uniforms * (1 - uniforms))

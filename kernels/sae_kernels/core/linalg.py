@@ -8,10 +8,10 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from sae_kernels.core import lapack
-from sae_kernels.core.arrays import namespace
+from sae_kernels.core.arrays import in_turn, namespace
 from sae_kernels.core.compact import compact
 
 UNROLLED = 4
@@ -111,9 +111,9 @@ def symmetric_positions(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def cross_products(weights: Array, design: Array, direct: Array) -> tuple[Array, Array]:
     """X'WX (n, p, p) and X'Wy (n, p) for each row of weights (n, m)."""
     m, p = design.shape
-    columns = jnp.concatenate([design, direct[:, None]], axis=1)
+    columns = namespace(design, direct).concatenate([design, direct[:, None]], axis=1)
     if m * p * p > 2 * _MOST_PRODUCTS:
-        table = lax.map(lambda w: dot(design.T * w, columns), weights)
+        table = in_turn(lambda w: dot(design.T * w, columns), weights)
     else:
         rows, cols, position = symmetric_positions(p + 1)
         sums = dot(weights, columns[:, rows] * columns[:, cols])

@@ -78,7 +78,7 @@ class Extent(NamedTuple):
         if self.coefficients is None:
             return information
         size = information.shape[-1]
-        return self.of_coefficients(information, jnp.eye(size, dtype=information.dtype))
+        return self.of_coefficients(information, np.eye(size, dtype=information.dtype))
 
 
 def _first(count: Any, values: Any, fill: Any) -> Any:

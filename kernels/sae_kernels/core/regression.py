@@ -49,19 +49,38 @@ def _inverse_triangle(factor: np.ndarray) -> np.ndarray:
 
 
 def inverse_root(matrix: Any) -> Any:
-    """L⁻¹ for matrices (..., p, p) = LL'; NaN if they are not positive definite."""
+    """L⁻¹ for matrices (..., p, p) = LL'; NaN for one that is not positive definite."""
     xp = namespace(matrix)
     identity = xp.eye(matrix.shape[-1], dtype=matrix.dtype)
     if xp is np:
         try:
             return _inverse_triangle(np.linalg.cholesky(matrix))
         except np.linalg.LinAlgError:
-            return np.nan * matrix
+            return np.nan * matrix if matrix.ndim == 2 else np.stack([inverse_root(x) for x in matrix])
     if matrix.ndim == 2:
         return linalg.solve_lower(linalg.cholesky(matrix), identity).T
     if matrix.ndim == 3:
         return inverse_of_factor(linalg.cholesky(matrix))
     return lapack.solve_triangular(lapack.cholesky(matrix), identity)
+
+
+class Marginal(NamedTuple):
+    """At each of n values of the other parameters: their log density, and the normal distribution of β."""
+
+    log_density: Any  # (n,)
+    mean: Any  # (n, p)
+    root: Any  # (n, p, p): R, for the covariance R'R
+
+    @classmethod
+    def of(cls, gram: Any, moment: Any, rest: Any) -> "Marginal":
+        """With β integrated out of the log density rest + β'moment − β'gram·β/2. It is −inf in place of NaN."""
+        xp, root = namespace(gram, moment), inverse_root(gram)
+        score = (root * moment[..., None, :]).sum(-1)
+        density = rest + ((score**2) / 2 + xp.log(xp.diagonal(root, axis1=-2, axis2=-1))).sum(-1)
+        return cls(xp.where(xp.isfinite(density), density, -np.inf), (root * score[..., None]).sum(-2), root)
+
+    def draw(self, normals: Any) -> Any:
+        return self.mean + (self.root * normals[..., None]).sum(-2)
 
 
 def log_diagonal(triangles: Any) -> Any:

@@ -9,11 +9,13 @@ from jax import Array
 from jax.scipy.special import ndtr
 from jax.typing import ArrayLike
 
-from sae_kernels.core.arrays import namespace
+from sae_kernels.core.arrays import namespace, scan
 
 _RIGHT_ANGLE = np.pi / 2
 _NODES = 36
 _REACH = 8.0  # standard deviations; the normal has mass 6e-16 beyond
+#: The transforms of proportions, whose way back has bounds.
+BOUNDED = ("arcsine", "logit")
 
 
 def link(name: str, theta: Any) -> Any:
@@ -32,30 +34,32 @@ def inverse_link(name: str, eta: Any) -> Any:
 
 
 def transform(name: str | None, direct: Any) -> Any:
-    """The identity (None), the "log", or the "arcsine" of the square root."""
+    """The identity (None), the "log", the "logit", or the "arcsine" of the square root."""
     if name is None:
         return direct
     xp = namespace(direct)
-    return xp.log(direct) if name == "log" else xp.arcsin(xp.sqrt(direct))
+    return xp.arcsin(xp.sqrt(direct)) if name == "arcsine" else link(name, direct)
 
 
 def squared_slope(name: str | None, direct: Any) -> Any:
     """The variance of a direct estimate over the variance of its transform, by the delta method."""
     if name is None:
         return namespace(direct).ones_like(direct)
+    if name == "logit":
+        return (direct * (1 - direct)) ** 2
     return direct**2 if name == "log" else 4 * direct * (1 - direct)
 
 
 def back_transform(name: str | None, x: ArrayLike) -> Array:
-    """The identity (None), exp ("log"), or sin² after clipping to [0, π/2] ("arcsine")."""
+    """The identity (None), exp ("log"), expit ("logit"), or sin² after clipping to [0, π/2] ("arcsine")."""
     xp = namespace(x)
     if name is None:
         return xp.asarray(x)
-    if name == "log":
-        return xp.exp(x)
+    if name in ("log", "logit"):
+        return inverse_link(name, x)
     if name == "arcsine":
         return xp.sin(xp.clip(x, 0.0, _RIGHT_ANGLE)) ** 2
-    raise ValueError(f"Unknown transform {name!r}: use None, 'log' or 'arcsine'.")
+    raise ValueError(f"Unknown transform {name!r}: use None, 'log', 'logit' or 'arcsine'.")
 
 
 def back_transformed_moments(name: str | None, mean: ArrayLike, variance: ArrayLike) -> tuple[Array, Array]:
@@ -69,7 +73,26 @@ def back_transformed_moments(name: str | None, mean: ArrayLike, variance: ArrayL
         return expectation, expectation**2 * jnp.expm1(variance)
     if name == "arcsine":
         return _arcsine_moments(mean, variance)
-    raise ValueError(f"Unknown transform {name!r}: use None, 'log' or 'arcsine'.")
+    if name == "logit":
+        return _compiled_logit_moments(mean, variance)
+    raise ValueError(f"Unknown transform {name!r}: use None, 'log', 'logit' or 'arcsine'.")
+
+
+def logit_moments(mean: Any, variance: Any) -> tuple[Any, Any]:
+    """Of expit(x), by the trapezoid rule. Its error is about exp(−80/sd), for the standard deviation of x."""
+    xp, scores = namespace(mean, variance), np.linspace(-_REACH, _REACH, 65)
+    weights, sd, centre = np.exp(-(scores**2) / 2), xp.sqrt(variance), inverse_link("logit", mean)
+
+    def add(sums: tuple[Any, Any], rule: Any) -> tuple[tuple[Any, Any], None]:
+        departure = inverse_link("logit", mean + sd * rule[0]) - centre
+        return (sums[0] + rule[1] * departure, sums[1] + rule[1] * departure**2), None
+
+    rules = xp.asarray(np.column_stack([scores, weights / weights.sum()]), centre.dtype)
+    (first, second), _ = scan(add, (0 * centre, 0 * centre), rules)
+    return centre + first, xp.maximum(second - first**2, 0)
+
+
+_compiled_logit_moments = jax.jit(logit_moments)
 
 
 @jax.jit

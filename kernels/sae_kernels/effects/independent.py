@@ -18,6 +18,13 @@ class Shrunk(NamedTuple):
     kept: Array
     evidence: Evidence
 
+    @classmethod
+    def of(cls, variance: Array, evidence: Evidence) -> "Shrunk":
+        """Each level may have a prior variance of its own."""
+        share = 1 / (evidence.noise + variance * evidence.weight)
+        kept = evidence.noise * share
+        return cls(variance * share * evidence.total, kept * variance, kept, evidence)
+
     @property
     def log_marginal(self) -> Array:
         return (jnp.log(self.kept) + self.mean * self.evidence.total / self.evidence.noise).sum(-1) / 2
@@ -37,10 +44,7 @@ class Independent(Effect):
         return namespace(parameters, normals).sqrt(parameters[self.variance])[..., None] * normals
 
     def given(self, parameters: Parameters, evidence: Evidence) -> Shrunk:
-        variance = parameters[self.variance][..., None]
-        share = 1 / (evidence.noise + variance * evidence.weight)
-        kept = evidence.noise * share
-        return Shrunk(variance * share * evidence.total, kept * variance, kept, evidence)
+        return Shrunk.of(parameters[self.variance][..., None], evidence)
 
 
 #: The one effect of most models.

@@ -5,10 +5,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from sae_kernels.core.arrays import cast
 from sae_kernels.core.linalg import symmetric_positions
 from sae_kernels.core.padding import Extent, area_bucket, coefficient_bucket, pad
 from sae_kernels.core.priors import Prior
 from sae_kernels.core.units import Units
+
+_MOST_TABULATED = 8  # coefficients, up to which a table of products is faster than a matrix product
 
 
 class Areas(NamedTuple):
@@ -35,6 +38,10 @@ class Areas(NamedTuple):
         """p, without the spare ones."""
         return self.extent.coefficient_count(self.design.shape[1])
 
+    def tabulated(self) -> Array | None:
+        """Their ``products``, where those are few."""
+        return self.products() if self.design.shape[1] <= _MOST_TABULATED else None
+
     def products(self) -> Array:
         """(k, areas): the upper triangle of (x, y)(x, y)'."""
         columns = jnp.concatenate([self.design.T, self.direct[None]])
@@ -52,3 +59,7 @@ class Data(NamedTuple):
     def padded(self, step: int = 16) -> "Data":
         areas = self.areas.padded(step)
         return Data(areas, self.prior, self.units.padded(*areas.design.shape))
+
+    def in_dtype(self, dtype: str) -> "Data":
+        """The way back stays in float64."""
+        return Data(*cast((self.areas, self.prior), dtype), cast(self.units, "float64"))

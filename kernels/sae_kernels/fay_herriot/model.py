@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from sae_kernels.core.arrays import cast, masked, median, namespace, standard_deviation
+from sae_kernels.core.collapsed import Tuned
 from sae_kernels.core.linalg import combine, dot
 from sae_kernels.core.model import Estimates, Method, Sample
 from sae_kernels.core.padding import pad
@@ -16,10 +17,12 @@ from sae_kernels.core.random import AnySource
 from sae_kernels.core.regression import least_squares, whitening
 from sae_kernels.core.transforms import back_transform, back_transformed_moments, squared_slope
 from sae_kernels.core.units import Units
-from sae_kernels.fay_herriot import mixed, quadrature
+from sae_kernels.effects.heavy_tailed import HeavyTailed
+from sae_kernels.fay_herriot import mixed, noisy, noisy_moments, quadrature
 from sae_kernels.fay_herriot.data import Areas, Data
 from sae_kernels.fay_herriot.eblup import Eblup, eblup
 from sae_kernels.fay_herriot.mse import bootstrap_mse, kenward_roger
+from sae_kernels.fay_herriot.robust import Robust
 from sae_kernels.fay_herriot.survey import Layout, read
 from sae_kernels.mixed.problem import Problem
 from sae_kernels.mixed.structure import area_effects
@@ -40,6 +43,7 @@ class Parameters(NamedTuple):
 
 
 def simulate(source: AnySource, layout: Layout, parameters: Parameters) -> Sample:
+    """Noisy covariates are taken as true, and the sample's ``records`` (areas, q) are new errors in them."""
     shape, kind, name = parameters.mean.shape, layout.form.variances, layout.form.transform
     effect, error = source.normal(shape), source.normal(shape)
     xp, true = namespace(effect), parameters.variance
@@ -55,9 +59,13 @@ def simulate(source: AnySource, layout: Layout, parameters: Parameters) -> Sampl
         half = xp.where(parameters.degrees > 0, parameters.degrees, 1) / 2
         lacking = np.nan if kind in ("yllm", "stkm") else true
         reported = xp.where(parameters.degrees > 0, true * source.gamma(half) / half, lacking)
+    if (heavy := layout.form.effect) is not None:
+        effect = effect * xp.sqrt(heavy.local_variances(source, shape))
     theta = parameters.mean + area_effects(source, layout.structure, parameters, effect)
     direct = back_transform(name, theta + xp.sqrt(true) * error)
-    return Sample(back_transform(name, theta), direct, reported * squared_slope(name, direct))
+    errors = layout.covariate_variance
+    errors = None if errors is None else xp.sqrt(errors) * source.normal(errors.shape)
+    return Sample(back_transform(name, theta), direct, reported * squared_slope(name, direct), errors)
 
 
 class Standardised(NamedTuple):
@@ -67,6 +75,7 @@ class Standardised(NamedTuple):
     size: Any
     variance_prior: VariancePrior | None
     problem: Problem | None = None  # with spatial or multilevel effects
+    noise: noisy.Noise | None = None  # with covariates that are measured with error
 
     def padded(self) -> "Standardised":
         data = self.data.padded()
@@ -93,7 +102,10 @@ def standardise(sample: Sample, layout: Layout) -> tuple[Standardised, Any]:
     valid &= (count > design.shape[1]) & (scale > 0) & (scale < np.inf)
     size = None if degrees is None else degrees + 1 if layout.size is None else layout.size
     problem = None if layout.structure is None else mixed.problem(data, layout.structure, spread)
-    return Standardised(data, degrees, size, layout.variance_prior, problem), valid
+    noise = None
+    if layout.form.noisy:
+        noise = noisy.Noise.of(layout.covariate_variance, layout.form.noisy, layout.present, data)
+    return Standardised(data, degrees, size, layout.variance_prior, problem, noise), valid
 
 
 class Details(NamedTuple):
@@ -126,6 +138,9 @@ def fit(key: Array, survey: Standardised, method: Method) -> tuple[Estimates, An
     degrees = (
         None if survey.degrees is None else namespace(survey).where(survey.degrees > 0, survey.degrees, 1)
     )
+    if survey.noise is not None:
+        solved = noisy_moments.fit(survey.data.areas, survey.noise, degrees)
+        return _restored(units, solved.estimate, scale**2 * solved.mse, solved.g1, solved.converged), solved
     if survey.problem is not None:
         estimate, details, converged = mixed.fit(survey.problem, method.name, degrees)
         return _restored(units, estimate, scale**2 * details.shared.mse, details.g1, converged), details
@@ -151,4 +166,15 @@ def posterior(survey: Standardised, dtype: str, orthonormal: bool) -> tuple[Data
         units = replace(units, to_coefficients=dot(units.to_coefficients, rotation))
     variance: Any = prior.variance
     proper = (variance.rate > 0) | (areas.observed.sum() - areas.design.shape[1] > -2 * variance.shape)
-    return Data(*cast((areas, prior), dtype), cast(units, "float64")), proper
+    return Data(areas, prior, units).in_dtype(dtype), proper
+
+
+def robust_posterior(survey: Standardised, dtype: str, effect: HeavyTailed) -> tuple[Robust, Any]:
+    data, proper = posterior(survey, dtype, orthonormal=False)
+    return Robust(data, effect), proper
+
+
+def noisy_posterior(survey: Standardised, dtype: str) -> tuple[Tuned, Any]:
+    data, proper = posterior(survey, "float64", orthonormal=False)
+    assert survey.noise is not None
+    return noisy.tuned(data, survey.noise, dtype), proper

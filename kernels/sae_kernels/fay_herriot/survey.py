@@ -7,9 +7,11 @@ import jax
 import numpy as np
 
 from sae_kernels.core.arrays import median, namespace
+from sae_kernels.core.linalg import dot
 from sae_kernels.core.model import Drawn, Sample
 from sae_kernels.core.priors import StatedPrior, VariancePrior
 from sae_kernels.core.transforms import squared_slope, transform
+from sae_kernels.effects.heavy_tailed import HeavyTailed
 from sae_kernels.fay_herriot import smoothing
 from sae_kernels.mixed.structure import Structure
 
@@ -26,6 +28,10 @@ class Form:
     transform: str | None = None
     #: Whether a sampling variance of 0 is believed.
     exact: bool = False
+    #: The area effect, if it is not normal.
+    effect: HeavyTailed | None = None
+    #: The columns of the user's design that are measured with error.
+    noisy: tuple[int, ...] = ()
 
 
 class Layout(NamedTuple):
@@ -40,6 +46,7 @@ class Layout(NamedTuple):
     variance: Any = None  # (areas,): on the model's scale, where it does not come from the sample
     variance_prior: VariancePrior | None = None  # of "ycm", in the user's units
     structure: Structure | None = None
+    covariate_variance: Any = None  # (areas, q): of the form's noisy covariates, in the user's units
 
 
 class Survey(NamedTuple):
@@ -123,3 +130,16 @@ def resized(sample: Sample, drawn: Drawn, sizing: Sizing) -> tuple[Sample, Layou
     if (lost := sizing.lost_degrees) is not None:
         layout = layout._replace(degrees=xp.where(xp.isnan(lost), drawn.degrees, xp.fmax(n - lost, 0)))
     return sample, layout
+
+
+class Remeasuring(NamedTuple):
+    """How a model reads samples whose ``records`` (areas, q) are new errors in some covariates."""
+
+    layout: Layout
+    order: Any  # (areas,): each area's row of the records
+    directions: Any  # (q, p): the change in the whitened design for an error of 1
+
+
+def remeasured(sample: Sample, drawn: Drawn, arrays: Remeasuring) -> tuple[Sample, Layout]:
+    layout, order, directions = arrays
+    return sample, layout._replace(design=layout.design + dot(sample.records[order], directions))

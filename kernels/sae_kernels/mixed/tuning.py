@@ -5,11 +5,12 @@ variational Bayes. The parameters are proposed in coordinates that make their ap
 standard normal.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sae_kernels.core.arrays import namespace
+from sae_kernels.core.arrays import in_turn, namespace
 from sae_kernels.core.coordinates import Coordinates, normalising
 from sae_kernels.core.newton import maximise
 from sae_kernels.mixed.gaussian import Conditional, condition
@@ -94,7 +95,9 @@ def _mode(problem: Problem) -> tuple[Linearised, Any, Any]:
 
 def tune(problem: Problem) -> Tuned:
     (sites, summary, *_), mode, hessian = _mode(problem)
-    coordinates = normalising(lambda point: weigh(problem, summary, point)[1], mode, hessian)
+    coordinates = normalising(
+        partial(in_turn, lambda point: weigh(problem, summary, point)[1]), mode, hessian
+    )
     return Tuned(problem._replace(sites=sites), summary, coordinates)
 
 

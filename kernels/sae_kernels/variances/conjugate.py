@@ -35,7 +35,7 @@ def prepare(data: Data) -> Prepared:
         return means.improve(guess, data.areas, data.base.prior)
 
     guess = lax.fori_loop(0, means.SCORING_STEPS, improve, means.first_guess(data.areas))
-    return Prepared(data, guess, means.tabulate(data.areas))
+    return Prepared(data, guess, data.areas.tabulated())
 
 
 def variates(key: Array, prepared: Prepared, steps: int) -> tuple:

@@ -96,7 +96,7 @@ def prepare(data: Data) -> Prepared:
     # The density is flattened a little, since a proposal does better too wide than too narrow.
     located = grid.locate(lambda t: 0.8 * marginal.log_posterior(t, areas, prior), mean.dtype, 48, 14.0, 4)
     fitted = marginal.regression(jnp.exp(line.log_variance)[None], areas, prior.precision)
-    products = means.tabulate(data.areas)
+    products = data.areas.tabulated()
     return Prepared(data, guess, products, sites, located, fitted.beta[0], fitted.factor[0])
 
 

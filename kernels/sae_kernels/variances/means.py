@@ -11,25 +11,16 @@ from jax import Array
 
 from sae_kernels.core import multiple_try
 from sae_kernels.core.elementary import log
-from sae_kernels.core.linalg import (
-    cholesky,
-    combine,
-    dot,
-    solve_lower,
-    solve_upper,
-    symmetric_positions,
-    total,
-)
+from sae_kernels.core.linalg import combine, total
 from sae_kernels.core.padding import Extent
 from sae_kernels.core.priors import Prior
 from sae_kernels.core.random import Source
 from sae_kernels.fay_herriot import marginal
-from sae_kernels.fay_herriot.conditionals import draw_theta
+from sae_kernels.fay_herriot.conditionals import draw_marginal_beta, draw_theta
 from sae_kernels.fay_herriot.data import Areas
 from sae_kernels.variances.data import Data
 
 SCORING_STEPS = 12
-_MOST_TABULATED = 8  # coefficients, up to which a table of products is faster than a matrix product
 
 
 class State(NamedTuple):
@@ -78,11 +69,6 @@ def init(key: Array, prepared: Any) -> State:
     )
 
 
-def tabulate(areas: Areas) -> Array | None:
-    """Their ``products``, where those are few."""
-    return areas.products() if areas.design.shape[1] <= _MOST_TABULATED else None
-
-
 def variates(source: Source, guess: Guess, steps: int, extent: Extent) -> tuple:
     window = multiple_try.draw_window(source, guess.spread, (steps,))
     return window, source.among(extent.coefficients).normal((steps, len(guess.beta)))
@@ -105,7 +91,7 @@ def _deviance(area_variances: Array, variance: Array, squares: Array, observed: 
 def update(variates: tuple, state: State, data: Data, products: Array | None) -> tuple[Array, Array]:
     """log A given β and σ², then β given A and σ², under y ~ N(x'β, A + σ²)."""
     (window, normals), areas, prior = variates, data.areas, data.base.prior
-    squares, p = (areas.direct - combine(areas.design, state.beta)) ** 2, len(state.beta)
+    squares = (areas.direct - combine(areas.design, state.beta)) ** 2
 
     def log_density(points: Array) -> Array:
         return (
@@ -115,13 +101,7 @@ def update(variates: tuple, state: State, data: Data, products: Array | None) ->
 
     point = multiple_try.slide(window, state.log_area_variance, log_density)
     weights = 1 / (jnp.exp(point) + state.sampling_variance)
-    if products is None:
-        gram, moment = (dot(areas.design.T * weights, x) for x in (areas.design, areas.direct))
-    else:
-        table = total(products * weights)[symmetric_positions(p + 1)[2]]
-        gram, moment = table[:p, :p], table[:p, p]
-    factor = cholesky(areas.extent.completed(gram + jnp.eye(p, dtype=gram.dtype) * prior.precision))
-    return point, solve_upper(factor, solve_lower(factor, moment) + normals)
+    return point, draw_marginal_beta(normals, weights, areas, products, prior.precision)
 
 
 def complete(key: Array, states: State, prepared: Any) -> dict[str, Array]:

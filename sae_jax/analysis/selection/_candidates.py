@@ -25,6 +25,11 @@ class Candidates:
     def __init__(self, model: Any, data: Any, keep: str | Iterable[str], keywords: dict[str, Any]) -> None:
         model, formula = _model(model, data, keywords)
         self.model = prepared(model)
+        if self.model.remeasured or self.model.settings["area_effect"] != "normal":
+            raise InputError(
+                "The searches take normal area effects and exact covariates. Choose the covariates without "
+                "area_effect and covariate_variance, and then fit the model with them."
+            )
         left, right = parse_formula(formula)
         if not len(right.terms):
             raise InputError(f"The formula {formula!r} has no candidates on its right side.")

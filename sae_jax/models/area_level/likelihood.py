@@ -8,7 +8,7 @@ import pandas as pd
 from sae_jax.errors import InputError
 from sae_jax.models.likelihood import Chunk, Likelihood, Predicted
 from sae_jax.results.record import Record
-from sae_kernels.core.transforms import back_transform, squared_slope
+from sae_kernels.core.transforms import back_transform, logit_moments, squared_slope
 from sae_kernels.mixed.structure import SPATIAL_EFFECT
 
 
@@ -30,7 +30,11 @@ class AreaLikelihood(Likelihood):
         residual = self.value - chunk["beta"] @ self.design.T
         if self.offsets:
             residual -= chunk["offset"][:, self.observed]
-        return residual, chunk["area_variance"][:, None], chunk.get("sampling_variance", self.variance)
+        return residual, self._effect_variance(chunk), chunk.get("sampling_variance", self.variance)
+
+    def _effect_variance(self, chunk: Chunk) -> np.ndarray:
+        """That of θ about x'β."""
+        return chunk["area_variance"][:, None]
 
     def log_density(self, chunk: Chunk) -> np.ndarray:
         residual, area_variance, variance = self._parts(chunk)
@@ -100,7 +104,8 @@ class AreaLikelihood(Likelihood):
         """The estimates of ψ and of A + ψ."""
         if not np.isfinite(area_variance := self.estimate_of("area_variance")).all():
             raise InputError("The area variance has no posterior mean: set prior='half-normal'.")
-        return (variance := self.error_variances()), area_variance + variance
+        centre = {"area_variance": area_variance, "beta": self.estimate_of("beta")[None]}
+        return (variance := self.error_variances()), self._effect_variance(centre)[0] + variance
 
     def regression(self) -> np.ndarray:
         return self.design @ self.estimate_of("beta")
@@ -125,9 +130,14 @@ class AreaLikelihood(Likelihood):
         variance, total = self._variances
         total = np.where(total > 0, total, np.inf)
         pull = (surveys - self.regression()) / total
-        direct, estimate, spread = surveys, surveys - variance * pull, variance * (1 - variance / total)
+        estimate, spread = surveys - variance * pull, variance * (1 - variance / total)
+        scores = pull @ self.design, (pull**2).sum(1, keepdims=True)
+        return Predicted(back_transform(self.scale, surveys), self._mean_of(estimate, spread), *scores)
+
+    def _mean_of(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """The mean on the original scale, of a normal on the model's."""
         if self.scale == "log":
-            direct, estimate = np.exp(direct), np.exp(estimate + spread / 2)
-        elif self.scale == "arcsine":
-            direct, estimate = np.sin(direct) ** 2, (1 - np.cos(2 * estimate) * np.exp(-2 * spread)) / 2
-        return Predicted(direct, estimate, pull @ self.design, (pull**2).sum(1, keepdims=True))
+            return np.exp(mean + variance / 2)
+        if self.scale == "arcsine":
+            return (1 - np.cos(2 * mean) * np.exp(-2 * variance)) / 2
+        return logit_moments(mean, variance)[0] if self.scale == "logit" else mean

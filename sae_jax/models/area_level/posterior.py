@@ -11,6 +11,7 @@ from sae_jax.errors import InputError, listing, warn
 from sae_jax.models.options import is_flat
 from sae_jax.models.prepared import Sampler
 from sae_jax.models.tails import Tails
+from sae_kernels.core.transforms import BOUNDED
 from sae_kernels.fay_herriot import collapsed, condensed, gibbs, mixture
 from sae_kernels.fay_herriot.data import Data
 
@@ -59,7 +60,7 @@ def contrasts(data: Data) -> int:
 
 def tails(data: Data) -> Tails:
     transform = data.units.transform
-    free = ~data.areas.observed & (transform != "arcsine")
+    free = ~data.areas.observed & (transform not in BOUNDED)
     return Tails.of_areas(contrasts(data), prior_of(data), free, transform == "log")
 
 

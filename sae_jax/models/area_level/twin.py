@@ -29,11 +29,21 @@ class Arrays(NamedTuple):
     #: In a study, where ``inside`` lists all areas, those that are in the fit.
     used: Any = None
     further: mixed.Arrays | None = None
+    #: (areas, p): the variances of the errors in the covariates.
+    covariate_variance: Any = None
 
 
-def area_model(arrays: Arrays, transform: str | None, variance_model: Callable[..., Any] | None) -> None:
-    """``variance_model(evidence, scale)`` samples the sampling variances, if they are not known."""
-    fit, inside, value, sampling, prior, used, further = arrays
+def area_model(
+    arrays: Arrays,
+    transform: str | None,
+    variance_model: Callable[..., Any] | None,
+    local_model: Callable[[int], Any] | None = None,
+) -> None:
+    """``variance_model(evidence, scale)`` samples the sampling variances, if they are not known.
+
+    ``local_model(areas)`` samples each area's multiple of the area variance, if the effects have heavy tails.
+    """
+    fit, inside, value, sampling, prior, used, further, errors = arrays
     if variance_model is not None:
         sampling = variance_model(sampling, fit.scale)
     area_variance = twin_priors.variance("area_variance", prior, fit.scale)
@@ -41,17 +51,24 @@ def area_model(arrays: Arrays, transform: str | None, variance_model: Callable[.
     if further is not None:
         area_variance, effects = mixed.sample(further, area_variance)
         offset = further.placement.predict(None, effects)
-    total = area_variance + sampling
-    mean = offset + twin_priors.flat_coefficients(
-        "beta", fit, twin_priors.only(used, 1 / total).sum() ** -0.5
+    variance = area_variance * (
+        jnp.ones(len(fit.basis)) if local_model is None else local_model(len(fit.basis))
     )
+
+    def with_errors(beta: Any) -> Any:
+        return variance if errors is None else variance + errors @ (beta / fit.scale) ** 2
+
+    spread = twin_priors.only(used, 1 / (with_errors(fit.centre)[inside] + sampling)).sum() ** -0.5
+    coordinates = twin_priors.flat_coordinates("beta", fit, spread)
+    mean, variance = offset + fit.basis @ coordinates, with_errors(fit.centre + fit.rotation @ coordinates)
+    total = variance[inside] + sampling
     law = dist.Normal(mean[inside], jnp.sqrt(total))
     numpyro.sample("standard_direct", law if used is None else law.mask(used), obs=value)
 
     noise = numpyro.sample("whitened_theta", dist.Normal().expand(mean.shape).to_event(1))
     shrunk = value - sampling / total * (value - mean[inside])
-    fitted = shrunk + jnp.sqrt(sampling) * jnp.sqrt(area_variance / total) * noise[inside]
-    theta = mean + jnp.sqrt(area_variance) * noise
+    fitted = shrunk + jnp.sqrt(sampling) * jnp.sqrt(variance[inside] / total) * noise[inside]
+    theta = mean + jnp.sqrt(variance) * noise
     theta = theta.at[inside].set(twin_priors.only(used, fitted, theta))
     numpyro.deterministic("theta", twin_priors.original_scale(transform, fit.origin + fit.scale * theta))
     if twin_priors.predicting():

@@ -17,8 +17,8 @@ from sae_jax.models.classical import (
     variance_interval,
     warn_of_search,
 )
-from sae_jax.models.definition import Functions
-from sae_jax.models.fay_herriot import shared
+from sae_jax.models.definition import Functions, Unstated
+from sae_jax.models.fay_herriot import noisy, shared
 from sae_jax.models.fay_herriot.likelihood import FayHerriotLikelihood
 from sae_jax.models.fay_herriot.options import FAY_HERRIOT
 from sae_jax.models.fay_herriot.prepare import PreparedFayHerriot
@@ -29,6 +29,9 @@ from sae_jax.results.fit import Fit
 from sae_jax.results.summaries import parameter_frame
 from sae_kernels.core.model import Estimates, Method
 from sae_kernels.fay_herriot.model import fit, simulate, standardise
+
+
+_REML = Unstated("reml")
 
 
 class FayHerriot(Model):
@@ -42,7 +45,7 @@ class FayHerriot(Model):
         moe_level: The confidence level of ``moe``.
         n: The column of sample sizes.
         min_n: Areas with a smaller sample stay out of the fit, and are predicted.
-        transform: ``"log"`` or ``"arcsine"``. Estimates come back on the original scale.
+        transform: ``"log"``, ``"logit"`` or ``"arcsine"``. Estimates come back on the original scale.
         deff: A design effect, or a column of them, for the arcsine variances deff/(4n).
         zero_variance: ``"predict"`` leaves areas with a variance of 0 out; ``"exact"`` trusts them.
         prior: For A: ``"flat"``, ``"inverse-gamma(shape, scale)"``, or ``"half-normal(scale)"`` for √A.
@@ -53,6 +56,10 @@ class FayHerriot(Model):
         variance_prior: For the sampling variances of ``"ycm"``: ``"inverse-gamma(shape, scale)"``.
         neighbours: A table of pairs of ids, a GAL file, a libpysal graph or a map, for a spatial effect.
         spatial: ``"bym2"``, the default with ``neighbours``, ``"sar"``, or ``"none"``.
+        area_effect: ``"normal"``; or ``"student-t"`` or ``"horseshoe"``, whose heavy tails let a few areas
+            lie far from the regression. Their estimates gain ``outlier_probability`` and ``stands_out``.
+        effect_degrees: The degrees of freedom of ``"student-t"``; by default 4.
+        covariate_variance: For each covariate that is measured with error, its column of variances.
     """
 
     def __init__(
@@ -78,12 +85,15 @@ class FayHerriot(Model):
         variance_prior: str | None = None,
         neighbours: Any = None,
         spatial: str | None = None,
+        area_effect: str = "normal",
+        effect_degrees: float | None = None,
+        covariate_variance: Mapping[str, str] | None = None,
     ) -> None:
         self._prepare(FAY_HERRIOT, locals())
 
     def fit(
         self,
-        method: str = "reml",
+        method: str = _REML,
         *,
         mse: str = "analytic",
         replicates: int = 1000,
@@ -94,10 +104,13 @@ class FayHerriot(Model):
 
         Args:
             method: The EBLUP with A by ``"reml"``, ``"ml"``, ``"moment"`` or ``"adjusted"`` likelihood; or
-                ``"quadrature"``, the exact posterior.
+                ``"quadrature"``, the exact posterior. With ``covariate_variance`` it is ``"moment"``, with
+                the jackknife MSE.
             mse: For an EBLUP, ``"analytic"``, or ``"bootstrap"`` with ``replicates`` and ``seed``.
             information: ``"exact"`` takes Var(Â) from the REML information ½tr(P²), as Dick (1995) does.
         """
+        if method is _REML:
+            method = "moment" if self._prepared.remeasured else "reml"
         return self._fit_by(method, mse=mse, replicates=replicates, seed=seed, information=information)
 
     def simulate(self, parameters: Any, seed: int = 0) -> pd.DataFrame:
@@ -105,7 +118,8 @@ class FayHerriot(Model):
 
         ``parameters`` is a Fit, or a mapping with ``area_variance`` and either ``beta`` or each coefficient.
         ``"yllm"`` and ``"stkm"`` take their own parameters too. Sampling variances that are not known are
-        drawn afresh. Areas with no sampling variance get no direct estimate.
+        drawn afresh. Areas with no sampling variance get no direct estimate. Covariates with error are
+        taken as true, and are measured again.
         """
         return self._prepared.simulated(parameters, seed)
 
@@ -114,6 +128,8 @@ def _results(
     model: PreparedFayHerriot, method: Method, settings: Any, estimates: Estimates, found: Any
 ) -> Results:
     names, (areas, _, units) = model.labels["beta"], model.data.data
+    if model.remeasured:
+        return noisy.results(model, estimates, found)
     if model.further:
         coefficients = units.coefficient_origin, units.to_coefficients
         return running.results(

@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any
 
+from sae_jax.errors import InputError
 from sae_jax.models.definition import (
     AREA,
     FORMULA,
@@ -12,6 +13,7 @@ from sae_jax.models.definition import (
     Definition,
     Functions,
     Option,
+    comma_separated,
     mse_options,
     number_or_column,
 )
@@ -29,6 +31,15 @@ def _from_flags(flags: dict[str, Any], read: Any) -> dict[str, Any]:
     """The flags of smoothing make one mapping."""
     recipe = {each.name: flags.pop(each.name) for each in _SMOOTHING if each.name in flags}
     return flags | ({"smoothing": {"method": flags.get("smoothing", "you"), **recipe}} if recipe else {})
+
+
+def _pairs(text: str) -> dict[str, str]:
+    pairs = [part.rpartition("=") for part in comma_separated(text)]
+    if not all(name and column for name, _, column in pairs):
+        raise InputError(
+            f"--covariate-variance takes pairs such as x=x_variance, between commas; not {text!r}."
+        )
+    return {name.strip(): column.strip() for name, _, column in pairs}
 
 
 def _functions() -> Functions:
@@ -55,7 +66,7 @@ FAY_HERRIOT = Definition(
         *SAMPLING_ERRORS,
         Option("n", "The column of sample sizes."),
         Option("min_n", "Predict areas with a smaller sample.", flag=float),
-        Option("transform", "log or arcsine."),
+        Option("transform", "log, logit or arcsine."),
         Option("deff", "A design effect or a column, for arcsine or ardilly.", parse=number_or_column),
         Option("zero_variance", "predict (the default) or exact.", "predict"),
         PRIOR,
@@ -69,6 +80,13 @@ FAY_HERRIOT = Definition(
         _estimated("degrees", "Degrees of freedom, or a column of them (n - 1).", parse=number_or_column),
         _estimated("variance_prior", "'inverse-gamma(a, b)', for ycm."),
         *SPATIAL,
+        Option("area_effect", "normal (the default), student-t or horseshoe.", "normal", portable=False),
+        Option("effect_degrees", "The degrees of freedom of student-t (4).", flag=float, portable=False),
+        Option(
+            "covariate_variance",
+            "Covariates measured with error, and their columns of variances, as in x=x_variance,z=z_variance.",
+            parse=_pairs,
+        ),
     ),
     methods=("reml", "ml", "moment", "adjusted", "quadrature"),
     fit_options=(

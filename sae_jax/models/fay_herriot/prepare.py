@@ -1,16 +1,18 @@
 """From a table with a row for each area to the arrays of the Fay-Herriot model."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from sae_jax.arguments import one_of
 from sae_jax.data.whitening import whiten
-from sae_jax.errors import InputError
+from sae_jax.errors import InputError, listing
 from sae_jax.models.area_level import posterior as area_level
 from sae_jax.models.classical import mse_settings
-from sae_jax.models.fay_herriot import variance_models
+from sae_jax.models.fay_herriot import noisy, robust, variance_models
 from sae_jax.models.fay_herriot.options import FAY_HERRIOT
 from sae_jax.models.fay_herriot.survey import Reading, checked_settings, sizing, ycm_prior
 from sae_jax.models.mixed import running
@@ -19,7 +21,8 @@ from sae_jax.models.options import plain, stated_prior
 from sae_jax.models.parameters import parameter_labels, read_parameters
 from sae_jax.models.prepared import Prepared, Sampler, View, on_host, rows_of
 from sae_jax.models.tails import Tails
-from sae_kernels.core.model import Method
+from sae_kernels.core.model import Method, Sample
+from sae_kernels.effects.heavy_tailed import LOCAL
 from sae_kernels.fay_herriot import mixed
 from sae_kernels.fay_herriot.model import Parameters, posterior
 from sae_kernels.fay_herriot.survey import MODELLED, POOLED, on_model_scale, resized
@@ -30,25 +33,32 @@ class PreparedFayHerriot(Prepared):
     pads_fit = True
 
     def __init__(self, data: Any, options: dict[str, Any]) -> None:
-        one_of(options["transform"], "transform", (None, "log", "arcsine"))
+        one_of(options["transform"], "transform", (None, "log", "logit", "arcsine"))
         one_of(options["zero_variance"], "zero_variance", ("predict", "exact"))
         neighbours = options.pop("neighbours")
-        self.settings = settings = checked_settings(plain(**options))
+        self.settings = settings = robust.checked_settings(checked_settings(plain(**options)))
         self.further = further = Further(settings, neighbours, ("bym2", "sar"))
         self.variances = kind = settings["sampling_variance"]
         self.keeps_errors = kind == "known" and settings["transform"] is None and settings["cv"] is None
         own_prior = ycm_prior(settings["variance_prior"]) if kind == "ycm" else None
         ids, design = self.read_areas(data)
         further.read_terms(design, self.table, slopes=False)
-        if kind in MODELLED:
-            further.refuse(f"A model with sampling_variance={kind!r}", "Use 'smoothed' or 'direct'.")
+        self._refuse_combinations()
         reading = Reading(self.table, design, labels := ids.to_numpy(), settings)
         self.sample, self.survey = reading.sample, reading.survey
         observed = self.survey.observed
         self.steady = self.keeps_errors and bool(observed.all())
         area_level.require_areas(observed.sum(), len(design.names), 1, "to estimate the area variance")
         whitened = whiten(design, observed, labels)
+        self.effect, errors, places = robust.effect_of(settings), None, ()
+        if (given := settings["covariate_variance"]) not in (None, {}):
+            errors = noisy.read_variances(given, self.table, design, labels)
+            noisy.check_signal(errors, design, observed, whitened.to_coefficients)
+            settings["covariate_variance"], self.remeasured = dict(given), tuple(given)
+            places = tuple(design.names.index(name) for name in given)
         self.layout = reading.layout._replace(
+            form=replace(reading.layout.form, effect=self.effect, noisy=places),
+            covariate_variance=None if errors is None else errors[:, places],
             design=whitened.matrix,
             to_coefficients=whitened.to_coefficients,
             prior=stated_prior(settings["prior"]),
@@ -63,8 +73,23 @@ class PreparedFayHerriot(Prepared):
         )
         self.rows = rows_of(ids, design.response, reading.direct_se, observed)
         arrays = {"design": design.matrix, "value": self.survey.value, "variance": self.survey.variance}
-        arrays |= {"n": reading.size, "degrees": self.survey.degrees}
+        arrays |= {"n": reading.size, "degrees": self.survey.degrees, "covariate_variance": errors}
         self.arrays = {name: values for name, values in arrays.items() if values is not None}
+
+    def _refuse_combinations(self) -> None:
+        """Each of these has a sampler of its own."""
+        settings, kind = self.settings, self.variances
+        wanted = {
+            f"sampling_variance={kind!r}": kind in MODELLED,
+            f"area_effect={settings['area_effect']!r}": settings["area_effect"] != "normal",
+            "covariate_variance": settings["covariate_variance"] not in (None, {}),
+        }
+        chosen = [name for name, given in wanted.items() if given]
+        cure = "Use 'smoothed' or 'direct'." if kind in MODELLED else "Leave one of them out."
+        if len(chosen) > 1:
+            raise InputError(f"A model with {chosen[0]} cannot have {chosen[1]} too. {cure}")
+        if chosen:
+            self.further.refuse(f"A model with {chosen[0]}", cure)
 
     def check_posterior(self) -> None:
         area_level.check(self.data.data, self.settings["prior"], self.rows["area"])
@@ -72,9 +97,21 @@ class PreparedFayHerriot(Prepared):
             variance_models.check(self.variances, self.data, self.rows["area"])
 
     def tails(self) -> Tails:
-        return variance_models.with_own_tails(area_level.tails(self.data.data), self.variances, self.data)
+        tails = variance_models.with_own_tails(area_level.tails(self.data.data), self.variances, self.data)
+        return robust.with_own_tails(tails, self.effect) if self.effect else tails
+
+    @property
+    def samplers(self) -> tuple[str, ...]:
+        return ("auto", "nuts") if self.effect or self.remeasured else self.definition.samplers
+
+    def further_columns(self, draws: Mapping[str, np.ndarray]) -> dict[str, Any]:
+        return robust.outliers(self.effect, draws[LOCAL]) if self.effect else {}
 
     def sampler(self, name: str, dtype: str, varying: bool) -> Sampler:
+        if self.effect:
+            return robust.sampler(self.data.data, self.effect)
+        if self.remeasured:
+            return noisy.sampler(self.data.data)
         if self.variances in MODELLED:
             return variance_models.sampler(self.variances, self.data, name)
         own = area_level.sampler(self.data.data, name, posterior, dtype == "float64" and not varying)
@@ -89,9 +126,18 @@ class PreparedFayHerriot(Prepared):
         arrays = sizing(self.layout, self.table, self.rows["area"].to_numpy(), self.settings)
         return View(resized, arrays, sampler)
 
+    def view_of_covariates(self, base: Prepared, order: np.ndarray) -> View | None:
+        return None if self.further else noisy.view(self, base.remeasured, order)
+
     @property
     def methods(self) -> tuple[str, ...]:
-        return () if self.variances in MODELLED else self.definition.methods
+        if self.variances in MODELLED or self.effect:
+            return ()
+        return ("moment",) if self.remeasured else self.definition.methods
+
+    @property
+    def fits_on_host(self) -> bool:
+        return bool(self.remeasured) or super().fits_on_host
 
     def method(self, name: str, options: Mapping[str, Any]) -> tuple[Method, dict[str, Any]]:
         kind, mse, information = self.variances, options["mse"], options["information"]
@@ -100,6 +146,15 @@ class PreparedFayHerriot(Prepared):
                 f"sampling_variance={kind!r} needs sample() (--method mcmc). To fit without MCMC, use "
                 "sampling_variance='smoothed' or 'direct'."
             )
+        if self.effect:
+            raise InputError(f"area_effect={self.settings['area_effect']!r} needs sample() (--method mcmc).")
+        if self.remeasured:
+            if name != "moment" or mse not in ("analytic", "jackknife") or information != "asymptotic":
+                raise InputError(
+                    "With covariate_variance the only fit is method='moment', with the jackknife MSE. Drop "
+                    "the options of fit, or use sample() (--method mcmc)."
+                )
+            return Method(name), {"mse": "jackknife"}
         if kind == "direct" and mse == "bootstrap":
             raise InputError(
                 "The bootstrap holds the sampling variances fixed, so it lacks the g4 term of "
@@ -141,7 +196,19 @@ class PreparedFayHerriot(Prepared):
             raise InputError("variance_scale must be positive.")
         return own._replace(variance=values["variance_scale"] / size)
 
+    def table_of(self, sample: Sample) -> pd.DataFrame:
+        table = super().table_of(sample)
+        if not self.remeasured or sample.records is None:
+            return table
+        if derived := [name for name in self.remeasured if name not in table]:
+            raise InputError(
+                f"simulate needs a plain column for a covariate with error, not {listing(derived)}."
+            )
+        covariates = self.arrays["design"][:, self.layout.form.noisy] + sample.records
+        return table.assign(**dict(zip(self.remeasured, covariates.T, strict=True)))
+
     def keywords(self, changes: Mapping[str, Any]) -> dict[str, Any]:
         dropped = {"smoothing", "variance_prior"} if "sampling_variance" in changes else set()
         dropped |= {"degrees"} if changes.get("sampling_variance") in ("known", "smoothed") else set()
+        dropped |= {"effect_degrees"} if "area_effect" in changes else set()
         return {name: value for name, value in super().keywords(changes).items() if name not in dropped}

@@ -16,6 +16,7 @@ from sae_jax.models.fay_herriot import smoothing
 from sae_jax.models.options import variance_prior
 from sae_kernels.core.model import Sample
 from sae_kernels.core.priors import VariancePrior
+from sae_kernels.core.transforms import BOUNDED
 from sae_kernels.fay_herriot.survey import (
     MODELLED,
     POOLED,
@@ -127,8 +128,8 @@ class Reading:
         direct, labels, n, min_n = self._direct, self._labels, self._options["n"], self._options["min_n"]
         if min_n is not None and n is None:
             raise InputError("min_n needs n, the column of sample sizes.")
-        if self._options["transform"] == "arcsine":
-            fault = f"transform='arcsine' needs proportions, but column {self._name!r} is outside [0, 1]"
+        if (transform := self._options["transform"]) in BOUNDED:
+            fault = f"transform={transform!r} needs proportions, but column {self._name!r} is outside [0, 1]"
             refuse((direct < 0) | (direct > 1), labels, fault, "Divide percentages by 100.")
         if (absent := np.isnan(direct)).any():
             which = listing(labels[absent], 20)
@@ -195,6 +196,10 @@ class Reading:
             fault = f"transform='log' needs positive values, but column {self._name!r} is not positive"
             cure = "Blank them to predict them, or drop the transform."
             refuse(survey.observed & (direct <= 0), labels, fault, cure)
+        if transform == "logit":
+            fault = f"transform='logit' has no value at 0 or 1, which column {self._name!r} is"
+            cure = "Use Binomial, which takes such shares; or blank them to predict them."
+            refuse(survey.observed & (direct * (1 - direct) == 0), labels, fault, cure)
         if transform == "arcsine" and kind == "known":
             fault = f"Column {self._name!r} is 0 or 1, where a variance cannot be moved to the arcsine scale,"
             edge = survey.observed & (self.sample.variance > 0) & (direct * (1 - direct) == 0)
@@ -215,7 +220,7 @@ class Reading:
             warn(
                 f"Column {self._name!r} looks like proportions, and {(unanimous | tiny).sum():,} area(s) "
                 f"have a variance of 0 or fewer than {_FEW_RESPONDENTS} respondents. Fay-Herriot's intervals "
-                "then miss the truth far too often, with the arcsine too. Use Binomial, which takes this "
+                "then miss the truth far too often, with a transform too. Use Binomial, which takes this "
                 "table as it is, and give it population_size."
             )
 

@@ -1,5 +1,6 @@
 """Fay-Herriot in NumPyro, with the models of You (2022, §3) for variances σ², given d·s² ~ σ²χ²(d)."""
 
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -111,11 +112,32 @@ def sample(kind: str, known: Evidence, scale: Array) -> Array:
 _SAMPLE = {kind: partial(sample, kind) for kind in OUTPUTS}
 
 
+@dataclass(frozen=True)
+class _LocalVariances:
+    """Those of a t on so many degrees of freedom, or else of the horseshoe."""
+
+    degrees: float | None
+
+    def __call__(self, areas: int) -> Any:
+        if self.degrees is None:
+            local = numpyro.sample("local_scale", dist.HalfCauchy().expand((areas,)).to_event(1)) ** 2
+        else:
+            law = dist.Gamma(self.degrees / 2, self.degrees / 2)
+            local = 1 / numpyro.sample("local_precision", law.expand((areas,)).to_event(1))
+        return numpyro.deterministic("local_variance", local)
+
+
 def twin(model: PreparedFayHerriot) -> Twin:
     known, kind = area_level.twin(model, model.prior), model.variances
     if model.further:
         priors, placement = mixed.priors_of(model.data.problem), model.layout.structure.placement
         return mixed.extended(known, mixed.arrays(model, placement, known.arrays.fit.scale, priors))
+    if model.settings["area_effect"] != "normal":
+        local = _LocalVariances(model.settings["effect_degrees"])
+        return replace(known, outputs=(*known.outputs, "local_variance"), options=(*known.options, local))
+    if model.remeasured:
+        arrays = known.arrays._replace(covariate_variance=model.arrays["covariate_variance"])
+        return replace(known, arrays=arrays, renew=None)
     if kind not in OUTPUTS:
         return known
 

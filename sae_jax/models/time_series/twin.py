@@ -129,7 +129,7 @@ def time_series(
     if irregular:
         linked += _shocks("irregular", arrays)
     linked += _area_effects(area_effect, linked, arrays)
-    theta = jax.nn.sigmoid(linked) if link == "logit" else twin_priors.original_scale(link, linked)
+    theta = twin_priors.original_scale(link, linked)
     numpyro.deterministic("theta", theta.ravel()[arrays.kept])
     _observe(theta, arrays, moving_variance)
 

@@ -144,7 +144,11 @@ def test_coordinates_make_a_long_tail_about_normal():
     def log_density(point):
         return point[0] / 2 - np.exp(point[0]) / 2 - (point[1] - np.tanh(point[0])) ** 2 / 2
 
-    coordinates = normalising(log_density, np.zeros(2), derivatives(log_density, np.zeros(2)).hessian)
+    coordinates = normalising(
+        lambda points: np.array([log_density(x) for x in points]),
+        np.zeros(2),
+        derivatives(log_density, np.zeros(2)).hessian,
+    )
     zeta = np.random.default_rng(3).standard_t(5, (40_000, 2))
     points, jacobian = coordinates.place(zeta)
     weights = np.exp(log_density(np.minimum(points, 50).T) + jacobian + 3 * np.log1p(zeta**2 / 5).sum(1))

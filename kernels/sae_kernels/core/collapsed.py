@@ -1,0 +1,114 @@
+"""The sampler of any model whose effects and coefficients integrate out, which leaves d parameters.
+
+Those are drawn from a learnt ``proposal``, independently of the chain's state, so the proposals of a whole
+block are made and weighed at once. Past a few parameters such a proposal is less often accepted, and each
+step also takes a stride of a random walk. β (p,) and the effects are drawn afterwards, for the kept states.
+"""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sae_kernels.core.arrays import in_batches, namespace
+from sae_kernels.core.kernel import Kernel
+from sae_kernels.core.metropolis import Info, decide
+from sae_kernels.core.newton import maximise
+from sae_kernels.core.padding import Extent
+from sae_kernels.core.proposal import Proposal, learn, stride
+from sae_kernels.core.random import Source
+from sae_kernels.core.regression import Marginal
+
+_FEW = 3
+_BATCH_VALUES = 2**15
+
+
+class Model(Protocol):
+    """A pytree of arrays."""
+
+    @property
+    def extent(self) -> Extent: ...
+
+    def weigh(self, points: Any) -> Marginal:
+        """At unconstrained parameters (n, d), with NumPy or JAX."""
+
+    def complete(self, source: Source, points: Array, beta: Array) -> dict[str, Array]:
+        """Named draws in the user's units."""
+
+    def padded(self) -> "Model": ...
+
+
+class Tuned(NamedTuple):
+    model: Model
+    proposal: Proposal
+
+    def padded(self) -> "Tuned":
+        return Tuned(self.model.padded(), self.proposal)
+
+
+def tune(model: Model, start: Any, width: int) -> Proposal:
+    """From a first guess (d,). To weigh a point takes about ``width`` numbers."""
+    xp, size = namespace(model, start), len(start)
+
+    def log_density(points: Any) -> Any:
+        return in_batches(lambda some: model.weigh(some).log_density, points, max(_BATCH_VALUES // width, 1))
+
+    found = maximise(
+        lambda point, _: log_density(point[None])[0], lambda *_: (None, xp.array(True)), start, None, 0.05
+    )
+    return learn(log_density, found.point, found.hessian, 192 * size)
+
+
+class State(NamedTuple):
+    zeta: Array  # (d,): the parameters, in the proposal's coordinates
+    given: Marginal  # with the log density of ζ
+    log_proposal: Array
+
+
+def _weighed(zeta: Array, data: Tuned) -> State:
+    points, jacobian = data.proposal.coordinates.place(zeta)
+    given = data.model.weigh(points)
+    return State(
+        zeta, given._replace(log_density=given.log_density + jacobian), data.proposal.log_density(zeta)
+    )
+
+
+def init(key: Array, data: Tuned) -> State:
+    """Up to three standard deviations from the centre. Its density of 0 makes the first step leave it."""
+    mode = data.proposal.coordinates.mode
+    shapes = jax.eval_shape(_weighed, mode[None], data)
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape[1:], x.dtype), shapes)
+    nowhere = blank.given._replace(log_density=blank.given.log_density - jnp.inf)
+    return State(6 * Source(key, mode.dtype).uniform(mode.shape) - 3, nowhere, blank.log_proposal)
+
+
+def variates(key: Array, data: Tuned, steps: int) -> tuple[State, Array, Array | None]:
+    mode = data.proposal.coordinates.mode
+    source = Source(key, mode.dtype)
+    proposed = _weighed(data.proposal.draw(source, steps), data)
+    return (
+        proposed,
+        source.log_uniform((steps, 2)),
+        stride(source, steps, len(mode)) if len(mode) > _FEW else None,
+    )
+
+
+def advance(variates: tuple[State, Array, Array | None], state: State, data: Tuned) -> tuple[State, Info]:
+    """The acceptance is that of the independent proposal."""
+    proposed, log_uniforms, step = variates
+    new, old = (each.given.log_density - each.log_proposal for each in (proposed, state))
+    state, accepted = decide(log_uniforms[0], new - old, proposed, state)
+    if step is not None:
+        near = jax.tree.map(lambda x: x[0], _weighed((state.zeta + step)[None], data))
+        state, _ = decide(log_uniforms[1], near.given.log_density - state.given.log_density, near, state)
+    return state, Info(accepted)
+
+
+def complete(key: Array, states: State, data: Tuned) -> dict[str, Array]:
+    source, given = Source(key, states.zeta.dtype), states.given
+    beta = given.draw(source.among(data.model.extent.coefficients).normal(given.mean.shape))
+    return data.model.complete(source, data.proposal.coordinates.place(states.zeta)[0], beta)
+
+
+kernel = Kernel(init, variates, advance, complete)
