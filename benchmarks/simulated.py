@@ -92,3 +92,19 @@ def with_outliers(areas: int, seed: int = 0) -> pd.DataFrame:
     data, rng = cross_section(areas, seed), np.random.default_rng(seed + 1)
     shift = (data.index % 15 == 7) * rng.choice([-1, 1], areas) * rng.uniform(5, 12, areas)
     return data.assign(direct=data["direct"] + shift, truth=data["truth"] + shift, outlier=shift != 0)
+
+
+def two_responses(areas: int, seed: int = 0) -> pd.DataFrame:
+    """Two rates in per cent from one survey, of which the second is the more precise.
+
+    Their area effects have the variances 1 and 4 and a correlation of 0.7. Their errors' correlation is 0.2.
+    """
+    rng = np.random.default_rng(seed)
+    n, x = np.maximum(5, rng.lognormal(3.2, 0.7, areas)), rng.lognormal(1.15, 0.5, areas)
+    truth = [3.2, 20] + np.outer(x, [1.1, 1.5]) + rng.multivariate_normal([0, 0], [[1, 1.4], [1.4, 4]], areas)
+    spread = np.sqrt(np.outer(1 / n, [50, 40]))
+    direct = truth + spread * rng.multivariate_normal([0, 0], [[1, 0.2], [0.2, 1]], areas)
+    columns = {"area": [f"A{i:05d}" for i in range(areas)], "x": x, "covariance": 0.2 * spread.prod(1)}
+    for j, name in enumerate(("first", "second")):
+        columns |= {name: direct[:, j], f"{name}_variance": spread[:, j] ** 2, f"{name}_truth": truth[:, j]}
+    return pd.DataFrame(columns)

@@ -23,6 +23,7 @@ from .models.eblup_b.model import EblupB as EblupB
 from .models.fay_herriot.model import FayHerriot as FayHerriot
 from .models.fay_herriot.smoothing import smooth_variances as smooth_variances
 from .models.logistic.model import Logistic as Logistic
+from .models.multivariate.model import Multivariate as Multivariate
 from .models.nested_error.model import NestedError as NestedError
 from .models.poisson.model import Poisson as Poisson
 from .models.poverty.model import PovertyMap as PovertyMap

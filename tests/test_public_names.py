@@ -7,9 +7,9 @@ import pytest
 import sae_jax as sae
 
 NAMES = {
-    "": """Binomial ConvergenceWarning EblupB FayHerriot Fit InputError InputWarning Logistic NestedError
-        Poisson PovertyMap TimeSeries __version__ aggregate as_fit benchmark change checks compare
-        compare_samplers
+    "": """Binomial ConvergenceWarning EblupB FayHerriot Fit InputError InputWarning Logistic
+        Multivariate NestedError Poisson PovertyMap TimeSeries __version__ aggregate as_fit benchmark change
+        checks compare compare_samplers
         datasets direct ensemble greg interop lag_correlations load load_study plots rake read_table selection
         smooth_variances split study triple_goal write_excel write_report""",
     "checks": """absolute_relative_error bias_regression convergence cpo cpo_ratios cv_reduction laud_ibrahim
@@ -31,6 +31,7 @@ MODELS = [
     "EblupB",
     "FayHerriot",
     "Logistic",
+    "Multivariate",
     "NestedError",
     "Poisson",
     "PovertyMap",
@@ -59,7 +60,7 @@ def test_a_namespace_shows_its_public_names_and_no_others(name):
 def test_the_models_have_the_same_methods_and_take_options_by_keyword(name):
     model = getattr(sae, name)
     assert members(model) == ["fit", "numpyro_model", "sample", "simulate"]
-    assert positional(model) in (["formula", "data"], ["formula", "sample"])
+    assert positional(model) in (["formula", "data"], ["formulas", "data"], ["formula", "sample"])
     assert positional(model.fit) == ["method"]
     assert positional(model.sample) == [
         "chains",

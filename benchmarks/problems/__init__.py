@@ -1,10 +1,19 @@
 """The problems, in the order of the table. To add some, list them in a module's `PROBLEMS`."""
 
 from benchmarks.problem import Problem
-from benchmarks.problems import binomial, counts, fay_herriot, robust, spatial, time_series, variances
+from benchmarks.problems import (
+    binomial,
+    counts,
+    fay_herriot,
+    multivariate,
+    robust,
+    spatial,
+    time_series,
+    variances,
+)
 
 
 def all_problems() -> dict[str, Problem]:
     """Every problem, by name."""
-    modules = fay_herriot, variances, robust, binomial, counts, time_series, spatial
+    modules = fay_herriot, variances, robust, multivariate, binomial, counts, time_series, spatial
     return {problem.name: problem for module in modules for problem in module.PROBLEMS}

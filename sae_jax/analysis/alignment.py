@@ -12,11 +12,11 @@ from sae_jax.data.tables import as_frame
 from sae_jax.errors import InputError, listing
 from sae_jax.results.fit import Fit
 from sae_jax.results.fit import record_of as record_of
-from sae_jax.results.indicators import CHOSEN
+from sae_jax.results.indicators import chosen_in
 
 
 def ids_of(rows: pd.DataFrame) -> pd.Index:
-    """The index of some rows: ``area``, and any ``time`` or ``indicator``."""
+    """The index of some rows: ``area``, and any ``time``, ``indicator`` or ``response``."""
     return rows.set_index(id_names(rows)).index
 
 
@@ -36,8 +36,8 @@ def _from_table(table: Any, role: str, fit: Fit, ids: pd.Index) -> pd.Series:
         frame = as_frame(table, ids=[*textual, *(own[key] for key in textual)])
     except InputError as error:
         raise InputError(f"{role} must be a Series indexed by id, a mapping or a table. {error}") from None
-    if "indicator" in frame and (chosen := fit.settings.get(CHOSEN)) is not None:
-        frame = frame[frame["indicator"] == chosen].drop(columns="indicator")
+    if (chosen := chosen_in(fit.settings)) and chosen[0] in frame:
+        frame = frame[frame[chosen[0]] == chosen[1]].drop(columns=chosen[0])
     keys = [own[key] if own[key] in frame else key for key in ids.names]
     if keys[0] in frame:
         frame = frame.set_index([key for key in keys if key in frame])
@@ -67,9 +67,9 @@ def by_id(values: Any, role: str, fit: Fit, ids: pd.Index, *, per_area: bool = T
     else:
         values = values if isinstance(values, pd.Series) else _from_table(values, role, fit, ids)
         _refuse_row_numbers(values.index, pd.Index(record_of(fit).rows["area"]), role)
-    if values.index.nlevels > ids.nlevels and (chosen := fit.settings.get(CHOSEN)) is not None:
-        level = "indicator" if "indicator" in values.index.names else values.index.nlevels - 1
-        values = values[values.index.get_level_values(level) == chosen].droplevel(level)
+    if values.index.nlevels > ids.nlevels and (chosen := chosen_in(fit.settings)):
+        level = chosen[0] if chosen[0] in values.index.names else values.index.nlevels - 1
+        values = values[values.index.get_level_values(level) == chosen[1]].droplevel(level)
     wanted = ids.get_level_values(0) if per_area and values.index.nlevels == 1 else ids
     if values.index.nlevels != wanted.nlevels:
         raise InputError(f"{role} must be indexed by {' and '.join(ids.names)}.")

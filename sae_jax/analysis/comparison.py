@@ -10,6 +10,7 @@ from sae_jax.analysis.alignment import estimates_of, members
 from sae_jax.analysis.checks import ordinates
 from sae_jax.analysis.checks.precision import read_truth, relative_errors
 from sae_jax.arguments import one_of
+from sae_jax.data.columns import quantity_key
 from sae_jax.errors import InputError, listing, warn
 from sae_jax.results.fit import Fit
 from sae_jax.results.indicators import CHOSEN, each_of_one, shared_by
@@ -40,7 +41,8 @@ def compare(
         raise InputError("subsets must map names to lists of ids, as in {'north': [1, 2, 3]}.")
     if indicator is None and (shared := shared_by(fits.values())):
         options: Any = {"truth": truth, "subsets": subsets, "reference": reference, "direct": direct}
-        return pd.concat({x: compare(fits, **options, indicator=x) for x in shared}, names=["indicator"])
+        key = quantity_key(next(iter(fits.values()))._record.rows)
+        return pd.concat({x: compare(fits, **options, indicator=x) for x in shared}, names=[key])
     fits = each_of_one(fits, indicator)
     estimate, cv = _side_by_side(fits, one_of(direct, "direct", (True, False)))
     ids, first = estimate.index, next(iter(fits.values()))

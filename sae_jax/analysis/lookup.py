@@ -10,7 +10,7 @@ import pandas as pd
 
 from sae_jax.analysis import alignment
 from sae_jax.data import columns
-from sae_jax.data.columns import id_names
+from sae_jax.data.columns import id_names, quantity_key
 from sae_jax.data.keys import positions
 from sae_jax.data.tables import as_frame
 from sae_jax.errors import InputError
@@ -85,7 +85,7 @@ class Lookup:
             return given.reset_index(drop=True)
         if isinstance(given, Mapping | pd.Series) or is_table(given):
             return alignment.by_id(given, role, self.fit, alignment.ids_of(self.keys)).reset_index(drop=True)
-        if "indicator" in self.keys and isinstance(given, list | tuple | np.ndarray | pd.Index):
+        if quantity_key(self.keys) and isinstance(given, list | tuple | np.ndarray | pd.Index):
             place, areas = pd.factorize(self.keys["area"])
             given = [given[i] for i in place] if len(given) == len(areas) else given
         if not hasattr(given, "__len__") or getattr(given, "ndim", 1) != 1 or len(given) != len(self.keys):

@@ -12,6 +12,7 @@ import pandas as pd
 from sae_jax.analysis.lookup import Lookup, is_table, labels_of
 from sae_jax.arguments import finite_number
 from sae_jax.data import columns
+from sae_jax.data.columns import quantity_key
 from sae_jax.data.keys import positions
 from sae_jax.data.tables import as_frame
 from sae_jax.errors import InputError, listing, warn
@@ -61,10 +62,10 @@ def _keys(lookup: Lookup, by: Any, index: pd.Index) -> tuple[pd.DataFrame, pd.Da
 def read_margin(lookup: Lookup, by: Any, targets: Any) -> Margin:
     """Every group must have one target, and every target a group."""
     margin = _margin(lookup, by, targets)
-    if "indicator" in lookup.keys and lookup.keys["indicator"].groupby(margin.groups).nunique().max() > 1:
+    if (key := quantity_key(lookup.keys)) and lookup.keys[key].groupby(margin.groups).nunique().max() > 1:
         raise InputError(
-            "A target would be met by a sum over several indicators, "
-            f"{listing(lookup.keys['indicator'].unique())}. Name one, as in indicator='headcount' "
+            f"A target would be met by a sum over several {key}s, {listing(lookup.keys[key].unique())}. "
+            f"Name one, as in indicator={lookup.keys[key].iloc[0]!r} "
             "(--indicator on the command line), or key the targets by it."
         )
     if "time" in lookup.keys and lookup.keys["time"].groupby(margin.groups).nunique().max() > 1:

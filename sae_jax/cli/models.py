@@ -9,7 +9,7 @@ import typer
 from sae_jax.cli.groups import Dialect
 from sae_jax.cli.signatures import given
 from sae_jax.errors import InputError
-from sae_jax.models.definition import Definition, Option
+from sae_jax.models.definition import Definition, Option, formulas_in
 
 
 def parameter(name: str, annotation: Any, default: Any = Parameter.empty) -> Parameter:
@@ -45,14 +45,15 @@ def build(definition: Definition, data: Path, flags: dict[str, Any], dialect: Di
     from sae_jax.data.safe_formula import check_formula_is_safe
     from sae_jax.data.tables import File
 
-    check_formula_is_safe(flags["formula"])
-    flags[definition.table] = dialect.read(
-        data, [*map(flags.get, definition.keys), *grouping_columns(flags["formula"])]
-    )
     for option in definition.options:
         if option.name in flags and option.table:
             flags[option.name] = File(flags[option.name], **given(dialect))
         elif option.name in flags and option.parse:
             flags[option.name] = option.parse(flags[option.name])
+    ids = list(map(flags.get, definition.keys))
+    for formula in formulas_in(flags):
+        check_formula_is_safe(formula)
+        ids += grouping_columns(formula)
+    flags[definition.table] = dialect.read(data, ids)
     keywords = definition.from_flags(flags, dialect.read) if definition.from_flags else flags
     return definition.functions().model(**keywords)

@@ -20,7 +20,9 @@ from sae_jax.data.marks import CONTROLLED, CONTROLLED_CODE, TRUTHS, is_missing_m
 from sae_jax.data.rounding import negligible
 from sae_jax.errors import InputError, listing, warn
 
-IDS = ("area", "time", "indicator")
+#: The keys that tell apart the quantities of one area, whose estimates must never be mixed.
+QUANTITIES = ("indicator", "response")
+IDS = ("area", "time", *QUANTITIES)
 #: The column in which ``direct`` gives the sample sizes that the weights and the clusters leave.
 DESIGN_N = "design_n"
 
@@ -245,11 +247,16 @@ def _marked_exact(
 
 
 def id_names(rows: Container[str]) -> list[str]:
-    """The columns that identify a row of estimates: ``area``, and any ``time`` or ``indicator``.
+    """The columns that identify a row of estimates: ``area``, and any ``time`` or quantity.
 
     The cells of a split fit, which have a ``parent``, may be told apart by a column of any name.
     """
-    return [name for name in IDS if name in rows and not (name == "indicator" and "parent" in rows)]
+    return [name for name in IDS if name in rows and not (name in QUANTITIES and "parent" in rows)]
+
+
+def quantity_key(rows: Container[str]) -> str | None:
+    """The one of ``QUANTITIES`` that these rows have, if any."""
+    return next((name for name in id_names(rows) if name in QUANTITIES), None)
 
 
 def row_labels(rows: pd.DataFrame) -> np.ndarray:

@@ -1,7 +1,7 @@
 """What the fits without MCMC share: options, warnings, tests, intervals and information criteria."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,11 @@ import pandas as pd
 
 from sae_jax.arguments import checked_seed, one_of, whole_number
 from sae_jax.engine.convergence import Convergence
-from sae_jax.errors import ConvergenceWarning, warn
+from sae_jax.errors import ConvergenceWarning, listing, warn
 from sae_jax.results.correlations import Correlations
 from sae_jax.results.summaries import SUMMARY_COLUMNS, parameter_frame
-from sae_kernels.core.model import Estimates, Shared
+from sae_kernels.core.model import NORMAL_QUANTILE, Estimates, Shared
+from sae_kernels.vectors.eblup import Eblup
 
 
 def mse_settings(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -77,3 +78,45 @@ def criteria(log_likelihood: float, parameters: int, observations: float) -> dic
         "aic": float(2 * parameters - 2 * log_likelihood),
         "bic": float(math.log(observations) * parameters - 2 * log_likelihood),
     }
+
+
+def correlation_interval(estimate: float, se: float) -> np.ndarray:
+    """Normal on Fisher's scale. From an edge that would have no width, so there it is on the plain one."""
+    margin = NORMAL_QUANTILE * se * np.array([-1, 1])
+    if se < (room := 1 - estimate**2):
+        return np.array([estimate, se, *np.tanh(np.arctanh(estimate) + margin / room)])
+    return np.array([estimate, se, *np.clip(estimate + margin, -1, 1)])
+
+
+def warn_of_edges(values: dict[str, float], variances: Collection[str], edge: float = 1.0) -> None:
+    if zero := [name for name in variances if values[name] == 0]:
+        warn(
+            f"{listing(zero)} is estimated as 0, so the estimates have no such effect and their errors may "
+            "be too small. sample() (--method mcmc) allows for a positive value."
+        )
+    if outer := [name for name in values if name not in variances and abs(values[name]) > edge - 1e-6]:
+        warn(
+            f"{listing(outer)} is estimated at the edge of its range, where the errors are doubtful. sample() "
+            "(--method mcmc) allows for its uncertainty."
+        )
+
+
+def warn_of_failed_search() -> None:
+    message = "The search for the variances did not converge, so do not use this fit."
+    warn(f"{message} Drop a term, or use sample().", ConvergenceWarning)
+
+
+def satterthwaite(variance: np.ndarray, rotation: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """The degrees of freedom of rotation·β. ``slopes`` (d, p, p) are those of β's covariance, in standard errors."""
+    changes = np.einsum("ia,jab,ib->ij", rotation, slopes, rotation)
+    with np.errstate(divide="ignore"):
+        return np.maximum(2 * variance**2 / (changes**2).sum(1), 1)
+
+
+def of_vectors(
+    names: list[str], origin: Any, rotation: Any, fitted: Eblup, others: dict[str, np.ndarray], converged: Any
+) -> dict[str, Any]:
+    """``inference`` for areas with vectors of estimates. The user's β is origin + rotation·β."""
+    variance = ((rotation @ fitted.beta_covariance) * rotation).sum(1)
+    degrees = satterthwaite(variance, rotation, fitted.beta_slopes)
+    return inference(names, origin + rotation @ fitted.beta, np.sqrt(variance), degrees, others, converged)

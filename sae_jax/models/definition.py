@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+from sae_jax.errors import InputError
 
 if TYPE_CHECKING:
     from sae_jax.models.base import Model
@@ -78,7 +80,7 @@ class Definition:
     #: Both import the model's code when they are first called.
     functions: Callable[[], Functions]
     twin: Callable[[Any], Twin] | None = None
-    #: The columns that identify a row of the estimates. Each but ``indicator`` has an option of its name.
+    #: The columns that identify a row of the estimates. ``area`` and ``time`` have options of their names.
     keys: tuple[str, ...] = ("area",)
     #: The keyword of the input: "data" has a row for each estimate, and a "sample" one for each unit.
     table: str = "data"
@@ -112,6 +114,17 @@ class Unstated(str):
 
 def comma_separated(text: str) -> list[str]:
     return [part.strip() for part in text.split(",")]
+
+
+def formulas_in(keywords: Mapping[str, Any]) -> list[str]:
+    """A model's one ``formula``, or its list of ``formulas``."""
+    if "formulas" not in keywords:
+        return [keywords["formula"]]
+    if not isinstance(given := keywords["formulas"], list | tuple) or not all(
+        isinstance(x, str) for x in given
+    ):
+        raise InputError(f"formulas must be a list such as ['a ~ x', 'b ~ x + z'], not {given!r}.")
+    return list(given)
 
 
 def number_or_column(text: str) -> float | str:

@@ -268,6 +268,11 @@ class Prepared:
         source = HostSource(checked_seed(seed))
         return on_host(self.definition.functions().simulate, source, layout, cast(parameters, "float64"))
 
+    @property
+    def truths(self) -> list[str]:
+        """The columns that ``table_of`` adds."""
+        return ["truth"]
+
     def table_of(self, sample: Sample) -> pd.DataFrame:
         """The input with a sample's values, and its ``truth``."""
         return with_direct(self.table, self.response, self.settings, *sample[:3])
@@ -358,7 +363,9 @@ class Prepared:
         named = json.dumps(
             [x for x in options.values() if isinstance(x, Mapping)], ensure_ascii=False, default=str
         )
-        named = " ".join([named, *(value for value in options.values() if isinstance(value, str))])
+        named = " ".join(
+            [named, self.settings["formula"], *(x for x in options.values() if isinstance(x, str))]
+        )
         for prefix, frame in {
             "": self.frame,
             "sample ": None if self.table is self.frame else self.table,

@@ -6,6 +6,7 @@ from sae_jax.models.definition import Definition
 from sae_jax.models.eblup_b.options import EBLUP_B
 from sae_jax.models.fay_herriot.options import FAY_HERRIOT
 from sae_jax.models.logistic.options import LOGISTIC
+from sae_jax.models.multivariate.options import MULTIVARIATE
 from sae_jax.models.nested_error.options import NESTED_ERROR
 from sae_jax.models.poisson.options import POISSON
 from sae_jax.models.poverty.options import POVERTY_MAP
@@ -14,6 +15,7 @@ from sae_jax.models.time_series.options import TIME_SERIES
 MODELS = [
     FAY_HERRIOT,
     TIME_SERIES,
+    MULTIVARIATE,
     BINOMIAL,
     POISSON,
     LOGISTIC,

@@ -1,5 +1,6 @@
 """Simulated values, written back into the user's own columns."""
 
+from collections.abc import Sequence
 from statistics import NormalDist
 from typing import Any
 
@@ -11,14 +12,19 @@ from sae_jax.data.random_terms import grouping_columns, split_formula
 from sae_jax.errors import InputError
 
 
-def require_writable(frame: pd.DataFrame, response: str, options: dict[str, Any]) -> None:
-    """Refuse a model that has no column for the new response, or that reads the column ``truth``."""
+def require_writable(
+    frame: pd.DataFrame, response: str, options: dict[str, Any], truths: Sequence[str] = ("truth",)
+) -> None:
+    """Refuse a model that has no column for the new response, or that reads a column of ``truths``."""
     if response not in frame:
         raise InputError(f"simulate needs a plain column on the left of the formula, not {response!r}.")
     formula = options.get("formula", "y ~ 1")
     covariates = (*parse_formula(split_formula(formula)[0])[1].variables, *grouping_columns(formula))
-    if "truth" in (response, *covariates, *options.values()):
-        raise InputError("simulate writes a column 'truth', which this model reads: rename that column.")
+    for name in truths:
+        if name in (response, *covariates, *options.values()):
+            raise InputError(
+                f"simulate writes a column {name!r}, which this model reads: rename that column."
+            )
 
 
 def with_direct(

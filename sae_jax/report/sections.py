@@ -9,6 +9,7 @@ from typing import Any
 
 from sae_jax.analysis import checks
 from sae_jax.analysis.checks.precision import cv_limits
+from sae_jax.data.columns import quantity_key
 from sae_jax.data.shapes import read_shapes
 from sae_jax.errors import InputError
 from sae_jax.report import plots
@@ -109,6 +110,11 @@ def _maps(fit: Fit, boundaries: Any, on: str | None) -> Iterator[Item]:
         yield replace(_attempt(*MAPS[column], draw), is_map=True)
 
 
+def _has_responses(fit: Fit) -> bool:
+    """Each has a regression of its own, while the indicators of a poverty map share one."""
+    return quantity_key(fit._record.rows) == "response"
+
+
 def figures(subject: Subject, truth: Any, boundaries: Any, on: str | None, thresholds: Any) -> Iterator[Item]:
     """Those of the model, and then those of each indicator."""
     if isinstance(subject, Study):
@@ -124,11 +130,15 @@ def figures(subject: Subject, truth: Any, boundaries: Any, on: str | None, thres
         yield from _of_fit(subject, _PLOTS, thresholds)
         yield from _maps(subject, boundaries, on)
     else:
-        yield from _of_fit(subject, (*_OF_HOUSEHOLDS, plots.residuals, plots.traces), thresholds)
+        shared = () if (apart := _has_responses(subject)) else (*_OF_HOUSEHOLDS, plots.residuals)
+        yield from _of_fit(subject, (*shared, plots.traces), thresholds)
         for name in names:
-            fit, ranked = one(subject, name), [plots.ranks] * (subject.draws is not None)
+            fit, more = (
+                one(subject, name),
+                [plots.ranks] * (subject.draws is not None) + [plots.residuals] * apart,
+            )
             own = _of_fit(
-                fit, (plots.direct_against_model, plots.cv_by_size, plots.intervals, *ranked), thresholds
+                fit, (plots.direct_against_model, plots.cv_by_size, plots.intervals, *more), thresholds
             )
             yield from (_named(item, name) for item in (*_maps(fit, boundaries, on), *own))
 
@@ -197,7 +207,8 @@ def _against_truth(fit: Fit, truth: Any) -> Item:
 def checks_of(fit: Fit, truth: Any, thresholds: Any, boundaries: Any, on: str | None) -> list[Item]:
     each = {name: one(fit, name) for name in names_in(fit) or _NONE}
     items = [_named(item, name) for name, own in each.items() for item in _of_estimates(own, thresholds)]
-    items += _of_model(fit, boundaries, on)
+    for name, own in (each if _has_responses(fit) else {None: fit}).items():
+        items += [_named(item, name) for item in _of_model(own, boundaries, on)]
     return items + [
         _named(_against_truth(own, truth), name) for name, own in each.items() if truth is not None
     ]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_jax.data.columns import id_names
+from sae_jax.data.columns import QUANTITIES, id_names
 from sae_jax.results.frames import decode, encode
 
 
@@ -19,9 +19,11 @@ def aligned(frame: pd.DataFrame | None, rows: pd.DataFrame, settings: Mapping[st
     if frame is None:
         return nothing
     frame = frame.loc[:, ~frame.columns.duplicated(keep=False)]
-    keys = [key for key in id_names(rows) if key != "indicator"]
+    keys = [key for key in id_names(rows) if key not in QUANTITIES]
     names = [settings.get(key) for key in keys]
     if names == [None]:
+        if "response" in rows:  # whose areas are then the numbers of the frame's rows
+            return frame.iloc[rows["area"]].set_axis(rows.index)
         return frame if len(frame) == len(rows) else nothing
     if not all(name in frame for name in names):
         return nothing

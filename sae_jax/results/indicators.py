@@ -1,4 +1,7 @@
-"""Fits with a row for each area and indicator: taking some indicators out, and putting them back."""
+"""Fits with a row for each area and indicator: taking some indicators out, and putting them back.
+
+The responses of a multivariate fit are its indicators here, under a key of their own.
+"""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -8,13 +11,18 @@ import numpy as np
 import pandas as pd
 
 from sae_jax.arguments import one_of
-from sae_jax.data.columns import id_names
+from sae_jax.data.columns import QUANTITIES, quantity_key
 from sae_jax.errors import InputError, listing
 from sae_jax.results.correlations import Correlations
 from sae_jax.results.fit import Fit, record_of
 
 #: The setting that names the indicator of a fit whose rows do not.
 CHOSEN = "of_indicator"
+
+
+def chosen_in(settings: Mapping[str, Any]) -> tuple[str, str] | None:
+    """For a fit that is ``one`` of another's: the key that its rows have lost, and its value."""
+    return next(((key, settings[f"of_{key}"]) for key in QUANTITIES if f"of_{key}" in settings), None)
 
 
 class Regions(NamedTuple):
@@ -32,7 +40,7 @@ class Regions(NamedTuple):
 def names_in(fit: Fit) -> list[str]:
     """The indicators of a fit; none if it is of one quantity."""
     rows = record_of(fit).rows
-    return rows["indicator"].unique().tolist() if "indicator" in id_names(rows) else []
+    return rows[key].unique().tolist() if (key := quantity_key(rows)) else []
 
 
 def shared_by(fits: Iterable[Fit]) -> list[str]:
@@ -56,7 +64,7 @@ def some(fit: Fit, indicator: Any) -> Fit:
     wanted = indicator if isinstance(indicator, list | tuple) and indicator else [indicator]
     record = fit._record
     kept = np.flatnonzero(
-        record.rows["indicator"].isin([one_of(each, "indicator", known) for each in wanted])
+        record.rows[quantity_key(record.rows)].isin([one_of(each, "indicator", known) for each in wanted])
     )
     changes: dict[str, Any] = {"rows": record.rows.iloc[kept].reset_index(drop=True)}
     changes["data"] = record.data().reindex(kept).reset_index(drop=True).copy
@@ -73,7 +81,7 @@ def chosen(known: list[str], indicator: Any) -> str | None:
         return str(one_of(indicator, "indicator", _required(known, indicator)))
     if len(known) > 1:
         raise InputError(
-            f"This is for one indicator at a time. Choose among {listing(known, 20)}, as in "
+            f"This is for one indicator or response at a time. Choose among {listing(known, 20)}, as in "
             f"indicator={known[0]!r} (--indicator on the command line)."
         )
     return next(iter(known), None)
@@ -84,7 +92,8 @@ def one(fit: Fit, indicator: Any) -> Fit:
     if (name := chosen(names_in(fit), indicator)) is None:
         return fit
     record = some(fit, name)._record
-    rows, settings = record.rows.drop(columns="indicator"), {**record.settings, CHOSEN: name}
+    key = quantity_key(record.rows)
+    rows, settings = record.rows.drop(columns=key), {**record.settings, f"of_{key}": name}
     return Fit(replace(record, rows=rows, settings=settings))
 
 
@@ -100,7 +109,7 @@ def rejoined(whole: Fit, part: Fit) -> Fit:
     if len(old.rows) == len(new.rows):
         return part
     places, rows = (
-        np.flatnonzero(old.rows["indicator"].isin(names_in(part))),
+        np.flatnonzero(old.rows[quantity_key(old.rows)].isin(names_in(part))),
         whole.estimates.drop(columns="cv"),
     )
     rows = rows if "unadjusted" in rows else rows.assign(unadjusted=rows["estimate"])

@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from sae_jax.data import columns
-from sae_jax.data.columns import id_names
+from sae_jax.data.columns import QUANTITIES, id_names
 from sae_jax.data.tables import as_frame
 from sae_jax.engine.convergence import Convergence
 from sae_jax.errors import InputError, listing, warn
@@ -23,10 +23,12 @@ def as_fit(table: Any) -> Fit:
     frame = as_frame(table, ids=("area", "time"))
     if lacking := [name for name in ("area", *SUMMARY_COLUMNS) if name not in frame]:
         raise InputError(f"The table lacks the column(s) {listing(lacking)}. Give one from direct or greg.")
-    keys = [key for key in id_names(frame) if key != "indicator"]
+    keys = [key for key in id_names(frame) if key not in QUANTITIES]
     # A column of that name may also be one that was carried along.
     if "indicator" in frame and (frame.duplicated(keys).any() or frame["indicator"].isin(NAMES).all()):
         keys.append("indicator")
+    elif "response" in frame and frame.duplicated(keys).any():
+        keys.append("response")
     rows = pd.DataFrame({key: columns.identifiers(frame, key, key) for key in keys})
     labels = columns.row_labels(rows)
     columns.refuse_repeats(labels, "area")

@@ -5,7 +5,7 @@ import textwrap
 import numpy as np
 import pandas as pd
 
-from sae_jax.data.columns import id_names
+from sae_jax.data.columns import id_names, quantity_key
 from sae_jax.results.record import Record
 
 _METHODS = {
@@ -42,8 +42,8 @@ def heading(record: Record) -> list[str]:
     size = f"{rows['area'].nunique():,} areas"
     if "time" in rows:
         size += f" by {rows['time'].nunique():,} periods"
-    if "indicator" in id_names(rows):
-        size += f" by {rows['indicator'].nunique():,} indicator(s)"
+    if key := quantity_key(rows):
+        size += f" by {rows[key].nunique():,} {key}(s)"
     if 0 < (outside := int((~rows["in_sample"]).sum())) < len(rows):
         size += f"; {outside:,} of {len(rows):,} rows are predicted from the model alone"
     lines.append(size)
@@ -80,7 +80,7 @@ def summary(record: Record, estimates: pd.DataFrame, parameters: pd.DataFrame, r
     if len(shown) < len(estimates):
         lines.append(f"... and {len(estimates) - len(shown):,} more rows")
     if len(gain := cv_gain(estimates)):
-        of = " of " + estimates["indicator"] if "indicator" in ids else pd.Series("", estimates.index)
+        of = " of " + estimates[key] if (key := quantity_key(ids)) else pd.Series("", estimates.index)
         means = gain.groupby(of).mean().reindex(of.unique()).dropna(how="all")
         lines += [""] + [
             f"Mean CV{name} {mean['direct_cv']:.1%} direct, {mean['cv']:.1%} model; "

@@ -11,6 +11,7 @@ from jax import Array
 from sae_jax.analysis.lookup import Lookup
 from sae_jax.analysis.margins import read_margin
 from sae_jax.arguments import finite_number, one_of
+from sae_jax.data.columns import quantity_key
 from sae_jax.engine.convergence import Convergence
 from sae_jax.errors import InputError, listing
 from sae_jax.models.prepared import Prepared
@@ -39,7 +40,7 @@ def read_benchmark(model: Prepared, given: Any) -> Benchmark:
         one_of(to, "benchmark's `to`", ("truth", "direct"))
         keys = [column for _, column in lookup.groups(by).items()] if by is not None else []
         keys.append(lookup.keys.get("time", np.zeros(len(lookup.keys))))
-        keys += [lookup.keys["indicator"]] if "indicator" in lookup.keys else []
+        keys += [lookup.keys[key]] if (key := quantity_key(lookup.keys)) else []
         groups = lookup.keys.groupby(keys).ngroup().to_numpy()
         targets = np.zeros(groups.max() + 1)
     else:

@@ -155,6 +155,11 @@ def _sampled(
 ) -> tuple[list[sources.Source], str, Any]:
     if any(not isinstance(own, Mapping) or own.keys() - design.keys() for own in changes.values()):
         raise InputError(f"With a population, scenarios can change only {listing(design)}.")
+    if "response" in model.rows:
+        raise InputError(
+            "A sample of a population gives one response, and no covariances. Study a multivariate model "
+            "with its own parameters, or with a function that simulates."
+        )
     settings = model.settings
     units = as_frame(
         population, ids=(settings["area"], settings.get("time"), design["strata"], design["clusters"])

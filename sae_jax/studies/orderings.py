@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from sae_jax.data.columns import quantity_key
 from sae_jax.engine.blocks import sums_about
 from sae_kernels import ensembles
 from sae_kernels.core.arrays import cast
@@ -19,7 +20,7 @@ Periods = tuple[list[np.ndarray], np.ndarray]
 
 def periods_of(rows: pd.DataFrame) -> Periods:
     """Areas are ranked within a period, or an indicator. A model without either has one."""
-    within = rows.get("time", rows.get("indicator"))
+    within = rows.get("time", rows.get(quantity_key(rows)))
     codes = np.zeros(len(rows), int) if within is None else pd.factorize(within)[0]
     sizes = np.bincount(codes)
     blocks = [

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from sae_jax.data.columns import quantity_key
 from sae_jax.engine import devices
 from sae_jax.errors import OutOfMemoryError, is_out_of_memory, silence
 from sae_jax.results.summaries import SUMMARY_COLUMNS
@@ -65,7 +66,7 @@ class Plan:
         self.scenarios = len(self.sources)
         self._periods = orderings.periods_of(ids)
         #: Each indicator is scored apart. Its rows are every so many.
-        self._indicators = ids["indicator"].nunique() if "indicator" in ids else 1
+        self._indicators = ids[key].nunique() if (key := quantity_key(ids)) else 1
         self._scored_periods = orderings.periods_of(ids[:: self._indicators])
         sizes = len(ids) // self._indicators, len(self._scored_periods[1]), self._indicators
         self._keys = metrics.layout(len(self.estimators.each), *sizes)

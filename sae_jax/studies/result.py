@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sae_jax.arguments import one_of
-from sae_jax.data.columns import id_names
+from sae_jax.data.columns import id_names, quantity_key
 from sae_jax.errors import ConvergenceWarning, InputWarning, warn
 from sae_jax.results import frames, notebook
 from sae_jax.results.text import number
@@ -39,11 +39,12 @@ class Study:
         self._long = pd.concat(parts, ignore_index=True)
         ids = description["ids"].items()
         self._ids = pd.DataFrame({name: frames.decode(np.array(v), about) for name, (v, about) in ids})
-        self._indicators = self._ids["indicator"].unique().tolist() if "indicator" in self._ids else []
+        self._key = key = quantity_key(self._ids) or "indicator"
+        self._indicators = self._ids[key].unique().tolist() if key in self._ids else []
         if self._indicators:
-            self._ids = self._ids[:: len(self._indicators)].drop(columns="indicator")
+            self._ids = self._ids[:: len(self._indicators)].drop(columns=key)
         numbers = np.divmod(self._long["estimator"], len(description["estimators"]))
-        self._long["indicator"], self._long["estimator"] = numbers
+        self._long[key], self._long["estimator"] = numbers
         #: What was doubtful about the study, such as failed or unconverged replicates.
         self.warnings: tuple[str, ...] = (*description["warnings"], *self._warn())
 
@@ -52,7 +53,7 @@ class Study:
         about = self._description
         names = {
             "scenario": about["scenarios"],
-            "indicator": self._indicators,
+            self._key: self._indicators,
             "estimator": about["estimators"],
         }
         return pd.DataFrame({key: [known[i] for i in rows[key]] for key, known in names.items() if known})
@@ -107,7 +108,7 @@ class Study:
         labels = self._description["estimators"]
         place, every = labels.index(one_of(baseline, "baseline", labels)), self._rows_of("failed")
         pairs = self._long[(self._long["metric"] == EFFICIENCY) & (self._long["place"] == place)]
-        rows = every[["scenario", "indicator", "estimator"]].merge(
+        rows = every[["scenario", self._key, "estimator"]].merge(
             pairs, how="left"
         )  # NaN for a folder without pairs
         table = self._labels(rows).assign(

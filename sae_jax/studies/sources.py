@@ -102,8 +102,8 @@ class Source:
         def table(model: Prepared, index: int) -> pd.DataFrame:
             if self.has_units and not takes_units(model):
                 return self._area_table(model, columns()[:, index])
-            found = own(index).drop(columns="truth", errors="ignore")
-            extra = model.table.drop(columns=[*found, "truth"], errors="ignore")
+            found = own(index).drop(columns=self.model.truths, errors="ignore")
+            extra = model.table.drop(columns=[*found, *model.truths], errors="ignore")
             return found.join(extra) if len(extra.columns) else found
 
         return Batch(seed, replicates, real, sample, drawn, table)

@@ -14,7 +14,7 @@ from sae_jax.design_based.estimators import response_formula
 from sae_jax.errors import InputError, listing
 from sae_jax.models import registry
 from sae_jax.models.base import Model, prepared
-from sae_jax.models.definition import Definition
+from sae_jax.models.definition import Definition, formulas_in
 from sae_jax.models.prepared import Prepared
 from sae_jax.studies import greg
 from sae_jax.studies.estimators import MCMC
@@ -107,6 +107,8 @@ def _check_formula(given: dict[str, Any]) -> None:
         if not isinstance(given["formula"], str):
             raise InputError(f"formula must be text such as 'direct ~ x', not {given['formula']!r}.")
         check_formula_is_safe(given["formula"])
+    for formula in formulas_in(given) if "formulas" in given else ():
+        check_formula_is_safe(formula)
 
 
 def _options(
@@ -157,7 +159,7 @@ def _population(content: dict[str, Any], model: Prepared, base: Path) -> Any:
         *(model.settings.get(key) for key in model.definition.keys),
         content.get("strata"),
         content.get("clusters"),
-        *grouping_columns(model.settings["formula"]),
+        *(name for formula in formulas_in(model.settings) for name in grouping_columns(formula)),
     ]
     units = as_frame(_table(content["population"], base, ids), ids)
     scenarios = read_scenarios(content["scenarios"]).values() if "scenarios" in content else ()

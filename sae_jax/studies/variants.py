@@ -7,7 +7,7 @@ from sae_jax.data.area_means import holds_records
 from sae_jax.errors import InputError, listing
 from sae_jax.models import registry
 from sae_jax.models.base import Model, prepared
-from sae_jax.models.definition import Definition
+from sae_jax.models.definition import Definition, formulas_in
 from sae_jax.models.prepared import Prepared
 
 
@@ -18,7 +18,7 @@ def takes_units(model: Prepared) -> bool:
 
 def response_of(model: Prepared) -> str:
     """As the formula writes it."""
-    return model.settings["formula"].split("~")[0].strip().strip("`")
+    return ", ".join(formula.split("~")[0].strip().strip("`") for formula in formulas_in(model.settings))
 
 
 def _shares_population(base: Prepared, definition: Definition) -> bool:

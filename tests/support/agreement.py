@@ -40,7 +40,7 @@ def reference_case(shared, name):
 def reference_faults(shared, case, fit):
     """What lies outside a case's tolerance, with its error."""
     expected = pd.read_csv(shared / "reference" / f"{case['name']}.csv", dtype={"area": str})
-    keys = [key for key in ("area", "time", "indicator") if key in expected]
+    keys = [key for key in ("area", "time", "indicator", "response") if key in expected]
     found = expected[keys].merge(fit.estimates.astype({"area": str}), how="left")
     sampled = case["call"] == "sample"
     errors = {

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sae_kernels.core.arrays import in_batches, namespace
+from sae_kernels.core.arrays import in_batches
 from sae_kernels.core.kernel import Kernel
 from sae_kernels.core.metropolis import Info, decide
-from sae_kernels.core.newton import maximise
+from sae_kernels.core.newton import summit
 from sae_kernels.core.padding import Extent
 from sae_kernels.core.proposal import Proposal, learn, stride
 from sae_kernels.core.random import Source
@@ -49,15 +49,12 @@ class Tuned(NamedTuple):
 
 def tune(model: Model, start: Any, width: int) -> Proposal:
     """From a first guess (d,). To weigh a point takes about ``width`` numbers."""
-    xp, size = namespace(model, start), len(start)
 
     def log_density(points: Any) -> Any:
         return in_batches(lambda some: model.weigh(some).log_density, points, max(_BATCH_VALUES // width, 1))
 
-    found = maximise(
-        lambda point, _: log_density(point[None])[0], lambda *_: (None, xp.array(True)), start, None, 0.05
-    )
-    return learn(log_density, found.point, found.hessian, 192 * size)
+    found = summit(log_density, start, 0.05)
+    return learn(log_density, found.point, found.hessian, 192 * len(start))
 
 
 class State(NamedTuple):

@@ -3,6 +3,7 @@
 The function is called at one point after another, so a compiled program holds it only twice.
 """
 
+import functools
 from collections.abc import Callable
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -27,6 +28,7 @@ class Derivatives(NamedTuple):
     hessian: Any  # (..., d, d)
 
 
+@functools.cache
 def _stencil(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The offsets (points, d), and the weights of their values in the gradient and in the Hessian."""
     axes, pairs = np.eye(size), list(combinations(range(size), 2))
@@ -40,10 +42,10 @@ def _stencil(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return offsets, (up - down)[:size].T / 2, np.moveaxis(hessian, 2, 0)
 
 
-def derivatives(function: Callable[[Any], Any], point: Any) -> Derivatives:
-    """By central differences, from d² + d + 1 values."""
+def derivatives(function: Callable[[Any], Any], point: Any, batched: bool = False) -> Derivatives:
+    """By central differences, from d² + d + 1 values. A ``batched`` function takes all those points at once."""
     xp, (offsets, slopes, bends) = namespace(point), _stencil(len(point))
-    values = in_turn(function, point + _STEP * offsets)
+    values = function(point + _STEP * offsets) if batched else in_turn(function, point + _STEP * offsets)
     changes = values - values[0]
     gradient, hessian = (xp.tensordot(changes, weights, (0, 0)) for weights in (slopes, bends))
     return Derivatives(values[0], gradient / _STEP, hessian / _STEP**2)
@@ -73,6 +75,7 @@ def maximise(
     start: Any,
     context: Any,
     tolerance: float,
+    batched: bool = False,
 ) -> Maximum:
     """Of ``function(point, context)``, where the context is what the function is linearised about.
 
@@ -82,13 +85,14 @@ def maximise(
     xp = namespace(start)
 
     def step(now: Maximum) -> Maximum:
-        value, gradient, hessian = derivatives(lambda point: function(point, now.context), now.point)
+        value, gradient, hessian = derivatives(lambda point: function(point, now.context), now.point, batched)
         root = inverse_curvature(-hessian)
         move = dot(root, dot(gradient, root))
         gain, move = dot(gradient, move), move / xp.maximum(1, abs(move).max() / _LONGEST)
 
         def halve(trial: tuple[Any, Any]) -> tuple[Any, Any]:
-            reached = function(now.point + move / 2.0 ** (trial[0] + 1), now.context)
+            point = now.point + move / 2.0 ** (trial[0] + 1)
+            reached = function(point[None], now.context)[0] if batched else function(point, now.context)
             return trial[0] + 1, reached >= value - 1e-9 * (1 + abs(value))
 
         first = xp.array(-1), xp.array(False)
@@ -100,3 +104,11 @@ def maximise(
 
     first = Maximum(start, context, xp.zeros((len(start), len(start))), xp.array(False), xp.array(0))
     return while_loop(lambda now: ~now.converged & (now.steps < _MOST_STEPS), step, first)
+
+
+def summit(function: Callable[[Any], Any], start: Any, tolerance: float) -> Maximum:
+    """The maximum of a function that needs no context, and takes many points (n, d) at once."""
+    settled = None, namespace(start).array(True)
+    return maximise(
+        lambda points, _: function(points), lambda *_: settled, start, None, tolerance, batched=True
+    )

@@ -13,6 +13,7 @@ from sae_jax.data.area_matching import match_areas
 from sae_jax.data.neighbours import adjacency, read_neighbours, row_standardised
 from sae_jax.errors import InputError
 from sae_jax.results.fit import Fit
+from sae_jax.results.indicators import one
 from sae_jax.results.record import Record
 
 _REPLICATES, _AT_ONCE = 999, 111
@@ -34,7 +35,7 @@ def _weights(record: Record, neighbours: Any, areas: pd.Index) -> Any:
     return row_standardised(adjacency(pairs, len(every))[place][:, place])
 
 
-def morans_i(fit: Fit, neighbours: Any = None, *, seed: int = 0) -> pd.Series:
+def morans_i(fit: Fit, neighbours: Any = None, *, seed: int = 0, indicator: str | None = None) -> pd.Series:
     """Moran's I of the areas' standardised residuals. A small ``p_value`` says to try a spatial effect.
 
     The test is one-sided. It shuffles the residuals, and apart from that gives them random signs, regresses
@@ -44,7 +45,9 @@ def morans_i(fit: Fit, neighbours: Any = None, *, seed: int = 0) -> pd.Series:
 
     Args:
         neighbours: In any form that a model takes; by default the model's own.
+        indicator: The response, of a multivariate fit.
     """
+    fit = one(fit, indicator) if indicator is not None or "response" in record_of(fit).rows else fit
     record, random = record_of(fit), np.random.default_rng(checked_seed(seed))
     areas, residuals, design = likelihoods.of(record).area_residuals()
     known = np.isfinite(residuals)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from sae_jax.analysis.alignment import ids_of, record_of
 from sae_jax.analysis.changes import rows_in
-from sae_jax.data.columns import id_names
+from sae_jax.data.columns import id_names, quantity_key
 from sae_jax.errors import InputError, listing, warn
 from sae_jax.results.fit import Fit
 from sae_jax.results.indicators import some
@@ -82,9 +82,9 @@ def sections(fit: Fit, time: Any, indicator: Any, *, compared: bool = True) -> l
     """The period and the indicator named, or else each one."""
     record = record_of(some(fit, indicator))
     periods = _periods(record, time, compared)
-    if "indicator" not in id_names(record.rows):
+    if not (key := quantity_key(record.rows)):
         return [Section(record, rows) for rows in periods]
-    codes = pd.factorize(record.rows["indicator"])[0]
+    codes = pd.factorize(record.rows[key])[0]
     return [Section(record, rows[codes[rows] == code]) for rows in periods for code in np.unique(codes[rows])]
 
 

@@ -29,6 +29,15 @@ def require_areas(m: int, p: int, spare: int, purpose: str, other_cure: str = ""
         )
 
 
+def warn_of_informative_prior(stated: str, prior: Any, scale: Any) -> None:
+    if prior.scale > 0.01 * scale**2 and stated == "inverse-gamma":
+        warn(
+            f"The inverse-gamma prior's scale, {prior.scale:g}, is not small beside the data's "
+            f"variance, {scale**2:.3g}, so it is informative. Set prior='flat' or "
+            "'inverse-gamma(shape, scale)'."
+        )
+
+
 def check(data: Data, stated: str, ids: pd.Series) -> None:
     """``stated`` is the prior as the user wrote it."""
     (areas, _, units), prior = data, prior_of(data)
@@ -37,12 +46,7 @@ def check(data: Data, stated: str, ids: pd.Series) -> None:
         require_areas(
             int(areas.observed.sum()), areas.design.shape[1], 3, purpose, ", or set prior='half-normal'"
         )
-    if prior.scale > 0.01 * units.scale**2 and stated == "inverse-gamma":
-        warn(
-            f"The inverse-gamma prior's scale, {prior.scale:g}, is not small beside the data's "
-            f"variance, {units.scale**2:.3g}, so it is informative. Set prior='flat' or "
-            "'inverse-gamma(shape, scale)'."
-        )
+    warn_of_informative_prior(stated, prior, units.scale)
     exact = areas.observed & (areas.variance == 0)
     if exact.sum() > 1 and prior.scale == 0:
         beta, _, rank, _ = np.linalg.lstsq(areas.design[exact], areas.direct[exact])

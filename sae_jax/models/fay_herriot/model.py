@@ -30,7 +30,6 @@ from sae_jax.results.summaries import parameter_frame
 from sae_kernels.core.model import Estimates, Method
 from sae_kernels.fay_herriot.model import fit, simulate, standardise
 
-
 _REML = Unstated("reml")
 
 

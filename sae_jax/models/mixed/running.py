@@ -7,10 +7,20 @@ from typing import Any
 import numpy as np
 
 from sae_jax.data.area_matching import match_areas
-from sae_jax.errors import ConvergenceWarning, InputError, listing, warn
-from sae_jax.models.classical import columns_of, correlations, criteria, inference, variance_interval
+from sae_jax.errors import InputError, warn
+from sae_jax.models.classical import (
+    columns_of,
+    correlation_interval,
+    correlations,
+    criteria,
+    inference,
+    satterthwaite,
+    variance_interval,
+    warn_of_edges,
+    warn_of_failed_search,
+)
 from sae_jax.models.prepared import Prepared, Results, Sampler, on_host
-from sae_kernels.core.model import NORMAL_QUANTILE, Estimates
+from sae_kernels.core.model import Estimates
 from sae_kernels.fay_herriot.spatial_eblup import EDGE
 from sae_kernels.mixed import sampler as kernels
 from sae_kernels.mixed import tuning
@@ -81,27 +91,6 @@ def check_method(model: Prepared, name: str, options: Mapping[str, Any]) -> None
         further.refuse("The bootstrap", "Use mse='analytic', or sample().")
 
 
-def _correlation_interval(estimate: float, se: float) -> np.ndarray:
-    """Normal on Fisher's scale. From an edge that would have no width, so there it is on the plain one."""
-    margin = NORMAL_QUANTILE * se * np.array([-1, 1])
-    if se < (room := 1 - estimate**2):
-        return np.array([estimate, se, *np.tanh(np.arctanh(estimate) + margin / room)])
-    return np.array([estimate, se, *np.clip(estimate + margin, -1, 1)])
-
-
-def _warn_of_edges(values: dict[str, float], variances: tuple[str, ...]) -> None:
-    if zero := [name for name in variances if values[name] == 0]:
-        warn(
-            f"{listing(zero)} is estimated as 0, so the estimates have no such effect and their errors may "
-            "be too small. sample() (--method mcmc) allows for a positive value."
-        )
-    if edge := [name for name in values if name not in variances and abs(values[name]) > EDGE - 1e-6]:
-        warn(
-            f"{listing(edge)} is estimated at the edge of its range, where the errors are doubtful. sample() "
-            "(--method mcmc) allows for its uncertainty."
-        )
-
-
 def results(
     model: Prepared,
     estimates: Estimates,
@@ -118,10 +107,9 @@ def results(
     """
     form, names, (origin, rotation) = model.further.form, model.labels["beta"], coefficients
     if not estimates.converged:
-        message = "The search for the variances did not converge, so do not use this fit."
-        warn(f"{message} Drop a term, or use sample().", ConvergenceWarning)
+        warn_of_failed_search()
     else:
-        _warn_of_edges(found.values, form.variances)
+        warn_of_edges(found.values, form.variances, EDGE)
     sampled, table = int(model.rows["in_sample"].sum()), {}
     levels = {
         name: n for effect, n in zip(form.groups, form.levels, strict=True) for name in effect.variances
@@ -132,13 +120,12 @@ def results(
             degrees = 2 * (value / se) ** 2 if name == NOISE else max(levels.get(name, sampled) - 1, 1)
             table[name] = variance_interval(scale**2 * value, scale**2 * se, degrees)
         else:
-            table[name] = _correlation_interval(value, se)
+            table[name] = correlation_interval(value, se)
 
     variance = ((rotation @ found.beta_covariance) * rotation).sum(1)
     freedom = np.full(len(names), max(sampled - len(names), 1) if tested else np.inf)
-    if tested and found.beta_slopes is not None:  # Satterthwaite's
-        slopes = np.einsum("ia,abj,ib->ij", rotation, found.beta_slopes, rotation)
-        freedom = np.maximum(2 * variance**2 / (slopes**2).sum(1), 1)
+    if tested and found.beta_slopes is not None:
+        freedom = satterthwaite(variance, rotation, np.moveaxis(found.beta_slopes, 2, 0))
     parts = inference(
         names, origin + rotation @ found.beta, np.sqrt(variance), freedom, table, estimates.converged
     )

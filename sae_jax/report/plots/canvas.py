@@ -12,7 +12,7 @@ from sae_jax.analysis.changes import rows_in
 from sae_jax.data.periods import read_periods
 from sae_jax.errors import InputError, InputWarning
 from sae_jax.results.fit import Fit
-from sae_jax.results.indicators import CHOSEN
+from sae_jax.results.indicators import chosen_in
 from sae_jax.results.record import Record
 
 #: The colour-blind-safe palette of Okabe and Ito (2008).
@@ -88,7 +88,7 @@ def dots(count: int, colour: str = BLUE) -> dict[str, Any]:
 def cross_section(fit: Fit, time: Any) -> tuple[pd.DataFrame, str]:
     """The estimates of one period, indexed by their position in the fit, and a title."""
     record, rows = record_of(fit), fit.estimates.reset_index(drop=True)
-    indicator = plain(record.settings.get(CHOSEN, ""))
+    indicator = plain(chosen[1] if (chosen := chosen_in(record.settings)) else "")
     if "time" not in rows:
         if time is not None:
             raise InputError("This fit has no periods. Leave out time.")

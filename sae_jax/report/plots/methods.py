@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sae_jax.analysis.alignment import by_id, ids_of, numeric
+from sae_jax.data.columns import quantity_key
 from sae_jax.errors import InputError, listing
 from sae_jax.report.plots.canvas import BLUE, COLOURS, GREY, cross_section, name_rows, plain, single
 from sae_jax.results.fit import Fit
@@ -52,9 +53,9 @@ def study(result: Study, *, metric: str = "rmse", indicator: str | None = None, 
     if not isinstance(result, Study):
         raise InputError(f"Expected the result of sae.study, not a {type(result).__name__}.")
     table = result.summary.reset_index()
-    known = table["indicator"].unique().tolist() if "indicator" in table else []
+    known = result._indicators
     if (indicator := chosen(known, indicator)) is not None:
-        table = table[table["indicator"] == indicator]
+        table = table[table[quantity_key(table)] == indicator]
     if f"{metric}_mcse" not in table:
         known = [name for name in table if f"{name}_mcse" in table]
         raise InputError(f"metric must be one of {listing(known, 20)}, not {metric!r}.")

@@ -10,7 +10,7 @@ from sae_jax.analysis.alignment import ids_of
 from sae_jax.analysis.checks.precision import CV_RULES
 from sae_jax.errors import InputError
 from sae_jax.report.plots.canvas import GREY, RED, cross_section, dots, finite, legend_above, single
-from sae_jax.results.fit import Fit
+from sae_jax.results.fit import Fit, record_of
 from sae_jax.results.indicators import names_in, one
 
 
@@ -69,14 +69,15 @@ def cv_by_size(
     return ax
 
 
-def residuals(fit: Fit, *, time: Any = None, ax: Any = None) -> Any:
+def residuals(fit: Fit, *, time: Any = None, indicator: str | None = None, ax: Any = None) -> Any:
     """Standardised residuals against x'β, with lines at ±1.96. Without covariates they are in row order.
 
     Against the model estimates, which contain them, they would slope upwards under a correct model.
     """
-    fit = one(fit, next(iter(names_in(fit)), None))  # all indicators have the same residuals
+    shared = "indicator" in record_of(fit).rows  # all indicators of a poverty map have the same residuals
+    fit = one(fit, next(iter(names_in(fit)), None) if shared and indicator is None else indicator)
     rows, title = cross_section(fit, time)
-    title = "" if "time" not in rows else title
+    title = "" if shared else title
     values = checks.standardised_residuals(fit).to_frame()
     likelihood = likelihoods.of(fit._record)
     values["regression"], scale = likelihood.regression(), likelihood.scale

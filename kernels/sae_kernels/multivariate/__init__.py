@@ -1,0 +1,1 @@
+"""Several responses in each area, with correlated sampling errors and area effects."""

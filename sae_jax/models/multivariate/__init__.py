@@ -1,0 +1,1 @@
+"""Several responses in each area."""
