@@ -49,7 +49,9 @@ def run(job: Job, settings: Settings, identify: Callable[[], Identity] | None = 
         began = perf_counter()
         chains = Chains(checkpoint.job if checkpoint else job, settings)
         discarded = -chains.position
-        store = Store(settings.chains, chains.shapes, job.positive, size_in_bytes(settings.max_memory, ""))
+        store = Store(
+            settings.chains, chains.shapes, job.positive, size_in_bytes(settings.max_memory, ""), job.single
+        )
         while True:
             if checkpoint:
                 target = checkpoint.planned(store.total) or target

@@ -38,6 +38,8 @@ class Job:
     costly: bool = False
     #: Whether theta takes few values, so that a column which mostly repeats one says nothing of the chains.
     discrete: bool = False
+    #: Quantities about 0 whose draws are stored in single precision, which spares memory and loses nothing.
+    single: frozenset[str] = frozenset()
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The draws of a run, within a memory budget."""
 
 import math
+from collections.abc import Collection
 
 import numpy as np
 
@@ -14,12 +15,22 @@ NARROW = 32  # columns, up to which moments cost less in one pass at the end tha
 class Store:
     """Keeps every ``stride``-th draw, and the moments of all. Threads may add to different chains at once."""
 
-    def __init__(self, chains: int, shapes: dict[str, tuple], positive: frozenset[str], budget: int) -> None:
+    def __init__(
+        self,
+        chains: int,
+        shapes: dict[str, tuple],
+        positive: frozenset[str],
+        budget: int,
+        single: Collection[str] = (),
+    ) -> None:
         self.chains = chains
         self.positive = positive
         self.stride = 1
         self.total = self._fresh = 0
-        self.draws = {name: np.empty((chains, 0, *shape)) for name, shape in shapes.items()}
+        self.draws = {
+            name: np.empty((chains, 0, *shape), "float32" if name in single else float)
+            for name, shape in shapes.items()
+        }
         self.moments = {name: Moments(chains, math.prod(shape)) for name, shape in shapes.items()}
         self.info: dict[str, np.ndarray] = {}
         self._draw_bytes = 8 * chains * sum(math.prod(shape) for shape in shapes.values())
@@ -37,7 +48,9 @@ class Store:
         self._fresh, self.total = self.total, total
         for name, old in self.draws.items():
             kept = old[:, ::factor]
-            self.draws[name] = np.empty((self.chains, math.ceil(total / self.stride), *old.shape[2:]))
+            self.draws[name] = np.empty(
+                (self.chains, math.ceil(total / self.stride), *old.shape[2:]), old.dtype
+            )
             self.draws[name][:, : kept.shape[1]] = kept
             self.moments[name].extend(total, block, offset)
 

@@ -224,7 +224,9 @@ class Prepared:
             with jax.enable_x64(True):
                 return jax.tree.map(np.asarray, on_host(fit, None, self.data, method))
         run = partial(call, _seeded, (fit,), np.int64(seed))
-        real = short_fit(self.data, len(self.sample.direct), len(self.labels["beta"]), method.replicates or 0)
+        real = short_fit(
+            self.data, len(self.sample.direct), len(self.labels.get("beta", ())), method.replicates or 0
+        )
         if not (real and self.is_padded(method)):
             return run(self.data, method)
         return cropped(run(self.data.padded(), method, effort=Effort.QUICK), real)

@@ -26,6 +26,7 @@ _LATER_SETTINGS: dict[str, dict[str, Any]] = {
     "fay-herriot": {"area_effect": "normal", "effect_degrees": None, "covariate_variance": None},
     "logistic": {"errors": "model"},
     "nested-error": {"weights": None},
+    "time-series": {"seasonal": None},
 }
 _MUTATORS = {"append", "extend", "add", "update", "pop"}
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from sae_kernels.core.arrays import namespace
 from sae_kernels.core.priors import VariancePrior
-from sae_kernels.effects.effect import Effect, Parameters
+from sae_kernels.effects.effect import Effect, Parameters, States
 from sae_kernels.effects.random_walk import Dynamics
 
 RHO = "autocorrelation"
@@ -26,6 +26,15 @@ class Autoregression(Effect):
         first, rho, step = self.dynamics(parameters)
         powers, lags = xp.cumprod(xp.where(times == 0, 1, rho)), times[:, None] - times
         return xp.where(lags >= 0, powers[np.abs(lags)], 0) * xp.sqrt(xp.where(times == 0, first, step))
+
+    def covariance(self, parameters: Parameters, levels: int) -> Any:
+        xp, times = namespace(parameters), np.arange(levels)
+        first, rho, _ = self.dynamics(parameters)
+        return first * xp.cumprod(xp.where(times == 0, 1, rho))[np.abs(times[:, None] - times)]
+
+    def states(self, parameters: Parameters, levels: int) -> States:
+        first, rho, step = self.dynamics(parameters)
+        return States.of_one(RHO, rho, namespace(parameters).where(np.arange(levels) == 0, first, step))
 
     def dynamics(self, parameters: Parameters) -> Dynamics:
         rho, step = parameters[RHO], parameters[self.variance]

@@ -16,6 +16,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from sae_kernels.core import lapack
@@ -61,6 +62,23 @@ class _Dense(NamedTuple):
         return self.mean + combine(self.root, normals)
 
 
+class States(NamedTuple):
+    """An effect over T periods as a Kalman filter takes it: loadings·x, where x_t = persistence·x_(t−1) + a shock.
+
+    The n states start from 0. Effects that name the same state share it, and their shocks add up.
+    """
+
+    names: tuple[str, ...]
+    loadings: np.ndarray  # (T, n)
+    persistence: Any
+    shocks: Any  # (T, n, n): their covariances
+
+    @classmethod
+    def of_one(cls, name: str, persistence: Any, variances: Any) -> "States":
+        """One state with a loading of 1, from the variances (T,) of its shocks."""
+        return cls((name,), np.ones((len(variances), 1)), persistence, variances[:, None, None])
+
+
 @dataclass(frozen=True)
 class Effect(ABC):
     """It holds no arrays, so it can be a static option of a compiled program."""
@@ -89,6 +107,10 @@ class Effect(ABC):
     def covariance(self, parameters: Parameters, levels: int) -> Any:
         root = self.root(parameters, levels)
         return dot(root, root.T)
+
+    def states(self, parameters: Parameters, levels: int) -> States:
+        """For an effect over periods, which makes a long series cost O(T)."""
+        raise NotImplementedError
 
     def given(self, parameters: Parameters, evidence: Evidence) -> Conditional:
         """For one copy. ``draw`` of the result takes k normals."""

@@ -3,10 +3,11 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from sae_kernels.core.arrays import namespace
-from sae_kernels.effects.effect import Effect, Evidence, Parameters
+from sae_kernels.effects.effect import Effect, Evidence, Parameters, States
 
 
 class Shrunk(NamedTuple):
@@ -42,6 +43,13 @@ class Independent(Effect):
 
     def draw(self, parameters: Parameters, normals: Any) -> Any:
         return namespace(parameters, normals).sqrt(parameters[self.variance])[..., None] * normals
+
+    def covariance(self, parameters: Parameters, levels: int) -> Any:
+        xp, variance = namespace(parameters), parameters[self.variance]
+        return variance * xp.eye(levels, dtype=xp.result_type(variance))
+
+    def states(self, parameters: Parameters, levels: int) -> States:
+        return States.of_one(self.variance, 0.0, parameters[self.variance] * np.ones(levels))
 
     def given(self, parameters: Parameters, evidence: Evidence) -> Shrunk:
         return Shrunk.of(parameters[self.variance][..., None], evidence)

@@ -4,7 +4,8 @@ The likelihood's slope is averaged over the approximation itself, as in variatio
 it would be a little off in every area, and over many areas those errors would add up.
 """
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from sae_kernels.core.linalg import cholesky, solve
 from sae_kernels.core.random import Source
 from sae_kernels.core.transforms import link
 from sae_kernels.time_series import likelihood
-from sae_kernels.time_series.data import Data
+from sae_kernels.time_series.data import Data, Form
 from sae_kernels.time_series.gaussian import Gaussian, diagonalise, stretched
 
 _PAIRS = 8  # of antithetic points that the averages are taken over
@@ -61,7 +62,7 @@ class _Derivatives(NamedTuple):
 
 
 @jax.jit
-def _derivatives(mean: Array, deviations: Array, data: Data) -> _Derivatives:
+def derivatives(mean: Array, deviations: Array, data: Data) -> _Derivatives:
     """Points where θ is not possible are moved to the mean."""
     deviations = jnp.concatenate([jnp.zeros_like(mean)[None], deviations])
     survey, ones = data.survey, jnp.ones_like(deviations)
@@ -109,7 +110,7 @@ def _precision(found: _Derivatives, data: Data) -> Array:
 def _round(start: Approximation, radius: Array, data: Data) -> Approximation:
     """Diagonalise afresh, then improve the mean and the parameters in that basis. It is traced once."""
     form, prior, extent = data.form, data.prior, data.extent
-    precision = _precision(_derivatives(start.mean, start.deviations, data), data)
+    precision = _precision(derivatives(start.mean, start.deviations, data), data)
     basis, spectrum = diagonalise(precision, start.point, form, data.sampled)
     spectrum = spectrum._replace(precision=extent.of_areas(spectrum.precision))
     weighted = jnp.einsum("mst,ptm->psm", precision, data.design)
@@ -124,7 +125,7 @@ def _round(start: Approximation, radius: Array, data: Data) -> Approximation:
         offsets = jnp.sqrt(posterior.variance) * jax.vmap(stretched, (0, None))(normals, posterior.stretch())
         deviations = jnp.einsum("mtk,nkm->ntm", basis, offsets)
         deviations = jnp.concatenate([deviations, -deviations])
-        found = _derivatives(now.mean, deviations, data)
+        found = derivatives(now.mean, deviations, data)
         slope = found.slope.mean(0)
         shift = extent.of_areas(slope + jnp.einsum("mst,tm->sm", precision, now.mean - data.offset))
         moment = (data.design * shift).sum((1, 2))
@@ -148,7 +149,15 @@ def _round(start: Approximation, radius: Array, data: Data) -> Approximation:
     return lax.fori_loop(0, _STEPS, step, start._replace(basis=basis, gaussian=blank))
 
 
-def _first_point(mean: Array, data: Data) -> Array:
+def first_variances(form: Form, noise: Any, between: Any, periods: int) -> Any:
+    """Unconstrained parameters (d,), from the logarithms of a sampling variance and of that between areas."""
+    length, values = math.log(periods), {"area_variance": between, "autocorrelation": 0.7 + 0 * noise}
+    values |= {"slope_variance": noise - 2 - 2 * length, "area_slope_variance": noise - 2 * length}
+    values |= {"seasonal_variance": noise - 3 - length, "area_seasonal_variance": noise - 3}
+    return namespace(noise).array([values.get(name, noise - 2) for name in form.parameters])
+
+
+def first_point(mean: Array, data: Data) -> Array:
     """Variances that are small beside the sampling variance, but for that between areas."""
     seen = data.survey.observed
     steepness = jax.jvp(
@@ -156,8 +165,7 @@ def _first_point(mean: Array, data: Data) -> Array:
     )[1]
     noise = -2 * jnp.log(jnp.abs(steepness) + 1e-30).mean(where=seen)
     between = jnp.log(((mean - data.offset) ** 2).mean(where=seen) + jnp.exp(noise - 2))
-    values = {"area_variance": between, "autocorrelation": 0.7 + 0 * noise}
-    return jnp.array([values.get(name, noise - 2) for name in data.form.parameters], mean.dtype)
+    return first_variances(data.form, noise, between, len(mean)).astype(mean.dtype)
 
 
 class _Search(NamedTuple):
@@ -170,7 +178,7 @@ class _Search(NamedTuple):
 
 def approximate(data: Data, mean: Array) -> Approximation:
     """Work in rounds from a first mean, until one changes little."""
-    point = _first_point(mean, data)
+    point = first_point(mean, data)
     deviations = jnp.zeros((2 * _PAIRS, *mean.shape), mean.dtype)
     start = Approximation._make((point, mean, deviations, None, None, jnp.zeros_like(mean[0])))
     radius = jnp.full_like(point, 1 if len(point) > 1 else _STEPS)

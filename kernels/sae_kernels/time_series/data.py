@@ -2,10 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from sae_kernels.core.linalg import combine
@@ -17,6 +18,8 @@ from sae_kernels.effects.effect import Effect
 from sae_kernels.effects.independent import Independent
 from sae_kernels.effects.intercept import Intercept
 from sae_kernels.effects.random_walk import RandomWalk
+from sae_kernels.effects.seasonal import FirstPattern, Seasonal, wave_names, waves
+from sae_kernels.effects.slope import FirstSlope, Slope
 
 _FEWEST_AREAS = 32
 
@@ -28,8 +31,35 @@ class Form:
 
     link: str  # "identity", "log" or "logit"
     area_effect: str  # "random" or "fixed"
-    trend: str | None  # "random-walk" or "ar1"; the latter's autocorrelation is uniform on (−1, 1)
+    #: "random-walk", "local-linear" or "ar1"; the last one's autocorrelation is uniform on (−1, 1).
+    trend: str | None
     irregular: bool
+    seasonal: int | None = None  # periods in a cycle
+
+    @property
+    def sloped(self) -> bool:
+        return self.trend == "local-linear"
+
+    @property
+    def structural(self) -> bool:
+        """Whether an area starts with more than a level: a slope, or a seasonal pattern."""
+        return self.sloped or self.seasonal is not None
+
+    def starts(self, periods: int) -> dict[str, np.ndarray]:
+        """By name, the columns (T,) of such a slope and pattern, the latter last."""
+        columns = {"slope": np.arange(1.0 * periods)} if self.sloped else {}
+        if self.seasonal:
+            columns |= dict(zip(wave_names(self.seasonal), waves(self.seasonal, periods).T, strict=True))
+        return columns
+
+    def flat(self, periods: int) -> np.ndarray:
+        """(T, f): the columns on which each area has coefficients with a flat prior."""
+        columns = np.column_stack([np.ones(periods), *self.starts(periods).values()])
+        return columns if self.area_effect == "fixed" else columns[:, :0]
+
+    def of_seasons(self, count: int) -> np.ndarray:
+        """Which of so many columns are seasonal, where they end with the ``starts``."""
+        return np.arange(count) >= count - (self.seasonal or 1) + 1
 
     @property
     def drift(self) -> RandomWalk | Autoregression | None:
@@ -40,10 +70,23 @@ class Form:
 
     @property
     def effects(self) -> tuple[Effect, ...]:
-        """Those of w, u and a that are random. Their levels are the periods, and each area has a copy."""
-        irregular = Independent("irregular_variance") if self.irregular else None
-        level = Intercept("area_variance") if self.area_effect == "random" else None
-        return tuple(effect for effect in (irregular, self.drift, level) if effect is not None)
+        """Those that are random. Their levels are the periods, and each area has a copy."""
+        random, cycle = self.area_effect == "random", self.seasonal
+        effects = (
+            Independent("irregular_variance") if self.irregular else None,
+            Seasonal("seasonal_variance", cycle) if cycle else None,
+            Slope("slope_variance") if self.sloped else None,
+            self.drift,
+            FirstPattern("area_seasonal_variance", cycle) if cycle and random else None,
+            FirstSlope("area_slope_variance") if self.sloped and random else None,
+            Intercept("area_variance") if random else None,
+        )
+        return tuple(effect for effect in effects if effect is not None)
+
+    @property
+    def seasons(self) -> tuple[Effect, ...]:
+        """The effects that a seasonally adjusted estimate leaves out."""
+        return tuple(effect for effect in self.effects if isinstance(effect, Seasonal | FirstPattern))
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -79,7 +122,10 @@ class Units(NamedTuple):
 
 
 class Data(NamedTuple):
-    """η = link(θ) = offset + x'β + a + u + w. One prior serves every variance."""
+    """η = link(θ) = offset + x'β + a + u + w, and any seasonal component. One prior serves every variance.
+
+    Under random area effects, the user's last coefficients are those of the form's ``starts``.
+    """
 
     form: Form
     survey: Survey
@@ -116,10 +162,14 @@ class Data(NamedTuple):
         seen = self.survey.observed.any(0)
         return seen if self.form.area_effect == "fixed" else self.extent.of_areas(jnp.ones_like(seen), False)
 
+    def on_rows(self, values: Any) -> Any:
+        """(draws, rows), from (draws, T, m)."""
+        return values.reshape(len(values), -1).at[:, self.units.cells].get(mode="promise_in_bounds")
+
     def restore(self, eta: Array, beta: Array, parameters: dict[str, Array]) -> dict[str, Array]:
         """Named draws in the user's units, from η (draws, T, m), β (draws, p) and ``form.parameters``."""
         units = self.units
-        theta = self.form.to_theta(eta.reshape(len(eta), -1).at[:, units.cells].get(mode="promise_in_bounds"))
+        theta = self.form.to_theta(self.on_rows(eta))
         draws = {"theta": units.scale * theta}
         if len(self.design):
             draws["beta"] = units.coefficient_origin + combine(units.to_coefficients, beta)

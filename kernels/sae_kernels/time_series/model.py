@@ -8,9 +8,10 @@ from sae_kernels.core.arrays import cast, masked, median, namespace, standard_de
 from sae_kernels.core.linalg import combine, dot
 from sae_kernels.core.model import Sample
 from sae_kernels.core.priors import Prior, StatedPrior
-from sae_kernels.core.regression import inverse_root, whitening
+from sae_kernels.core.regression import inverse_root, lower_root, whitening
 from sae_kernels.core.transforms import link
 from sae_kernels.time_series.data import Data, Survey, Units
+from sae_kernels.time_series.marginal import Band, Panel
 from sae_kernels.time_series.survey import Errors, Grid, Layout, Rows, read
 
 # At z standard errors from the edge of θ's range, a fixed effect's likelihood levels off at exp(−z²/2) of its
@@ -129,6 +130,20 @@ def distance_from_edge(data: Data, kind: str) -> Any:
     return xp.minimum(distance, in_standard_errors(1 - survey.direct)) if form.link == "logit" else distance
 
 
+def on_whole_grid(panel: Standardised, data: Data, lags: int) -> Panel:
+    """With a root of the correlations over all periods. Those that are not observed drop out of it exactly."""
+    xp, observed = namespace(panel), data.survey.observed
+    seen = observed.any(1) if panel.correlation.ndim == 2 else observed.T
+    both = seen[..., :, None] & seen[..., None, :]
+    return Panel(data, Band(lags), lower_root(xp.where(both, panel.correlation, xp.eye(len(observed)))))
+
+
+def collapsed_posterior(panel: Standardised, dtype: str, shared: bool, lags: int) -> tuple[Panel, Any]:
+    """It is in float64, whatever the dtype, since a long series' variances lie many powers of ten apart."""
+    data, proper = posterior(panel, "float64", shared)
+    return on_whole_grid(panel, data, lags), proper
+
+
 def posterior(panel: Standardised, dtype: str, shared: bool) -> tuple[Data, Any]:
     """``shared`` says that all areas with data have the same periods and correlations, which is faster."""
     data, form, kind = panel.data, panel.data.form, panel.errors.kind
@@ -139,6 +154,6 @@ def posterior(panel: Standardised, dtype: str, shared: bool) -> tuple[Data, Any]
     proper = ~(distance_from_edge(data, kind) < LOST).any()
     for edge in EDGES[form.link]:
         proper &= (observed & (direct != edge)).any()
-    if kind == "constant-cv" and form.link == "identity" and (form.trend or form.irregular):
+    if kind == "constant-cv" and form.link == "identity" and (form.trend or form.irregular or form.seasonal):
         proper &= ~(observed & (direct == 0)).any()
     return cast(data, dtype)._replace(units=cast(data.units, "float64")), proper

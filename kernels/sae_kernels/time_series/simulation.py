@@ -38,7 +38,10 @@ def _truth(source: AnySource, layout: Layout, parameters: Parameters) -> Any:
             [source.normal((2 * periods + 1, areas), tries + 1), xp.zeros((periods, areas))]
         )
         parts = [
-            each.draw(values, normals[starts[each.variance] :][:periods].T) for each in layout.form.effects
+            each.draw(values, normals[starts[each.variance] :][:periods].T)
+            if each.variance in starts
+            else each.draw(values, source.normal((areas, periods), tries + 1))
+            for each in layout.form.effects
         ]
         drawn = layout.form.to_theta(mean + sum(parts, xp.zeros((areas, periods))).T.ravel()[grid.cells])
         theta = xp.where(grid.of_area(pending), drawn, theta)

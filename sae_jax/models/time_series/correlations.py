@@ -138,3 +138,9 @@ def shared(correlation: np.ndarray, observed: np.ndarray) -> bool:
     sampled = observed.any(0)
     each = [observed.T[sampled], *([correlation[sampled]] if correlation.ndim == 3 else [])]
     return all((values == values[0]).all() for values in each)
+
+
+def bandwidth(correlation: np.ndarray) -> int:
+    """The longest lag at which any errors are correlated, of matrices (..., T, T)."""
+    rows, columns = np.nonzero(correlation.reshape(-1, *correlation.shape[-2:]).any(0))
+    return int((rows - columns).max())

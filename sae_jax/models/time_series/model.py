@@ -1,16 +1,22 @@
-"""``TimeSeries``. It has no fit without MCMC."""
+"""``TimeSeries``, and its results under the user's names."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NoReturn
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from sae_jax.errors import InputError
+from sae_jax.models import classical
 from sae_jax.models.base import Model
 from sae_jax.models.definition import Functions
+from sae_jax.models.prepared import Results
 from sae_jax.models.time_series.likelihood import TimeSeriesLikelihood
 from sae_jax.models.time_series.options import TIME_SERIES
 from sae_jax.models.time_series.prepare import PreparedTimeSeries
+from sae_jax.results.fit import Fit
+from sae_jax.results.seasons import ADJUSTED
+from sae_kernels.core.model import Estimates, Method, Shared
+from sae_kernels.time_series.eblup import EDGE, Details, fit
 from sae_kernels.time_series.model import standardise
 from sae_kernels.time_series.simulation import simulate
 
@@ -33,7 +39,8 @@ class TimeSeries(Model):
             next six options, unless they are given.
         link: ``"identity"`` (the default), ``"log"`` or ``"logit"``.
         area_effect: a is ``"random"`` (the default) or ``"fixed"``.
-        trend: u is a ``"random-walk"`` (the default), a stationary ``"ar1"``, or ``"none"``.
+        trend: u is a ``"random-walk"`` (the default), a ``"local-linear"`` trend, a stationary ``"ar1"``,
+            or ``"none"``.
         irregular: Whether there is an independent term w; by default there is not.
         sampling_variance: ``"known"`` (the default), ``"smoothed-cv"``, ``"constant-cv"`` or
             ``"constant-deff"``.
@@ -42,6 +49,8 @@ class TimeSeries(Model):
         keep_periods: All the data are fitted, but the Fit holds the rows and draws of these periods only.
         neighbours: A table of pairs of ids, a GAL file, a libpysal graph or a map, for a spatial effect.
         spatial: ``"bym2"``, the default with ``neighbours``, or ``"none"``.
+        seasonal: The periods in a cycle, such as 12, for a seasonal component that may drift. The estimates
+            gain ``seasonally_adjusted`` and its se; :func:`seasonally_adjusted` makes a Fit of those.
     """
 
     _prepared: PreparedTimeSeries
@@ -71,12 +80,16 @@ class TimeSeries(Model):
         keep_periods: Any = None,
         neighbours: Any = None,
         spatial: str | None = None,
+        seasonal: int | None = None,
     ) -> None:
         self._prepare(TIME_SERIES, locals())
 
-    def fit(self, method: str | None = None, **_: Any) -> NoReturn:
-        """This model has no fit without MCMC: use :meth:`sample`."""
-        raise InputError("TimeSeries has no classical method: call sample() (--method mcmc).")
+    def fit(self, method: str = "reml", *, seed: int = 0) -> Fit:
+        """The EBLUP by ``"reml"``, with the MSE g1 + g2 + 2·g3. With ``trend="ar1"`` it is Rao and Yu's.
+
+        It needs the identity link, and sampling variances that do not depend on θ. It does not use the ``seed``.
+        """
+        return self._fit_by(method, seed=seed)
 
     def simulate(
         self, parameters: Any, seed: int = 0, *, area_effects: Mapping[Any, float] | None = None
@@ -85,10 +98,58 @@ class TimeSeries(Model):
 
         ``parameters`` is a Fit, or a mapping with the names of its ``parameters``. Fixed area effects come
         from ``area_effects``, by area and on the scale of the link; else from the Fit; else from the data.
+        Their slopes and seasonal patterns come from the Fit, or else from the data.
         Rows outside the fit get no direct estimate, and those that fall outside their range are put on its
         edge. Sampling variances that are not known follow the new direct estimates.
         """
         return self._prepared.simulated(parameters, seed, area_effects)
 
 
-FUNCTIONS = Functions(TimeSeries, PreparedTimeSeries, simulate, standardise, likelihood=TimeSeriesLikelihood)
+def _results(
+    model: PreparedTimeSeries, method: Method, settings: Any, estimates: Estimates, found: Details
+) -> Results:
+    fitted, units, table = found.eblup, model.data.data.units, {}
+    errors, square = (
+        dict(zip(model.layout.form.parameters, np.linalg.norm(fitted.root, axis=1), strict=True)),
+        units.scale**2,
+    )
+    degrees = model.variance_degrees()
+    for name in (name for name in model.labels if name != "beta"):
+        value, se = float(found.parameters[name]), float(errors[name])
+        if name in degrees:
+            table[name] = classical.variance_interval(square * value, square * se, degrees[name])
+        else:  # an autocorrelation means nothing without a trend
+            table[name] = (
+                classical.correlation_interval(value, se)
+                if found.parameters["trend_variance"]
+                else np.array([0, np.nan, -1, 1])
+            )
+    if estimates.converged:
+        classical.warn_of_edges({name: row[0] for name, row in table.items()}, degrees, EDGE)
+    else:
+        classical.warn_of_failed_search()
+    names, coefficients = model.labels.get("beta", []), (units.coefficient_origin, units.to_coefficients)
+    parts, columns = (
+        classical.of_vectors(names, *coefficients, fitted, table, estimates.converged),
+        classical.columns_of(estimates),
+    )
+    shared = []
+    for _, mse, gradient in fitted.predictions:
+        on_rows = gradient.swapaxes(0, 1).reshape(mse.size, -1)[units.cells], mse.T.ravel()[units.cells]
+        shared.append(
+            classical.correlations(Shared(on_rows[0], fitted.beta_covariance, on_rows[1]))["arrays"]
+        )
+    parts["arrays"], count = shared[0], model.survey.observed.sum()
+    if found.adjusted is not None:
+        columns |= dict(zip(ADJUSTED, found.adjusted[:2], strict=True))
+        parts["arrays"] |= {f"{ADJUSTED[0]}_{name}": values for name, values in shared[1].items()}
+    flat = model.layout.form.flat(1).shape[1] * len(model.panel.areas)
+    parts["statistics"] = classical.criteria(
+        fitted.log_likelihood - count * np.log(units.scale), len(names) + len(table) + flat, count
+    )
+    return columns, parts
+
+
+FUNCTIONS = Functions(
+    TimeSeries, PreparedTimeSeries, simulate, standardise, fit, _results, TimeSeriesLikelihood
+)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sae_jax.arguments import one_of
 from sae_jax.data.columns import quoted
 from sae_jax.data.formulas import Design, build_design
 from sae_jax.data.random_terms import grouping_columns
@@ -19,14 +20,16 @@ from sae_jax.models.options import plain, stated_prior
 from sae_jax.models.parameters import parameter_labels, read_parameters
 from sae_jax.models.prepared import Prepared, Sampler, View, on_host, unchanged
 from sae_jax.models.tails import Tails
-from sae_jax.models.time_series import correlations, presets, propriety
-from sae_jax.models.time_series.levels import fixed_levels
+from sae_jax.models.time_series import correlations, presets, propriety, sampling, structural
+from sae_jax.models.time_series.levels import fixed_levels, fixed_starts
 from sae_jax.models.time_series.options import TIME_SERIES
 from sae_jax.models.time_series.panel import read_panel
 from sae_jax.models.time_series.regression import read_regression
 from sae_jax.models.time_series.survey import read_survey
 from sae_jax.results.fit import Fit
-from sae_kernels.core.model import Sample
+from sae_jax.results.seasons import ADJUSTED, moments_without_seasons
+from sae_kernels.core.model import Method, Sample
+from sae_kernels.effects.seasonal import SEASONAL_EFFECT
 from sae_kernels.mixed.structure import Structure
 from sae_kernels.time_series import blocked, mixed, published, tuned
 from sae_kernels.time_series.data import Data, Form
@@ -34,15 +37,17 @@ from sae_kernels.time_series.model import posterior
 from sae_kernels.time_series.simulation import Parameters
 
 _DIAGONAL = "covariance_diagonal"  # a study's column for the variances of a model that was given matrices
+_MOST_CELLS_ON_HOST = 4000  # past which compiling an EBLUP takes less time than it saves
 
 
 def _checked_settings(options: dict[str, Any]) -> dict[str, Any]:
     timed = options["time"] is not None
-    for name in ("time_step", "lag_correlations", "keep_periods"):
+    for name in ("time_step", "lag_correlations", "keep_periods", "seasonal"):
         if options[name] is not None and not timed:
             raise InputError(f"{name} needs `time`, the column of periods.")
     chosen = presets.resolve(options["preset"], timed, **{name: options[name] for name in presets.OPTIONS})
     chosen["lag_correlations"] = correlations.read_lags(options["lag_correlations"])
+    chosen["seasonal"] = structural.checked_cycle(options["seasonal"])
     return plain(**options | chosen | {"covariance": None if options["covariance"] is None else "given"})
 
 
@@ -53,7 +58,7 @@ class PreparedTimeSeries(Prepared):
         neighbours = options.pop("neighbours")
         self.settings = settings = _checked_settings(options)
         self.further = further = Further(settings, neighbours)
-        form = Form(*(settings[key] for key in ("link", "area_effect", "trend", "irregular")))
+        form = structural.form_of(settings)
         self.keeps_errors = settings["sampling_variance"] == "known" and settings["cv"] is None
         ids = options["area"], options["time"], *grouping_columns(settings["formula"])
         self.table = self.frame = frame = as_frame(data, ids=ids)
@@ -63,8 +68,13 @@ class PreparedTimeSeries(Prepared):
         further.read_terms(design, frame, slopes=False, area_effect=form.area_effect == "random")
         if form.area_effect == "fixed":
             further.refuse("A panel with fixed area effects", "Set area_effect='random'.")
+        if form.structural:
+            further.refuse(f"A panel with {structural.named(form)}", "Leave one of them out.")
         whole, layout, survey = read_survey(frame, design, panel, form, settings, options["covariance"])
         self.response, self.survey, self._direct_se = design.response_name, survey, np.sqrt(whole.variance)
+        if form.structural:
+            structural.check_series(form, panel, survey.observed)
+            design = structural.with_starts(design, form, panel, survey.observed)
         self.regression = regression = read_regression(design, panel, survey.observed, form.area_effect)
         self.steady = self.keeps_errors and bool(survey.observed.all())
         settings["absorbed"] = regression.absorbed
@@ -120,14 +130,26 @@ class PreparedTimeSeries(Prepared):
         propriety.check_variances(survey, panel, form, self.settings, self.prior)
         propriety.check_zeros(survey, panel, form, kind)
         propriety.check_separation(form, panel, survey.observed)
+        structural.warn_of_prior(form, self.settings["prior"])
 
     def tails(self) -> Tails:
         tails = propriety.tails(self.layout.form, self.panel, self.survey, self.regression, self.prior)
         kept = self.arrays["kept"]
         return replace(tails, rows=tails.rows[kept], logarithm=np.asarray(tails.logarithm)[kept])
 
+    @property
+    def samplers(self) -> tuple[str, ...]:
+        return ("auto", "nuts") if self.layout.form.structural else self.definition.samplers
+
+    def further_columns(self, draws: Mapping[str, np.ndarray]) -> dict[str, Any]:
+        if SEASONAL_EFFECT not in draws:
+            return {}
+        return dict(zip(ADJUSTED, moments_without_seasons(draws, self.layout.form.link), strict=True))
+
     def sampler(self, name: str, dtype: str, varying: bool) -> Sampler:
         data = self.data.data
+        if name == "auto" and not self.further and sampling.needs_collapsing(data):
+            return sampling.collapsed_sampler(data, dtype, not varying and self._shared, self._lags)
         gibbs = published.kernel if data.form == published.FORM else blocked.kernel
         kernel, warmup = (gibbs, 1000) if name == "gibbs" else (tuned.kernel, 100)
         positive = frozenset(effect.variance for effect in data.form.effects)
@@ -140,6 +162,34 @@ class PreparedTimeSeries(Prepared):
     @property
     def _shared(self) -> bool:
         return correlations.shared(self.layout.correlation, self.data.data.survey.observed)
+
+    @property
+    def _lags(self) -> int:
+        return correlations.bandwidth(self.layout.correlation)
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        normal = self.layout.form.link == "identity" and self.survey.variance is not None
+        return self.definition.methods if normal and not self.further else ()
+
+    @property
+    def fits_on_host(self) -> bool:
+        return self.data.data.offset.size <= _MOST_CELLS_ON_HOST
+
+    def method(self, name: str, options: Mapping[str, Any]) -> tuple[Method, dict[str, Any]]:
+        one_of(name, "method", self.definition.methods)
+        self.further.refuse("A panel's EBLUP", "Use sample() (--method mcmc).")
+        if not self.methods:
+            raise InputError(
+                "TimeSeries has a classical method only under link='identity', with sampling variances that "
+                "are 'known' or 'smoothed-cv'. For this model call sample() (--method mcmc)."
+            )
+        form, observed = self.layout.form, self.survey.observed
+        propriety.check_estimable(form, self.panel, observed, self.regression)
+        return Method(name, str(self._lags)), {}
+
+    def variance_degrees(self) -> dict[str, int]:
+        return propriety.variance_degrees(self.layout.form, self.panel, self.survey.observed, self.regression)
 
     def view_of_areas(self, n: np.ndarray) -> View:
         if self.layout.kept is not None:
@@ -154,6 +204,8 @@ class PreparedTimeSeries(Prepared):
         mean = self.regression.matrix @ values.pop("beta", np.zeros(0))
         if form.area_effect == "fixed":
             source = given if area_effects is None and isinstance(given, Fit) else area_effects
+            if form.structural:
+                mean += on_host(fixed_starts, given, self.panel, self.survey, mean, form)
             levels = on_host(fixed_levels, source, self.panel, self.survey, mean, form.link)
             mean += levels[self.panel.area_index]
         elif area_effects is not None:

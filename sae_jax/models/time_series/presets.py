@@ -18,7 +18,7 @@ _PRESETS = {
 _CHOICES = {
     "link": ("identity", "log", "logit"),
     "area_effect": ("random", "fixed"),
-    "trend": ("random-walk", "ar1", "none"),
+    "trend": ("random-walk", "local-linear", "ar1", "none"),
     "irregular": (True, False),
     "sampling_variance": ("known", "smoothed-cv", "constant-cv", "constant-deff"),
 }

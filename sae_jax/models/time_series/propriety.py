@@ -17,6 +17,7 @@ from sae_kernels.time_series.survey import Rows
 
 # Standard errors from the edge beyond which a chain seldom leaves the peak of a fixed effect's likelihood.
 _DOUBTFUL = 5.5
+_SIMPLER = "Set trend='none' or irregular=False, or add periods."
 
 
 def check_overall_level(survey: Rows, link: str) -> None:
@@ -57,8 +58,15 @@ def _degrees(form: Form, panel: Panel, observed: np.ndarray, regression: Regress
         within = within_areas(regression.whitened, panel, observed)[observed]
         between = p - np.linalg.matrix_rank(within, tol=1e-8 * np.sqrt(len(within)))
         sets.append((["area_variance"], areas - between, f"{areas} area(s) with data"))
-    if form.trend or form.irregular:
-        spare = observed.sum() - p - (areas if form.area_effect == "fixed" else 0)
+        counts = panel.grid.counts(observed)
+        if form.sloped:
+            series = int((counts > 1).sum())
+            sets.append((["area_slope_variance"], series - 1, f"{series} area(s) with two periods"))
+        if form.seasonal:
+            contrasts = int(np.clip(counts - 1, 0, form.seasonal - 1).sum()) - (form.seasonal - 1)
+            sets.append((["area_seasonal_variance"], contrasts, f"the seasons of {areas} area(s)"))
+    if form.trend or form.irregular or form.seasonal:
+        spare = observed.sum() - p - areas * form.flat(1).shape[1]
         sets.append((variances, spare, f"{observed.sum()} direct estimate(s) in {areas} area(s)"))
     return sets
 
@@ -73,6 +81,26 @@ def check_degrees(
                 f"{listing(names)}, so the posterior is improper under this prior. Add data, drop covariates "
                 "or effects, or set prior='half-normal'."
             )
+
+
+def variance_degrees(
+    form: Form, panel: Panel, observed: np.ndarray, regression: Regression
+) -> dict[str, int]:
+    """The contrasts that bear on each variance."""
+    sets = reversed(_degrees(form, panel, observed, regression))
+    return {name: degrees for names, degrees, _ in sets for name in names}
+
+
+def check_estimable(form: Form, panel: Panel, observed: np.ndarray, regression: Regression) -> None:
+    """For REML, which has no prior to rest on."""
+    for names, degrees, source in _degrees(form, panel, observed, regression):
+        if degrees < len(names):
+            raise InputError(
+                f"Too few areas or periods: {source} leave {degrees} degree(s) of freedom for "
+                f"{listing(names)}. Add data, or drop covariates or effects."
+            )
+    if fault := _inseparable(form, panel, observed):
+        raise InputError(f"{fault}. {_SIMPLER}")
 
 
 def tails(form: Form, panel: Panel, survey: Rows, regression: Regression, prior: VariancePrior) -> Tails:
@@ -94,18 +122,26 @@ def tails(form: Form, panel: Panel, survey: Rows, regression: Regression, prior:
     return Tails(variances, {"beta": 2 * min(variances.values(), default=np.inf)}, rows, logarithm)
 
 
-def check_separation(form: Form, panel: Panel, observed: np.ndarray) -> None:
+def _inseparable(form: Form, panel: Panel, observed: np.ndarray) -> str | None:
     """Short series have fewer distinct variances and covariances than the model has parameters."""
     longest = int(panel.grid.counts(observed).max())
-    moments = longest - 1 if form.area_effect == "fixed" else longest
-    if form.area_effect == "random" and form.trend == "random-walk" and panel.periods.count > 1:
+    moments = longest - form.flat(1).shape[1]
+    if (
+        form.area_effect == "random"
+        and form.trend in ("random-walk", "local-linear")
+        and panel.periods.count > 1
+    ):
         moments += 1  # the variance grows with time
     if len(form.parameters) <= moments:
-        return
-    warn(
-        f"No area has more than {longest} period(s) of data, so {listing(form.parameters)} are not "
-        "identified, and rest on their prior. Set trend='none' or irregular=False, or add periods."
+        return None
+    return (
+        f"No area has more than {longest} period(s) of data, so {listing(form.parameters)} are not identified"
     )
+
+
+def check_separation(form: Form, panel: Panel, observed: np.ndarray) -> None:
+    if fault := _inseparable(form, panel, observed):
+        warn(f"{fault}, and rest on their prior. {_SIMPLER}")
 
 
 def check_zeros(survey: Rows, panel: Panel, form: Form, sampling_variance: str) -> None:
@@ -127,7 +163,7 @@ def check_variances(
     """What can go wrong only under the identity link."""
     if form.link != "identity":
         return
-    if settings["sampling_variance"] == "constant-cv" and (form.trend or form.irregular):
+    if settings["sampling_variance"] == "constant-cv" and (form.trend or form.irregular or form.seasonal):
         fault = "Under link='identity' and sampling_variance='constant-cv' the posterior is improper, as the "
         cure = "Use sampling_variance='constant-deff', or blank them."
         refuse(survey.observed & (survey.value == 0), panel.labels, f"{fault}direct estimate is 0", cure)
