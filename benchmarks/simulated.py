@@ -9,6 +9,14 @@ from scipy.special import expit
 LAG_CORRELATIONS = (0.48, 0.31, 0.21, 0.16, 0.11, 0.10)
 SHORT_PANEL_VARIANCES = {"trend_variance": 0.005, "irregular_variance": 0.0012}
 LONG_PANEL_VARIANCES = {"trend_variance": 0.00025}
+SEASONAL_VARIANCES = {
+    "area_variance": 0.03,
+    "area_slope_variance": 1e-6,
+    "area_seasonal_variance": 4e-4,
+    "trend_variance": 2.5e-4,
+    "slope_variance": 1e-7,
+    "seasonal_variance": 2e-6,
+}
 
 
 def cross_section(areas: int, seed: int = 0) -> pd.DataFrame:
@@ -108,3 +116,34 @@ def two_responses(areas: int, seed: int = 0) -> pd.DataFrame:
     for j, name in enumerate(("first", "second")):
         columns |= {name: direct[:, j], f"{name}_variance": spread[:, j] ** 2, f"{name}_truth": truth[:, j]}
     return pd.DataFrame(columns)
+
+
+def monthly_waves(periods: int) -> np.ndarray:
+    """(periods, 11): the cosine and the sine of each seasonal frequency, less the last sine, which is 0."""
+    angles = np.outer(np.arange(periods), np.arange(1, 7)) * np.pi / 6
+    return np.stack([np.cos(angles), np.sin(angles)], -1).reshape(periods, -1)[:, :-1]
+
+
+def seasonal_panel(periods: int, areas: int = 51, seed: int = 0) -> pd.DataFrame:
+    """Monthly rates as in `long_panel`, but with a slope, and a seasonal pattern that differs by area and drifts."""
+    rng, times, spread = (
+        np.random.default_rng(seed),
+        np.arange(periods),
+        {k: v**0.5 for k, v in SEASONAL_VARIANCES.items()},
+    )
+    x = rng.normal(2.45, 0.35, (areas, 1)) + 0.5 * np.sin(times / 18) + _walks(rng, 0.0004, areas, periods)
+    slopes = rng.normal(0, spread["area_slope_variance"], (areas, 1)) + _walks(
+        rng, spread["slope_variance"] ** 2, areas, periods
+    )
+    trend = _walks(rng, spread["trend_variance"] ** 2, areas, periods) + slopes.cumsum(1) - slopes
+    adjusted, seasons = (
+        rng.normal(-3.6, spread["area_variance"], (areas, 1)) + 0.3 * x + trend,
+        np.zeros(x.shape),
+    )
+    for wave, common in zip(monthly_waves(periods).T, [0.08, 0.03, 0.05, -0.02, *[0] * 7], strict=True):
+        sizes = rng.normal(common, spread["area_seasonal_variance"], (areas, 1))
+        seasons += wave * (sizes + _walks(rng, spread["seasonal_variance"] ** 2, areas, periods))
+    truth = expit(adjusted + seasons)
+    variance = np.exp(rng.uniform(np.log(0.00017), np.log(0.0017), (areas, 1))) * truth * (1 - truth)
+    direct = _survey(rng, truth, variance)
+    return _panel(direct=direct, variance=variance, x=x, truth=truth, adjusted_truth=expit(adjusted))

@@ -56,7 +56,7 @@ def log(x: Array) -> Array:
 
 def computed_once(x: Array) -> Array:
     """x itself. XLA would repeat a series in each loop that reads it, but it stores a quotient."""
-    return x if compact.value else x / jnp.where(jnp.isnan(x), 2, 1)
+    return x if compact.value or not isinstance(x, Array) else x / jnp.where(jnp.isnan(x), 2, 1)
 
 
 def sine(angle: Array) -> Array:

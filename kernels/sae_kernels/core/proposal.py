@@ -23,6 +23,10 @@ _DEGREES = 8  # even, so that a χ² is a sum of exponentials
 #: The share and the spread of the last component, which is never fitted and keeps the weights bounded.
 _GUARD = 0.03, 2.5
 _MOST_ROUNDS, _UPDATES = 6, 5
+
+_FLATTER = (
+    0.8  # the power of the density that is fitted, since a proposal does better too wide than too narrow
+)
 _GOOD = 0.75  # the efficiency of importance sampling at which the rounds end
 
 
@@ -100,7 +104,7 @@ def learn(log_density: Callable[[Any], Any], mode: Any, hessian: Any, points: in
         zeta = (old.means[:, None] + dot(variates, old.roots.mT)).reshape(-1, size)
         (placed, jacobian), densities = coordinates.place(zeta), old._components(zeta)[1]
         target = log_density(placed) + jacobian
-        target = xp.exp(target - target.max())
+        target = xp.exp(_FLATTER * (target - target.max()))
         weights = target / densities.mean(1)
         efficiency = weights.mean() ** 2 / (weights * target / dot(densities, old.shares)).mean()
         weights = xp.minimum(

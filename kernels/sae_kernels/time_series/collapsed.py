@@ -8,10 +8,10 @@ under a normal likelihood (``marginal``). The posterior is then
 
 where the excess is the true log likelihood less the normal one. A sweep proposes new parameters with each area's
 z held, which carries its effects along, and then a new z in every area. Where the excess is rough, proposals
-are more often local, and a step takes more sweeps.
+are more often local.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,10 +23,14 @@ from sae_kernels.core.linalg import dot
 from sae_kernels.core.metropolis import BlockInfo, decide, turned
 from sae_kernels.core.proposal import Proposal, stride
 from sae_kernels.core.random import Source
+from sae_kernels.effects.effect import Parameters
 from sae_kernels.effects.seasonal import SEASONAL_EFFECT, waves
 from sae_kernels.time_series import effects
 from sae_kernels.time_series.marginal import Given, Normals, Panel, Sites
 from sae_kernels.time_series.sites import approximate, excess, new_normals
+
+#: η, the areas' own part of its seasonal component, β and the parameters.
+Kept = tuple[Array, Array | None, Array, Parameters]
 
 
 class Prepared(NamedTuple):
@@ -58,17 +62,23 @@ class Unfolded(NamedTuple):
 def prepare(panel: Panel) -> Prepared:
     panel = jax.tree.map(jnp.asarray, panel)
     with jax.default_matmul_precision("highest"):
-        return Prepared(panel, *approximate(panel))
+        fitted, proposal = approximate(panel)
+    return Prepared(panel, fitted.sites, fitted.roughness, proposal)
 
 
-def _place(state: State, given: Given, prepared: Prepared) -> Placed:
+def place(state: State, given: Given, prepared: Prepared) -> Placed:
     eta, seasonal = given.draw(
         given.marginal.draw(state.omega), state.normals, prepared.sites, prepared.panel
     )
     return Placed(eta, seasonal, excess(eta, prepared.sites, prepared.panel))
 
 
-def _weigh(zeta: Array, prepared: Prepared) -> tuple[Given, Array]:
+def parameters_at(zeta: Array, prepared: Prepared) -> Parameters:
+    point = zeta if prepared.proposal is None else prepared.proposal.coordinates.place(zeta)[0]
+    return effects.constrain(point, prepared.panel.data.form)
+
+
+def weigh(zeta: Array, prepared: Prepared) -> tuple[Given, Array]:
     data, proposal = prepared.panel.data, prepared.proposal
     point, jacobian = (zeta, 0) if proposal is None else proposal.coordinates.place(zeta)
     given = Given.at(effects.constrain(point, data.form), prepared.sites, prepared.panel)
@@ -77,8 +87,8 @@ def _weigh(zeta: Array, prepared: Prepared) -> tuple[Given, Array]:
 
 
 def unfold(state: State, prepared: Prepared) -> Unfolded:
-    given, density = _weigh(state.zeta, prepared)
-    return Unfolded(state, given, density, _place(state, given, prepared))
+    given, density = weigh(state.zeta, prepared)
+    return Unfolded(state, given, density, place(state, given, prepared))
 
 
 def fold(unfolded: Unfolded) -> State:
@@ -98,7 +108,7 @@ def init(key: Array, prepared: Prepared) -> State:
 
 
 def variates(key: Array, prepared: Prepared, steps: int) -> Array:
-    """A key for each step, since the number of its sweeps is not known beforehand."""
+    """A key for each step. Its variates are so many that drawing them ahead would gain nothing."""
     return jax.random.key_data(jax.random.split(key, steps))
 
 
@@ -107,23 +117,34 @@ def _roughness(prepared: Prepared) -> Array:
 
 
 def _move_parameters(source: Source, old: Unfolded, prepared: Prepared) -> tuple[Unfolded, Array]:
+    """Under a normal likelihood it leaves the effects behind, for the next move draws them afresh."""
     (zeta, omega, normals), proposal = old.state, prepared.proposal
     local, gain = source.uniform() < jnp.clip(_roughness(prepared) / 2, 0.1, 0.5), jnp.zeros(())
     if proposal is not None:
         zeta = jnp.where(local, zeta + stride(source, 1, len(zeta))[0], proposal.draw(source, 1)[0])
         gain = jnp.where(local, 0, proposal.log_density(old.state.zeta) - proposal.log_density(zeta))
     turn = jnp.where(local, source.uniform(), 1)
-    new = unfold(State(zeta, turned(omega, turn, _new_omega(source, prepared.panel)), normals), prepared)
+    state = State(zeta, turned(omega, turn, _new_omega(source, prepared.panel)), normals)
+    new = (
+        Unfolded(state, *weigh(zeta, prepared), old.placed)
+        if prepared.panel.normal
+        else unfold(state, prepared)
+    )
     gain += new.log_density - old.log_density + (new.placed.excess - old.placed.excess).sum()
     return decide(source.log_uniform(), gain, new, old)
 
 
 def _move_areas(source: Source, old: Unfolded, prepared: Prepared) -> tuple[Unfolded, Array]:
     by_area, shape = source.among(prepared.panel.data.extent.areas), prepared.roughness.shape
-    turn = jnp.minimum(1, (0.05 + 1.8 * by_area.uniform(shape)) / jnp.maximum(prepared.roughness, 0.05))
     fresh = new_normals(source, prepared.panel)
+    if prepared.panel.normal:
+        state = State(old.state.zeta, _new_omega(source, prepared.panel), fresh)
+        return old._replace(state=state, placed=place(state, old.given, prepared)), jnp.ones(shape, bool)
+    # Now and then a short turn lets an area leave a tail in which its likelihood is much flatter than usual.
+    boldness = by_area.uniform(shape)
+    turn = jnp.minimum(1, jnp.minimum(0.1 + 8 * boldness, (0.05 + 1.8 * boldness) / prepared.roughness))
     normals = jax.tree.map(lambda now, new: turned(now, turn, new), old.state.normals, fresh)
-    placed = _place(old.state._replace(normals=normals), old.given, prepared)
+    placed = place(old.state._replace(normals=normals), old.given, prepared)
     accepted = by_area.log_uniform(shape) < placed.excess - old.placed.excess
     normals, placed = jax.tree.map(
         lambda new, now: jnp.where(accepted, new, now), (normals, placed), (old.state.normals, old.placed)
@@ -131,26 +152,21 @@ def _move_areas(source: Source, old: Unfolded, prepared: Prepared) -> tuple[Unfo
     return old._replace(state=old.state._replace(normals=normals), placed=placed), accepted
 
 
-def advance(key: Array, state: Unfolded, prepared: Prepared) -> tuple[Unfolded, BlockInfo]:
-    """The acceptances are those of the last sweep."""
-
-    def sweep(number: Any, carry: tuple[Unfolded, BlockInfo]) -> tuple[Unfolded, BlockInfo]:
-        source = Source(jax.random.fold_in(jax.random.wrap_key_data(key), number), float)
-        now, moved = _move_parameters(source, carry[0], prepared)
-        now, accepted = _move_areas(source, now, prepared)
-        return now, BlockInfo(prepared.panel.data.extent.area_mean(accepted, float), moved)
-
-    sweeps = 1
-    return lax.fori_loop(0, sweeps, sweep, (state, BlockInfo(jnp.zeros(()), jnp.array(False))))
+def sweep(source: Source, old: Unfolded, prepared: Prepared) -> tuple[Unfolded, BlockInfo]:
+    now, moved = _move_parameters(source, old, prepared)
+    now, accepted = _move_areas(source, now, prepared)
+    return now, BlockInfo(prepared.panel.data.extent.area_mean(accepted, float), moved)
 
 
-def keep(now: Unfolded) -> tuple[Array, Array | None, Array, Any]:
+def advance(key: Array, old: Unfolded, prepared: Prepared) -> tuple[Unfolded, BlockInfo]:
+    return sweep(Source(jax.random.wrap_key_data(key), float), old, prepared)
+
+
+def keep(now: Unfolded) -> Kept:
     return *now.placed[:2], now.given.marginal.draw(now.state.omega), now.given.parameters
 
 
-def complete(
-    key: Array, kept: tuple[Array, Array | None, Array, Any], prepared: Prepared
-) -> dict[str, Array]:
+def complete(key: Array, kept: Kept, prepared: Prepared) -> dict[str, Array]:
     (eta, seasonal, beta, parameters), data = kept, prepared.panel.data
     draws, form = data.restore(eta, beta, parameters), data.form
     if seasonal is None or form.seasonal is None:

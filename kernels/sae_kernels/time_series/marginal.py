@@ -37,6 +37,8 @@ class Panel(NamedTuple):
     data: Data
     band: Band
     root: Any  # (T, T) or (m, T, T): the lower Cholesky factor of C
+    #: (T, T, m): C⁻¹ over the cells whose sites stand for their likelihood, if that is not the survey's own.
+    precision: Any = None
 
     def padded(self) -> "Panel":
         data = self.data.padded()

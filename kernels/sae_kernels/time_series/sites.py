@@ -3,6 +3,7 @@
 The likelihood's slope and curvature are averaged over the approximate posterior, as in ``approximation``.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -21,8 +22,7 @@ from sae_kernels.time_series.products import over_periods, times_symmetric
 _PAIRS = 8  # of antithetic points that the averages are taken over
 _REFITS = 3  # of the sites, after each step in the parameters
 _MOST_REFITS = 12  # times, after which they are taken as they are
-#: Cells times points, which is about what each round of learning the proposal may cost.
-_WORK = 2**19
+_POINTS, _SHORT = 256, 24
 
 
 def new_normals(source: Source, panel: Panel) -> Normals:
@@ -44,7 +44,12 @@ def excess(eta: Array, sites: Sites, panel: Panel) -> Array:
         return jnp.zeros(eta.shape[1])
     errors = jnp.where(survey.observed, (sites.response + data.offset - eta) / sites.spread, 0)
     value = likelihood.log_likelihood(data.form.to_theta(eta), survey)
-    value += over_periods(errors * times_symmetric(survey.precision, errors)) / 2
+    value += (
+        over_periods(
+            errors * times_symmetric(survey.precision if panel.precision is None else panel.precision, errors)
+        )
+        / 2
+    )
     return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
 
@@ -55,6 +60,10 @@ class Fitted(NamedTuple):
     roughness: Array
     settled: Array
     count: Array
+
+    @classmethod
+    def fixed(cls, sites: Sites, mean: Array) -> "Fitted":
+        return cls(sites, mean, jnp.zeros(mean.shape[1]), jnp.array(True), jnp.array(0))
 
 
 def _sites(mean: Array, deviations: Array, panel: Panel) -> Sites:
@@ -92,34 +101,36 @@ def _refitted(point: Array, old: Fitted, panel: Panel) -> Fitted:
     return Fitted(_sites(mean, deviations, panel), mean, roughness, settled, old.count + 1)
 
 
-def approximate(panel: Panel) -> tuple[Sites, Array, Proposal | None]:
-    """The sites, their roughness (m,), and a proposal for the parameters, if there are any."""
-    data, form, mean = panel.data, panel.data.form, first_mean(panel.data)
-    sites = panel.own_sites() if panel.normal else _sites(mean, 0 * mean[None], panel)
-    first = Fitted(sites, mean, jnp.zeros(mean.shape[1]), jnp.array(True), jnp.array(0))
+def _refreshed(point: Array, old: Fitted, panel: Panel) -> tuple[Fitted, Array]:
+    last = jnp.minimum(old.count + _REFITS, _REFITS * _MOST_REFITS)
+    new = lax.while_loop(
+        lambda now: ~now.settled & (now.count < last),
+        lambda now: _refitted(point, now, panel),
+        old._replace(settled=jnp.array(False)),
+    )
+    return new, new.count <= old.count + 1
+
+
+def propose(first: Fitted, panel: Panel, refit: bool) -> tuple[Fitted, Proposal | None]:
+    """With ``refit`` the sites follow the search for the parameters' mode. Without parameters, no proposal."""
+    form, start = panel.data.form, first_point(first.mean, panel.data)
 
     def log_density(point: Array, fitted: Fitted) -> Array:
         value = Given.at(effects.constrain(point, form), fitted.sites, panel).marginal.log_density
-        return jnp.nan_to_num(value + effects.log_prior(point, form, data.prior), nan=-np.inf, neginf=-np.inf)
+        value += effects.log_prior(point, form, panel.data.prior)
+        return jnp.where(value < np.inf, value, -np.inf)
 
     def refresh(point: Array, old: Fitted) -> tuple[Fitted, Array]:
-        if panel.normal:
-            return old, old.settled
-        last = jnp.minimum(old.count + _REFITS, _REFITS * _MOST_REFITS)
-        new = lax.while_loop(
-            lambda now: ~now.settled & (now.count < last),
-            lambda now: _refitted(point, now, panel),
-            old._replace(settled=jnp.array(False)),
-        )
-        return new, new.count <= old.count + 1
+        return _refreshed(point, old, panel) if refit else (old, old.settled)
 
-    start = first_point(mean, data)
     if not form.parameters:
-        fitted = lax.fori_loop(0, _MOST_REFITS, lambda _, old: refresh(start, old)[0], first)
-        return fitted.sites, fitted.roughness, None
-    found = maximise(log_density, refresh, start, first, 0.05)
-    points = 256 * len(start) if len(mean) <= 24 else 0
-    proposal = learn(
-        lambda x: lax.map(lambda own: log_density(own, found.context), x), found.point, found.hessian, points
-    )
-    return found.context.sites, found.context.roughness, proposal
+        return lax.fori_loop(0, _MOST_REFITS, lambda _, old: refresh(start, old)[0], first), None
+    point, fitted, hessian, *_ = maximise(log_density, refresh, start, first, 0.05)
+    points = _POINTS * len(start) if len(first.mean) <= _SHORT else 0
+    return fitted, learn(partial(lax.map, lambda own: log_density(own, fitted)), point, hessian, points)
+
+
+def approximate(panel: Panel) -> tuple[Fitted, Proposal | None]:
+    mean = first_mean(panel.data)
+    sites = panel.own_sites() if panel.normal else _sites(mean, 0 * mean[None], panel)
+    return propose(Fitted.fixed(sites, mean), panel, not panel.normal)

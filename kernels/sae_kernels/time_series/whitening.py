@@ -12,8 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sae_kernels.core.arrays import namespace, scan
-from sae_kernels.core.compact import compact
-from sae_kernels.core.elementary import log
+from sae_kernels.core.elementary import computed_once, log
 from sae_kernels.core.linalg import dot
 from sae_kernels.core.regression import inverse_root
 from sae_kernels.effects.effect import Effect, Parameters
@@ -27,10 +26,8 @@ def covariance_of(effects: Sequence[Effect], parameters: Parameters, periods: in
 
 
 def _over_states(left: Any, right: Any) -> Any:
-    """Σ left[j]·right[j]. Written out, it runs along the areas in vector instructions."""
-    if namespace(left, right) is np or compact.value:
-        return (left * right.reshape(len(right), *[1] * (left.ndim - 2), -1)).sum(0)
-    return sum((x * y for x, y in zip(left[1:], right[1:], strict=True)), left[0] * right[0])
+    """Σ left[j]·right[j], for left (n, ..., m) and right (n, m)."""
+    return (left * right.reshape(len(right), *[1] * (left.ndim - 2), -1)).sum(0)
 
 
 class Filter(NamedTuple):
@@ -123,7 +120,9 @@ def filtered(
         (covariance, means), (loadings, seen, values, kept, shocks) = carry, own
         gains = _over_states(covariance, loadings)
         scales = seen / xp.sqrt(xp.where(seen, _over_states(gains, loadings), 1))
-        gains, innovations = gains * scales, scales * (values - _over_states(means, loadings))
+        gains, innovations = (
+            computed_once(scales * x) for x in (gains, values - _over_states(means, loadings))
+        )
         covariance = (covariance - gains[:, None] * gains) * (kept[:, None] * kept)[..., None] + shocks[
             ..., None
         ]

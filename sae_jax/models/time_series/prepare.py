@@ -12,7 +12,6 @@ from sae_jax.data.columns import quoted
 from sae_jax.data.formulas import Design, build_design
 from sae_jax.data.random_terms import grouping_columns
 from sae_jax.data.tables import as_frame
-from sae_jax.engine.settings import Job
 from sae_jax.errors import InputError, listing, warn
 from sae_jax.models.mixed import running
 from sae_jax.models.mixed.further import Further
@@ -31,8 +30,8 @@ from sae_jax.results.seasons import ADJUSTED, moments_without_seasons
 from sae_kernels.core.model import Method, Sample
 from sae_kernels.effects.seasonal import SEASONAL_EFFECT
 from sae_kernels.mixed.structure import Structure
-from sae_kernels.time_series import blocked, mixed, published, tuned
-from sae_kernels.time_series.data import Data, Form
+from sae_kernels.time_series import mixed
+from sae_kernels.time_series.data import Form
 from sae_kernels.time_series.model import posterior
 from sae_kernels.time_series.simulation import Parameters
 
@@ -147,16 +146,8 @@ class PreparedTimeSeries(Prepared):
         return dict(zip(ADJUSTED, moments_without_seasons(draws, self.layout.form.link), strict=True))
 
     def sampler(self, name: str, dtype: str, varying: bool) -> Sampler:
-        data = self.data.data
-        if name == "auto" and not self.further and sampling.needs_collapsing(data):
-            return sampling.collapsed_sampler(data, dtype, not varying and self._shared, self._lags)
-        gibbs = published.kernel if data.form == published.FORM else blocked.kernel
-        kernel, warmup = (gibbs, 1000) if name == "gibbs" else (tuned.kernel, 100)
-        positive = frozenset(effect.variance for effect in data.form.effects)
-        job = Job(kernel, None, 2 * data.offset.size, warmup, positive, costly=True)
-        own = Sampler(
-            job, posterior, (not varying and self._shared,), None if name == "gibbs" else Data.padded
-        )
+        shared, lags = not varying and self._shared, None if self.further else self._lags
+        own = sampling.sampler(self.data.data, self.layout.errors.kind, name, dtype, shared, lags)
         return running.sampler(self, name, dtype, own, mixed.of_posterior)
 
     @property
