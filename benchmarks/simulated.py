@@ -96,7 +96,7 @@ def long_panel(periods: int, seed: int = 0) -> pd.DataFrame:
 
 
 def with_outliers(areas: int, seed: int = 0) -> pd.DataFrame:
-    """`cross_section`, but every fifteenth area is moved by 5 to 12, which is 7 to 17 times the usual effect."""
+    """`cross_section`, but every fifteenth area is moved by 5 to 12: 7 to 17 times the usual effect."""
     data, rng = cross_section(areas, seed), np.random.default_rng(seed + 1)
     shift = (data.index % 15 == 7) * rng.choice([-1, 1], areas) * rng.uniform(5, 12, areas)
     return data.assign(direct=data["direct"] + shift, truth=data["truth"] + shift, outlier=shift != 0)
@@ -109,7 +109,11 @@ def two_responses(areas: int, seed: int = 0) -> pd.DataFrame:
     """
     rng = np.random.default_rng(seed)
     n, x = np.maximum(5, rng.lognormal(3.2, 0.7, areas)), rng.lognormal(1.15, 0.5, areas)
-    truth = [3.2, 20] + np.outer(x, [1.1, 1.5]) + rng.multivariate_normal([0, 0], [[1, 1.4], [1.4, 4]], areas)
+    truth = (
+        np.array([3.2, 20])
+        + np.outer(x, [1.1, 1.5])
+        + rng.multivariate_normal([0, 0], [[1, 1.4], [1.4, 4]], areas)
+    )
     spread = np.sqrt(np.outer(1 / n, [50, 40]))
     direct = truth + spread * rng.multivariate_normal([0, 0], [[1, 0.2], [0.2, 1]], areas)
     columns = {"area": [f"A{i:05d}" for i in range(areas)], "x": x, "covariance": 0.2 * spread.prod(1)}
@@ -125,7 +129,7 @@ def monthly_waves(periods: int) -> np.ndarray:
 
 
 def seasonal_panel(periods: int, areas: int = 51, seed: int = 0) -> pd.DataFrame:
-    """Monthly rates as in `long_panel`, but with a slope, and a seasonal pattern that differs by area and drifts."""
+    """As `long_panel`, but with a slope, and a seasonal pattern that differs by area and drifts."""
     rng, times, spread = (
         np.random.default_rng(seed),
         np.arange(periods),

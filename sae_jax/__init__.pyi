@@ -9,6 +9,7 @@ from .analysis.changes import change as change
 from .analysis.comparison import compare as compare
 from .analysis.ensemble import triple_goal as triple_goal
 from .analysis.raking import rake as rake
+from .analysis.seasons import seasonally_adjusted as seasonally_adjusted
 from .analysis.splitting import split as split
 from .data.tables import read_table as read_table
 from .design_based.estimators import direct as direct

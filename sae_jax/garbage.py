@@ -1,6 +1,8 @@
-"""Holding Python's garbage collector back."""
+"""Holding Python's garbage collector back, and handing freed memory to the system."""
 
+import ctypes
 import gc
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -15,3 +17,9 @@ def uncollected() -> Iterator[None]:
     finally:
         if enabled:
             gc.enable()
+
+
+def release_freed_memory() -> None:
+    """The GNU C library keeps what the compiler has freed, which can be 400 MB."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)

@@ -11,7 +11,7 @@ NAMES = {
         Multivariate NestedError Poisson PovertyMap TimeSeries __version__ aggregate as_fit benchmark change
         checks compare compare_samplers
         datasets direct ensemble greg interop lag_correlations load load_study plots rake read_table selection
-        smooth_variances split study triple_goal write_excel write_report""",
+        seasonally_adjusted smooth_variances split study triple_goal write_excel write_report""",
     "checks": """absolute_relative_error bias_regression convergence cpo cpo_ratios cv_reduction laud_ibrahim
         morans_i posterior_predictive_p_value publication_flags regional_gaps share_inside_direct_intervals
         standardised_residuals covariate_means normality""",

@@ -7,6 +7,7 @@ from benchmarks.problems import (
     fay_herriot,
     multivariate,
     robust,
+    seasonal,
     spatial,
     time_series,
     variances,
@@ -15,5 +16,5 @@ from benchmarks.problems import (
 
 def all_problems() -> dict[str, Problem]:
     """Every problem, by name."""
-    modules = fay_herriot, variances, robust, multivariate, binomial, counts, time_series, spatial
+    modules = fay_herriot, variances, robust, multivariate, binomial, counts, time_series, seasonal, spatial
     return {problem.name: problem for module in modules for problem in module.PROBLEMS}

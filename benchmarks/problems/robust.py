@@ -1,7 +1,7 @@
 """Fay-Herriot with Student-t and horseshoe area effects, on a survey with outliers.
 
-NUTS has θ integrated out and drawn afterwards, and whitened covariates. It samples the logarithm of each local
-variance, less the part that trades off against the area variance where the data hold their product.
+NUTS has θ integrated out and drawn afterwards, and whitened covariates. It samples the logarithm of each
+local variance, less the part that trades off against the area variance where the data hold their product.
 """
 
 from functools import partial

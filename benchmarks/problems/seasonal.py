@@ -2,7 +2,8 @@
 
 The data hold each area's mean level and mean pattern, so NUTS samples those about their least squares values,
 and takes them out of the drifting components. Those are non-centred, each in its own eigenvectors. It starts
-with the variances that the data were simulated from, and every parameter is scaled by its rough standard error.
+with the variances that the data were simulated from, and every parameter is scaled by its rough standard
+error.
 """
 
 from functools import partial

@@ -10,7 +10,9 @@ import pandas as pd
 from sae_jax.errors import collected
 from sae_jax.results.fit import Fit
 from sae_jax.results.record import Record
+from sae_jax.results.seasons import ADJUSTED
 from sae_jax.results.summaries import SUMMARY_COLUMNS, interval, warn_of_unsteady_means
+from sae_kernels.effects.seasonal import SEASONAL_EFFECT
 
 _CHUNK = 2**19  # numbers in the draws that are adjusted at once
 
@@ -48,11 +50,16 @@ def total_columns(rows: pd.DataFrame) -> dict[str, str]:
 def adjusted_fit(
     record: Record, rows: pd.DataFrame, theta: np.ndarray | None, history: str, **parts: Any
 ) -> Fit:
-    """The parameters and the verdict on convergence stay those of the original run."""
+    """The parameters and the verdict on convergence stay those of the original run.
+
+    A seasonal component does not follow the new estimates, and so is left behind.
+    """
+    rows = rows.drop(columns=[*ADJUSTED], errors="ignore")
     settings = {**record.settings, "adjustments": [*record.settings.get("adjustments", ()), history]}
     if theta is not None:
         theta.flags.writeable = False
         parts["draws"] = {**(record.draws or {}), "theta": theta}
+        parts["draws"].pop(SEASONAL_EFFECT, None)
         warn_of_unsteady_means(record.rows, "the adjusted estimates and their errors")
     kept = (*record.warnings, *collected())
     return Fit(replace(record, rows=rows, settings=settings, warnings=kept, log_likelihood=None, **parts))

@@ -19,7 +19,7 @@ def change(fit: Fit, start: Any, end: Any, *, relative: bool = False, level: flo
     """Each area's change from one period to another, allowing for the correlation of the two estimates.
 
     Args:
-        fit: A sampled fit over time.
+        fit: A sampled fit over time. For a seasonally adjusted change, give it ``seasonally_adjusted(fit)``.
         start: A period, as in the data or in an equivalent form.
         end: Another.
         relative: Divide by the size of the value at ``start``, so that 0.1 is a rise of 10%.

@@ -7,8 +7,10 @@ import numpy as np
 
 from sae_jax.engine.moments import Moments
 from sae_jax.errors import InputError
+from sae_jax.garbage import release_freed_memory
 
 _FEWEST_KEPT = 16
+_LARGE = 2 * 10**8  # bytes
 NARROW = 32  # columns, up to which moments cost less in one pass at the end than block by block
 
 
@@ -43,6 +45,8 @@ class Store:
                 f"max_memory is too small to keep {_FEWEST_KEPT} draws of each chain: "
                 f"raise it to at least {_FEWEST_KEPT * self._draw_bytes:,} bytes."
             )
+        if total * self._draw_bytes > _LARGE:
+            release_freed_memory()
         factor = math.ceil(total / (self.stride * self._capacity))
         self.stride *= factor
         self._fresh, self.total = self.total, total

@@ -96,8 +96,8 @@ def warn_of_edges(values: dict[str, float], variances: Collection[str], edge: fl
         )
     if outer := [name for name in values if name not in variances and abs(values[name]) > edge - 1e-6]:
         warn(
-            f"{listing(outer)} is estimated at the edge of its range, where the errors are doubtful. sample() "
-            "(--method mcmc) allows for its uncertainty."
+            f"{listing(outer)} is estimated at the edge of its range, where the errors are doubtful. "
+            "sample() (--method mcmc) allows for its uncertainty."
         )
 
 
@@ -107,7 +107,7 @@ def warn_of_failed_search() -> None:
 
 
 def satterthwaite(variance: np.ndarray, rotation: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """The degrees of freedom of rotation·β. ``slopes`` (d, p, p) are those of β's covariance, in standard errors."""
+    """The degrees of freedom of rotation·β, from the ``slopes`` (d, p, p) of β's covariance, per se."""
     changes = np.einsum("ia,jab,ib->ij", rotation, slopes, rotation)
     with np.errstate(divide="ignore"):
         return np.maximum(2 * variance**2 / (changes**2).sum(1), 1)

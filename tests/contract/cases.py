@@ -1,11 +1,13 @@
 """What the contract is checked on: a case for each model in the registry, and variants with other kernels."""
 
+import warnings
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from sae_jax.models import registry
+from sae_jax.models.base import prepared
 from tests.support.maps import broken_pairs, pairs_table
 
 COVARIATES = list("abcde")
@@ -29,6 +31,20 @@ class Case:
 
     def build(self):
         return self.definition.functions().model(**{self.definition.table: self.table}, **self.options)
+
+    def offered(self):
+        """Its methods and its samplers, which may be fewer than its definition's."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            model = prepared(self.build())
+        return *model.methods, *model.samplers
+
+    def with_terms(self, terms):
+        """With more on the right of its formula, or of its last one."""
+        if "formula" in self.options:
+            return self.varied(formula=self.options["formula"] + terms)
+        *others, last = self.options["formulas"]
+        return self.varied(formulas=[*others, last + terms])
 
     def varied(self, **options):
         return replace(self, options=self.options | options)
@@ -96,6 +112,18 @@ SHARES = Case(
 CASES = {
     "fay-herriot": AREAS,
     "time-series": PANEL,
+    "multivariate": Case(
+        "multivariate",
+        table(30).eval("z = 2 * y + 8 * rate + b + 0.2 * n").eval("w = 3 * v").eval("vw = 0.4 * v"),
+        {
+            "formulas": [f"y ~ {RIGHT}", "z ~ a + b"],
+            "area": "area",
+            "variance": ["v", "w"],
+            "covariance": ["vw"],
+        },
+        {"beta": [10, *SLOPES, 24, 0.6, 1], "area_variance": [0.5, 2], "area_correlation": 0.6},
+        {"y": 1, "z": 1, "v": 2, "w": 2, "vw": 2},
+    ),
     "binomial": SHARES,
     "poisson": Case(
         "poisson", table(30), {"formula": f"events ~ {RIGHT}", "area": "area", "exposure": "n"}, _COUNTS
@@ -125,15 +153,42 @@ CASES = {
 VARIANTS = {
     "many-areas": replace(AREAS, table=table(400)),
     **{name: AREAS.varied(n="n", sampling_variance=name) for name in ("ycm", "yllm", "stkm")},
-    **{
-        name: PANEL.varied(preset=name)
-        for name in ("you-rao-gambino", "you-chen-gambino", "you-2008", "bonnery")
-    },
+    **{name: PANEL.varied(preset=name) for name in ("you-rao-gambino", "you-chen-gambino", "bonnery")},
+    "you-2008": replace(PANEL, table=table(64, 7)).varied(
+        preset="you-2008"
+    ),  # large enough for the tuned sampler
+    "near-one": replace(PANEL, table=PANEL.table.eval("rate = 1 - rate / 5")).varied(
+        link="log", sampling_variance="constant-deff"
+    ),
     "weighted-units": replace(UNITS, table=UNITS.table.assign(w=UNITS.table["n"])).varied(weights="w"),
     "binomial-errors": replace(SHARES, table=SHARES.table.eval("v = share * (1 - share) / n")).varied(
         effective_n=None, variance="v"
     ),
     "ar1": PANEL.varied(trend="ar1"),
+}
+
+_SEASONS = table(12, 11).eval("rate = rate * (1 + 0.2 * (month % 3 - 1))")
+#: Options that change the model itself, and so must do all that a model does.
+FAMILIES = {
+    "student-t": AREAS.varied(area_effect="student-t"),
+    "horseshoe": AREAS.varied(area_effect="horseshoe"),
+    "noisy-covariate": replace(
+        AREAS, table=AREAS.table.eval("a_v = v / 3"), powers=AREAS.powers | {"a_v": -2}
+    ).varied(covariate_variance={"a": "a_v"}),
+    "logit": replace(
+        AREAS, truth={"beta": [-2.2, 0.06, 0, 0, 0, 0], "area_variance": 0.03}, powers={}
+    ).varied(formula=f"rate ~ {RIGHT}", variance="rate_v", transform="logit"),
+    "seasonal": replace(
+        PANEL,
+        table=_SEASONS,
+        truth=PANEL.truth
+        | {
+            "beta": [0.1, 0.01, 0, 0, 0, 0, 0, -0.02, 0.01],
+            "area_slope_variance": 1e-6,
+            "slope_variance": 1e-6,
+        }
+        | {"area_seasonal_variance": 2e-5, "seasonal_variance": 5e-6},
+    ).varied(trend="local-linear", seasonal=3),
 }
 
 

@@ -26,7 +26,7 @@ from sae_jax.models.prepared import on_host
 from sae_jax.studies import study_file
 from sae_kernels.core.arrays import cast
 from sae_kernels.core.random import Source
-from tests.contract.cases import CASES, FURTHER, VARIANTS
+from tests.contract.cases import CASES, FAMILIES, FURTHER, VARIANTS
 from tests.engine.test_checkpoint import killed
 from tests.support.agreement import agreement_scores
 from tests.support.calibration import beyond_chance
@@ -36,12 +36,18 @@ from tests.support.replicates import KEY, Replicates
 from tests.support.twins import disagreements
 
 pytestmark = pytest.mark.filterwarnings("ignore::sae_jax.InputWarning", "ignore::sae_jax.ConvergenceWarning")
-EVERY, WHOLE = CASES | VARIANTS, CASES | FURTHER
+EVERY, WHOLE = CASES | VARIANTS | FAMILIES, CASES | FURTHER | FAMILIES
 #: All models share one sampler for those effects. These two have both kinds, and both kinds of likelihood.
 BROAD = ["bym2-regions", "poisson-regions"]
 RUN = {"draws": 2000, "seed": 1}
 SUMMARY = ["estimate", "se", "lower", "upper"]
-FITTED = [name for name, case in WHOLE.items() if case.definition.methods and "bym2" not in name]
+FITTED = [
+    name
+    for name, case in WHOLE.items()
+    if set(case.offered()) & set(case.definition.methods) and "bym2" not in name
+]
+#: One model for each sampler and each way to fit.
+DISTINCT = [*CASES, *BROAD, "student-t", "noisy-covariate", "seasonal"]
 
 
 def over(names, statistical=False):
@@ -52,7 +58,7 @@ def over(names, statistical=False):
 
 
 def offering(sampler, cases):
-    return [name for name, case in cases.items() if sampler in case.definition.samplers]
+    return [name for name, case in cases.items() if sampler in case.offered()]
 
 
 @functools.cache
@@ -67,7 +73,7 @@ def sampled(name):
 
 def fits(name):
     return {"mcmc": sampled(name)} | (
-        {WHOLE[name].definition.methods[0]: built(name).fit()} if name in FITTED else {}
+        {prepared(built(name)).methods[0]: built(name).fit()} if name in FITTED else {}
     )
 
 
@@ -131,14 +137,17 @@ def test_fit(name):
 
 @pytest.mark.parametrize("name", WHOLE)
 def test_simulate(name):
-    case, response = WHOLE[name], prepared(built(name)).response
+    case, model = WHOLE[name], prepared(built(name))
+    responses, truths = model.response.split(", "), model.truths
+    drawn = [*responses, *model.remeasured, *["rate_v"] * (name == "logit")]
     first, again, other = (built(name).simulate(case.truth, seed) for seed in (1, 1, 2))
     assert_frame_equal(first, again)
-    assert list(first) == [*case.table, "truth"]
-    assert_frame_equal(first.drop(columns=[response, "truth"]), case.table.drop(columns=response))
-    assert (first["truth"] != other["truth"]).all()
+    assert list(first) == [*case.table, *truths]
+    assert_frame_equal(first.drop(columns=[*drawn, *truths]), case.table.drop(columns=drawn))
+    assert (first[truths] != other[truths]).all(axis=None)
     many = pd.concat(built(name).simulate(case.truth, seed) for seed in range(100))
-    assert np.polyfit(many["truth"], many[response], 1)[0] == pytest.approx(1, abs=0.1)
+    for truth, response in zip(truths, responses, strict=True):
+        assert np.polyfit(many[truth], many[response], 1)[0] == pytest.approx(1, abs=0.1)
     assert len(prepared(replace(case, table=first).build()).rows) == len(prepared(built(name)).rows)
     with pytest.raises(sae.InputError, match="no parameter other"):
         built(name).simulate(case.truth | {"other": 1})
@@ -166,7 +175,7 @@ def test_save_and_load(name, tmp_path):
             assert_allclose(*map(sae.checks.standardised_residuals, (loaded, fit)))
 
 
-@over([*CASES, *BROAD])
+@over(DISTINCT)
 def test_kill_and_resume(name, tmp_path):
     job = prepared(built(name)).job("auto", "float64")
     killed(3 + job.warmup // blocks.block_length(job.width, 1), tmp_path, built(name).sample, **RUN)
@@ -190,11 +199,13 @@ def test_a_vmapped_study_is_a_loop_over_the_model(name):
     estimators = {"direct": "direct", "mcmc": "mcmc"}
     estimators["looped mcmc"] = lambda table: replace(case, table=table).build().sample(**RUN)
     if name in FITTED:
-        estimators["fit"] = case.definition.methods[0]
+        estimators["fit"] = prepared(built(name)).methods[0]
         estimators["looped fit"] = lambda table, seed: replace(case, table=table).build().fit(seed=seed)
     whole = sae.study(built(name), case.truth, estimators=estimators, replicates=8, batch_size=8).summary
     assert (whole["replicates"] == 8).all() and not whole["failed"].any()
-    for summary in [whole.loc[each] for each in case.options.get("indicators", ())] or [whole]:
+    for summary in (
+        [whole.loc[each] for each in whole.index.unique(0)] if whole.index.nlevels > 1 else [whole]
+    ):
         mcmc, looped = summary.loc["mcmc"], summary.loc["looped mcmc"]
         assert abs(mcmc["rmse"] - looped["rmse"]) < looped["rmse_mcse"]
         assert abs(mcmc["coverage"] - looped["coverage"]) < 0.04 and mcmc["coverage"] > 0.85
@@ -212,7 +223,17 @@ def in_files(case):
     return keywords
 
 
-@over([*CASES, *BROAD])
+def as_flag(value):
+    return ",".join(map("=".join, value.items()) if isinstance(value, dict) else map(str, np.ravel(value)))
+
+
+def as_toml(value):
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key} = {json.dumps(x)}" for key, x in value.items()) + "}"
+    return json.dumps(value)
+
+
+@over(DISTINCT)
 def test_the_command_line(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(cli.fit, "start", lambda: None)  # it changes settings of the whole process
@@ -220,7 +241,7 @@ def test_the_command_line(name, tmp_path, monkeypatch):
     command = ["sae-jax", "fit", WHOLE[name].model, keywords.pop(WHOLE[name].definition.table), "--no-report"]
     for method, expected in fits(name).items():
         options = keywords | {"method": method, "out": method} | (RUN if method == "mcmc" else {})
-        flags = [f"--{key.replace('_', '-')}={','.join(map(str, np.ravel(x)))}" for key, x in options.items()]
+        flags = [f"--{key.replace('_', '-')}={as_flag(x)}" for key, x in options.items()]
         monkeypatch.setattr(sys, "argv", command + flags)
         with pytest.raises(SystemExit) as stopped:
             cli.main()
@@ -236,7 +257,7 @@ def test_the_command_line(name, tmp_path, monkeypatch):
 def test_a_study_file(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     lines = [
-        f"{key} = {json.dumps(value)}"
+        f"{key} = {as_toml(value)}"
         for key, value in ({"name": WHOLE[name].model} | in_files(WHOLE[name])).items()
     ]
     (tmp_path / "study.toml").write_text("\n".join(["[model]", *lines]))
@@ -246,7 +267,7 @@ def test_a_study_file(name, tmp_path, monkeypatch):
     assert not changed_data(found.identity().data, expected.identity().data)
 
 
-@over([*CASES, *BROAD])
+@over([*CASES, *BROAD, *FAMILIES])
 def test_the_report(name, tmp_path):
     """It runs the checks. Neither they, nor ranks or benchmarking, wait for the compiler."""
     fit, rows = sampled(name), sampled(name).estimates
@@ -280,7 +301,7 @@ def test_float32_in_the_published_sampler(name):
 @over([*EVERY, *BROAD, "sar"])
 def test_the_samplers_lower_for_cuda(name, x64):
     model = prepared(built(name))
-    own = ["auto"] if name in FURTHER else [each for each in model.definition.samplers if each != "nuts"]
+    own = ["auto"] if name in FURTHER else [each for each in model.samplers if each != "nuts"]
     jobs = {each: model.job(each, "float64") for each in own}
     if name in offering("nuts", CASES) or name in ("yllm", "you-2008"):
         jobs["nuts"] = model.twin().job(jobs["auto"], None)
@@ -296,7 +317,7 @@ def test_the_samplers_lower_for_cuda(name, x64):
         assert not faults(functools.partial(start_and_block, job), *arguments), sampler
 
 
-@over([*CASES, *BROAD, "sar"])
+@over([*DISTINCT, "sar"])
 def test_a_replicate_lowers_for_cuda(name, x64):
     replicates = Replicates(built(name))
     model, functions = replicates.model, replicates.functions
@@ -341,7 +362,12 @@ def test_other_row_orders(name):
 
 def with_padding(name, garbage):
     model = prepared(built(name))
-    return padded((model.sample, model.layout), len(model.labels["beta"]), garbage)
+    return padded(
+        (model.sample, model.layout),
+        len(model.labels["beta"]),
+        garbage,
+        len(model.rows) if "response" in model.rows else None,
+    )
 
 
 def padded_data(name, garbage):
@@ -359,15 +385,15 @@ def padded_job(name, sampler, garbage):
 
 @pytest.mark.parametrize("name", EVERY)
 def test_no_garbage_in_masked_rows_reaches_a_kernel(name):
-    for sampler in set(EVERY[name].definition.samplers) - {"nuts"}:
+    for sampler in set(prepared(built(name)).samplers) - {"nuts"}:
         first, *others = (padded_job(name, sampler, garbage).data for garbage in GARBAGE)
         for other in others:
             jax.tree.map(assert_array_equal, first, other)
 
 
-@over([name for name in FITTED if name in CASES])
+@over([name for name in FITTED if name not in FURTHER])
 def test_masked_rows_change_no_fit(name, x64):
-    fit = jax.jit(Replicates(built(name)).classical(WHOLE[name].definition.methods[0]))
+    fit = jax.jit(Replicates(built(name)).classical(prepared(built(name)).methods[0]))
     if name == "poverty-map":  # whose kernels end at the area effects, from which the census is simulated
         expected = np.transpose(prepared(built(name)).reml.estimates[:4])
     else:

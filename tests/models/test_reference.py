@@ -13,17 +13,19 @@ from tests.support.agreement import reference_case, reference_faults
 pytestmark = pytest.mark.statistical
 
 GROUPS = {"fay-herriot", "variances", "time-series", "units-and-counts", "designs", "spatial", "multilevel"}
-GROUPS |= {"poverty"}
+GROUPS |= {"poverty", "extensions"}
 FITTED = [
     *("milk-reml", "milk-ml", "milk-moment", "child-poverty-reml", "county-poverty-reml"),
     *("milk-smoothed-reml", "corn-nested-error", "schools-logistic-mixed", "schools-logistic-weighted"),
     *("schools-poisson-mixed", "schools-poisson-overdispersed", "pseudo-eblup"),
     *("sar", "sar-states", "two-fold", "random-slope", "crossed-logistic"),
+    *("measurement-error", "logit", "bivariate", "bivariate-correlated", "rao-yu"),
 ]
 POVERTY = ["ebp-log", "ebp-box-cox", "ebp-weighted", "ebp-bootstrap"]
 DIRECT = ["brr", "jackknife", "successive-differences", "two-stage"]
 KNOWN_VARIANCES = ["milk-hb", "child-poverty-hb"]
 MODELLED_VARIANCES = ["milk-ycm", "simulated-ycm", "simulated-yllm", "simulated-stkm"]
+ROBUST = ["student-t", "horseshoe"]
 SPATIAL = ["bym2", "bym2-poisson"]
 PRESETS = ["you-2008", "you-rao-gambino", "you-chen-gambino", "bonnery"]
 PANELS = [*(f"simulated-{preset}" for preset in PRESETS), "state-income"]
@@ -32,7 +34,16 @@ PANELS = [*(f"simulated-{preset}" for preset in PRESETS), "state-income"]
 def test_no_case_is_left_out(shared):
     cases = json.loads((shared / "reference/cases.json").read_text())
     names = {case["name"] for case in cases if case["group"] in GROUPS}
-    assert names == {*FITTED, *DIRECT, *KNOWN_VARIANCES, *MODELLED_VARIANCES, *PANELS, *SPATIAL, *POVERTY}
+    assert names == {
+        *FITTED,
+        *DIRECT,
+        *KNOWN_VARIANCES,
+        *MODELLED_VARIANCES,
+        *PANELS,
+        *SPATIAL,
+        *POVERTY,
+        *ROBUST,
+    }
 
 
 @pytest.mark.filterwarnings("ignore::sae_jax.InputWarning")
@@ -71,6 +82,12 @@ def test_posterior(shared, name, sampler):
 def test_posterior_with_modelled_variances(shared, name, sampler):
     model, case = reference_case(shared, name)
     assert not reference_faults(shared, case, model.sample(sampler=sampler, min_ess=4000, max_draws=128_000))
+
+
+@pytest.mark.parametrize("name", ROBUST)
+def test_posterior_with_heavy_tails(shared, name):
+    model, case = reference_case(shared, name)
+    assert not reference_faults(shared, case, model.sample(min_ess=4000))
 
 
 @pytest.mark.slow

@@ -15,7 +15,7 @@ from sae_jax.engine.settings import Settings
 from sae_jax.models.base import prepared
 from sae_kernels.core.padding import bucket
 from sae_kernels.core.random import Source
-from tests.contract.cases import AREAS, CASES, PANEL, UNITS, VARIANTS, table
+from tests.contract.cases import AREAS, CASES, FAMILIES, PANEL, UNITS, VARIANTS, table
 from tests.engine.test_checkpoint import killed
 
 pytestmark = pytest.mark.filterwarnings("ignore::sae_jax.InputWarning", "ignore::sae_jax.ConvergenceWarning")
@@ -35,7 +35,7 @@ def _exact_areas():
     )
 
 
-EVERY = (CASES | VARIANTS) | {
+EVERY = (CASES | VARIANTS | FAMILIES) | {
     "exact and unsampled areas": _exact_areas().varied(prior="half-normal"),
     "nothing spare": replace(AREAS, table=table(128)).varied(
         formula=f"y ~ {MANY} + b:d + b:e + c:d + c:e + d:e"
@@ -80,7 +80,8 @@ def test_a_short_run_has_the_draws_of_a_long_one(name, monkeypatch):
 
 
 BOOTSTRAP = {"mse": "bootstrap", "replicates": 20}
-FITS = {name: (name, {}) for name, case in EVERY.items() if case.model != "time-series"}
+FITS = {name: (name, {}) for name, case in EVERY.items() if case.model not in ("time-series", "multivariate")}
+FITS = {name: x for name, x in FITS.items() if name not in FAMILIES or name == "logit"}
 FITS = {name: x for name, x in FITS.items() if "sampling_variance" not in EVERY[name].options} | {
     **{method: ("log", {"method": method}) for method in ("ml", "moment", "adjusted", "quadrature")},
     "exact information": ("exact and unsampled areas", {"information": "exact"}),
@@ -99,12 +100,12 @@ def test_a_short_fit_is_the_exact_one(name, monkeypatch):
     assert_same(short, model.fit(**options))
 
 
-@over([*CASES, "yllm", "you-2008"])
+@over([*CASES, "yllm", "you-2008", "student-t", "noisy-covariate"])
 def test_another_covariate_and_fewer_areas_compile_nothing(name, monkeypatch):
     monkeypatch.setattr(compiled, "_next_look", np.inf)  # a long test process forgets its code now and then
     case = EVERY[name]
     fewer = case.with_tables(lambda x: x[x["area"] > "002"])
-    fewer = fewer.varied(formula=f"{case.options['formula']} + a:b")
+    fewer = fewer.with_terms(" + a:b")
     if {"population", "population_size"} <= case.options.keys():  # the means of a product are not given
         case, fewer = case.varied(formula="y ~ a"), fewer.varied(formula="y ~ a + b")
 

@@ -6,12 +6,18 @@ import numpy as np
 EXTRA = 3
 
 
-def padded(tree, coefficients, garbage):
-    """Masks get False, indices a number that is out of range, and all else ``garbage(shape)``."""
+def padded(tree, coefficients, garbage, wide=None):
+    """Masks get False, indices a number that is out of range, and all else ``garbage(shape)``.
+
+    An axis of the length ``wide`` has two rows for each area.
+    """
 
     def pad(leaf):
         leaf = np.asarray(leaf)
-        shape = [length if length in (1, 2, coefficients) else length + EXTRA for length in leaf.shape]
+        shape = [
+            length if length in (1, 2, coefficients) else length + EXTRA * (1 + (length == wide))
+            for length in leaf.shape
+        ]
         if leaf.dtype.kind == "f":
             whole = np.array(garbage(shape), leaf.dtype)
         else:

@@ -43,7 +43,7 @@ def _stencil(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def derivatives(function: Callable[[Any], Any], point: Any, batched: bool = False) -> Derivatives:
-    """By central differences, from d² + d + 1 values. A ``batched`` function takes all those points at once."""
+    """By central differences, from d² + d + 1 values. A ``batched`` function takes the points at once."""
     xp, (offsets, slopes, bends) = namespace(point), _stencil(len(point))
     values = function(point + _STEP * offsets) if batched else in_turn(function, point + _STEP * offsets)
     changes = values - values[0]

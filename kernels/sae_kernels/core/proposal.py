@@ -38,7 +38,7 @@ class Proposal(NamedTuple):
     inverses: Any  # of the roots
 
     def _components(self, zeta: Any) -> tuple[Any, Any]:
-        """The squared distance of points (..., d) from each component, and its density there. Both (..., K)."""
+        """For points (..., d), each component's squared distance and its density, both (..., K)."""
         xp, gaps = namespace(self, zeta), zeta[..., None, None, :] - self.means[:, None]
         squares = ((self.inverses * gaps).sum(-1) ** 2).sum(-1)
         height = xp.diagonal(self.inverses, axis1=1, axis2=2).prod(-1)
@@ -90,7 +90,7 @@ def _updated(old: Proposal, zeta: Any, weights: Any) -> Proposal:
 
 
 def learn(log_density: Callable[[Any], Any], mode: Any, hessian: Any, points: int) -> Proposal:
-    """``log_density`` takes (n, d), and each round gives it about so many ``points``. With 0 there are none."""
+    """``log_density`` takes (n, d), and a round gives it about so many ``points``. 0 says no rounds."""
     xp, size, coordinates = namespace(mode), len(mode), normalising(log_density, mode, hessian)
     count = int(np.clip(points // (4 * size * (size + 3)), 1, 7))
     variates = _variates(count + 1, 2 * max(points // (2 * count + 2), 1), size)

@@ -73,7 +73,7 @@ class Marginal(NamedTuple):
 
     @classmethod
     def of(cls, gram: Any, moment: Any, rest: Any) -> "Marginal":
-        """With β integrated out of the log density rest + β'moment − β'gram·β/2. It is −inf in place of NaN."""
+        """From the log density rest + β'moment − β'gram·β/2. What would be NaN is −inf."""
         xp, root = namespace(gram, moment), inverse_root(gram)
         score = (root * moment[..., None, :]).sum(-1)
         density = rest + ((score**2) / 2 + xp.log(xp.diagonal(root, axis1=-2, axis2=-1))).sum(-1)

@@ -50,7 +50,7 @@ def squared_slope(name: str | None, direct: Any) -> Any:
     return direct**2 if name == "log" else 4 * direct * (1 - direct)
 
 
-def back_transform(name: str | None, x: ArrayLike) -> Array:
+def back_transform(name: str | None, x: ArrayLike) -> Any:
     """The identity (None), exp ("log"), expit ("logit"), or sin² after clipping to [0, π/2] ("arcsine")."""
     xp = namespace(x)
     if name is None:

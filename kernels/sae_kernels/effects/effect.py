@@ -63,7 +63,7 @@ class _Dense(NamedTuple):
 
 
 class States(NamedTuple):
-    """An effect over T periods as a Kalman filter takes it: loadings·x, where x_t = persistence·x_(t−1) + a shock.
+    """An effect over T periods as loadings·x, where x_t = persistence·x_(t−1) + a shock.
 
     The n states start from 0. Effects that name the same state share it, and their shocks add up.
     """

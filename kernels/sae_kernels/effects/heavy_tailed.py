@@ -1,4 +1,4 @@
-"""Independent effects with heavy tails: u ~ N(0, A·λ) at every level, each with a local variance λ of its own.
+"""Independent effects with heavy tails: u ~ N(0, A·λ) at every level, each with a local variance λ.
 
 A level far from the rest takes a large λ, and so leaves A and the shrinkage of the others as they were.
 """

@@ -1,7 +1,7 @@
 """A trigonometric seasonal component that may drift (Pfeffermann and Tiller 2006).
 
-It is a sum of the s − 1 cosines and sines that repeat after s periods, each with a coefficient that is a random
-walk. The usual form rotates pairs of states instead, and has the same distribution.
+It is a sum of the s − 1 cosines and sines that repeat after s periods, each with a coefficient that is a
+random walk. The usual form rotates pairs of states instead, and has the same distribution.
 """
 
 import functools

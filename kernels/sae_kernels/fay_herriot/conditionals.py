@@ -46,7 +46,7 @@ def draw_beta(normals: Array, values: Array, variance: Array, areas: Areas, prec
 def draw_marginal_beta(
     normals: Array, weights: Array, areas: Areas, products: Array | None, precision: ArrayLike
 ) -> Array:
-    """β with θ integrated out, where y has the precisions ``weights`` (areas,). ``products`` are ``tabulated``."""
+    """β with θ integrated out, given y's precisions (areas,) and the ``tabulated`` products."""
     p = len(normals)
     if products is None:
         gram, moment = (dot(areas.design.T * weights, x) for x in (areas.design, areas.direct))

@@ -66,7 +66,8 @@ class Split(NamedTuple):
         held, turned = dot(axes, axes.T), (areas.design, units.to_coefficients)
         design, to_coefficients = (x - dot(x, held) for x in turned)
         rest = Data(areas._replace(design=design), prior, replace(units, to_coefficients=to_coefficients))
-        return cls(rest, noise._replace(loadings=dot(loadings, axes)), *(dot(x, axes) for x in turned), held)
+        own = noise._replace(loadings=dot(loadings, axes))
+        return cls(rest, own, dot(areas.design, axes), dot(units.to_coefficients, axes), held)
 
     @property
     def extent(self) -> Extent:

@@ -5,8 +5,8 @@ It draws θ (m,), β (p,), A and the local variances λ (m,) from the posterior 
 
 Each λ has a table of its conditional distribution, and A one of its marginal posterior, which are made once.
 The state holds their probabilities under those tables. A proposal turns one about half way round the unit
-circle, which leaves less correlation than a fresh draw would. A carries every λ along: that of an outlier moves
-against it, since the data hold their product, and that of an area with noisy data stays as it is.
+circle, which leaves less correlation than a fresh draw would. A carries every λ along: that of an outlier
+moves against it, since the data hold their product, and that of an area with noisy data stays as it is.
 """
 
 from typing import NamedTuple
@@ -148,7 +148,7 @@ def _improve(guess: Guess, data: Robust, products: Array | None) -> Guess:
 
 
 def _shifts(guess: Guess, data: Robust) -> grid.Quantiles:
-    """The posterior of log A at the guess of β, with each λ summed over its table as that is carried along."""
+    """The posterior of log A at the guess of β, with each λ summed over its table, carried along."""
     areas, squares = data.base.areas, _squares(guess.beta, data)
 
     def log_density(shift: Array) -> Array:
@@ -207,9 +207,9 @@ class Variates(NamedTuple):
 def variates(key: Array, prepared: Prepared, steps: int) -> Variates:
     areas = prepared.data.base.areas
     source, (m, p) = Source(key, areas.direct.dtype), areas.design.shape
-    by_area = (source.among(areas.extent.areas).uniform((steps, m)) for _ in range(2))
+    turns, tests = (source.among(areas.extent.areas).uniform((steps, m)) for _ in range(2))
     return Variates(
-        *by_area, source.uniform((steps, 2)), source.among(areas.extent.coefficients).normal((steps, p))
+        turns, tests, source.uniform((steps, 2)), source.among(areas.extent.coefficients).normal((steps, p))
     )
 
 

@@ -1,7 +1,7 @@
 """The multivariate model with θ and β integrated out, as ``core.collapsed`` samples it.
 
-What is left is y (k,) ~ N(Xβ, G + R) in each area (Benavent and Morales 2016). The small matrices are lists of
-their entries, each an array over points and areas, so that all the work runs along the areas.
+What is left is y (k,) ~ N(Xβ, G + R) in each area (Benavent and Morales 2016). The small matrices are lists
+of their entries, each an array over points and areas, so that all the work runs along the areas.
 """
 
 from dataclasses import dataclass
@@ -63,7 +63,7 @@ def _times(matrix: Any, vector: Any) -> list[Any]:
 
 def _inverted(matrix: Matrix) -> tuple[Matrix, Any]:
     """The inverse of a positive definite matrix and its log determinant, by sweeping each row in turn."""
-    size, log_determinant = range(len(matrix)), 0
+    size, log_determinant = range(len(matrix)), 0 * matrix[0][0]
     for j in size:
         pivot, row = 1 / matrix[j][j], matrix[j]
         log_determinant, scaled = log_determinant - log(pivot), [x * pivot for x in row]
@@ -165,7 +165,7 @@ class Responses(NamedTuple):
         return given._replace(log_density=namespace(density).where(density < np.inf, density, -np.inf))
 
     def complete(self, source: Source, points: Array, beta: Array) -> dict[str, Array]:
-        """The effects are a draw from their prior, moved by the gap between the data and a survey of that draw."""
+        """The effects are a draw from their prior, moved by the gap between the data and its own survey."""
         xp, (k, m, width), root = namespace(beta), self.columns.shape, self.effects.root(points)
         covariance, by_area = square(root), source.among(self.extent.areas)
         spread = (

@@ -82,7 +82,7 @@ class Details(NamedTuple):
 
 
 def fit(key: Array, data: Data, method: Method) -> tuple[Estimates, Details]:
-    """REML over the entries of G's Cholesky factor, in which a variance of 0 or a correlation of ±1 is ordinary."""
+    """REML over G's Cholesky factor, in which a variance of 0 or a correlation of ±1 is no edge."""
     xp, model, free, (m, k) = namespace(data), Responses.of(data), entries(data), data.survey.direct.shape
     sizes = [
         median(spread, seen)

@@ -1,7 +1,7 @@
 """The sampler for rates that come close to a bound, under a constant design effect and no logit link.
 
-There σ² = τθ(1 − θ) vanishes, so the likelihood is far from normal, and a direct estimate on the bound holds θ
-against it. Any move that carries all the effects along then pushes some over. So a sweep has two halves:
+There σ² = τθ(1 − θ) vanishes, so the likelihood is far from normal, and a direct estimate on the bound holds
+θ against it. Any move that carries all the effects along then pushes some over. So a sweep has two halves:
 
 1. Each θ moves on its own, in the square root of its distance from the bound, where the likelihood is about
    normal. Then each area's level moves.
@@ -36,11 +36,16 @@ _TIGHT = 1e-4  # a surrogate's standard deviation, over the cell's own
 _FEWEST_SWEEPS, _MOST_SWEEPS = 2, 24
 
 
+def _design_effects(data: Data) -> Any:
+    """τ (m,)."""
+    return data.survey.linear
+
+
 def respondents_from_bound(data: Data) -> Any:
     """(T, m): each direct estimate's distance from the nearer bound that η can reach, over τ."""
-    direct, observed, *_, linear, _ = data.survey
+    direct, observed, *_ = data.survey
     distance = 1 - direct if data.form.link == "log" else 0.5 - abs(direct - 0.5)
-    return namespace(data).where(observed, distance / linear, np.inf)
+    return namespace(data).where(observed, distance / _design_effects(data), np.inf)
 
 
 class Prepared(NamedTuple):
@@ -60,7 +65,7 @@ class State(NamedTuple):
 
 def prepare(panel: Panel) -> Prepared:
     panel = jax.tree.map(jnp.asarray, panel)
-    data, (direct, seen, *_, tau, _) = panel.data, panel.data.survey
+    data, (direct, seen, *_), tau = panel.data, panel.data.survey, _design_effects(panel.data)
     logged, pinned = data.form.link == "log", respondents_from_bound(data) < _PINNED
     least = jnp.minimum(tau, 0.25)
     theta = jnp.clip(data.form.to_theta(first_mean(data)), 0 if logged else least, 1 - least)
@@ -78,7 +83,7 @@ def prepare(panel: Panel) -> Prepared:
     )
     sites = sites._replace(spread=jnp.where(pinned, _TIGHT, 1) * spread)
     nearness = (1 / (1 + respondents_from_bound(data))).sum(0)
-    sweeps = jnp.clip(jnp.ceil(50 * nearness.sum() / seen.sum()), _FEWEST_SWEEPS, _MOST_SWEEPS).astype(
+    sweeps = jnp.clip(jnp.ceil(30 * nearness.sum() / seen.sum()), _FEWEST_SWEEPS, _MOST_SWEEPS).astype(
         jnp.int32
     )
     base = collapsed.Prepared(apart, sites, jnp.sqrt(nearness), proposal)
@@ -115,7 +120,7 @@ def _prior_precision(form: Form, parameters: Any, periods: int) -> Array:
 
 
 def _stride(source: Source, shape: tuple[int, ...]) -> Array:
-    """About ±2 standard deviations, which a walk in one dimension does best with, and now and then much less."""
+    """About ±2 standard deviations, which is best in one dimension; and now and then much less."""
     uniforms = source.uniform(shape)
     return (
         jnp.where(uniforms < 0.5, -1, 1)
@@ -130,7 +135,9 @@ def _move_cells(source: Source, eta: Array, centre: Array, precision: Array, pre
     survey, inward = data.survey, jnp.where(prepared.upper, -1, 1)
     inverse = jnp.atleast_3d(survey.precision)
     distance, own = inward * (prepared.mean - edge), precision.diagonal()[:, None]
-    step = _stride(source, eta.shape) / jnp.sqrt(4 * distance * own + 3 / jnp.maximum(survey.linear, 1e-300))
+    step = _stride(source, eta.shape) / jnp.sqrt(
+        4 * distance * own + 3 / jnp.maximum(_design_effects(data), 1e-300)
+    )
     # Every cell is visited once, so all the proposals and their own terms are known beforehand.
     old_root = jnp.sqrt(abs(eta - edge))
     new_root = abs(old_root + step)

@@ -1,14 +1,14 @@
 """The sampler for panels whose parameters trade off against each other, and for slopes and seasons.
 
 It draws θ (T, m), β (p,), the effects' parameters and any seasonal component from the exact posterior. Given
-the parameters, β and the effects are written as a function of standard normals z that gives them their posterior
-under a normal likelihood (``marginal``). The posterior is then
+the parameters, β and the effects are written as a function of standard normals z that gives them their
+posterior under a normal likelihood (``marginal``). The posterior is then
 
     marginal(parameters) · N(z; 0, I) · exp(excess),
 
-where the excess is the true log likelihood less the normal one. A sweep proposes new parameters with each area's
-z held, which carries its effects along, and then a new z in every area. Where the excess is rough, proposals
-are more often local.
+where the excess is the true log likelihood less the normal one. A sweep proposes new parameters with each
+area's z held, which carries its effects along, and then a new z in every area. Where the excess is rough,
+proposals are more often local.
 """
 
 from typing import NamedTuple

@@ -14,7 +14,7 @@ from sae_kernels.core.padding import Extent, bucket, coefficient_bucket, pad
 from sae_kernels.core.priors import Prior
 from sae_kernels.core.transforms import inverse_link
 from sae_kernels.effects.autoregression import Autoregression
-from sae_kernels.effects.effect import Effect
+from sae_kernels.effects.effect import Effect, Parameters
 from sae_kernels.effects.independent import Independent
 from sae_kernels.effects.intercept import Intercept
 from sae_kernels.effects.random_walk import RandomWalk
@@ -166,7 +166,7 @@ class Data(NamedTuple):
         """(draws, rows), from (draws, T, m)."""
         return values.reshape(len(values), -1).at[:, self.units.cells].get(mode="promise_in_bounds")
 
-    def restore(self, eta: Array, beta: Array, parameters: dict[str, Array]) -> dict[str, Array]:
+    def restore(self, eta: Array, beta: Array, parameters: Parameters) -> dict[str, Array]:
         """Named draws in the user's units, from η (draws, T, m), β (draws, p) and ``form.parameters``."""
         units = self.units
         theta = self.form.to_theta(self.on_rows(eta))

@@ -35,7 +35,7 @@ class Details(NamedTuple):
 
 
 def _reml(panel: Panel) -> tuple[dict[str, Any], Any]:
-    """The variables are free, and a variance of 0 or the edge of the autocorrelation is an ordinary maximum."""
+    """In its variables, a variance of 0 or the edge of the autocorrelation is an ordinary maximum."""
     xp, form, sites = namespace(panel), panel.data.form, panel.own_sites()
     if not form.parameters:
         return {}, xp.array(True)

@@ -5,23 +5,19 @@ parameters into diagonal matrices. With one variance the prior stays diagonal at
 its off-diagonal part is taken to first order. All this only shapes proposals: none of it has to be exact.
 
 A random area effect beside one other variance is kept out of B, and added exactly as a term of rank one. As
-that variance nears 0 the prior shrinks to a line, which the first order cannot follow. Beside an AR(1) the
-area effect stays in B, since a change in ρ acts mostly along it.
+that variance nears 0 the prior shrinks to a line, which the first order cannot follow.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from sae_kernels.core import lapack
 from sae_kernels.core.elementary import log
 from sae_kernels.core.linalg import cholesky, log_determinant, solve, solve_lower
 from sae_kernels.core.priors import Prior
-from sae_kernels.effects.autoregression import Autoregression
-from sae_kernels.effects.effect import Effect
 from sae_kernels.time_series import effects
 from sae_kernels.time_series.data import Form
 from sae_kernels.time_series.products import over_periods
@@ -65,32 +61,18 @@ class Spectrum(NamedTuple):
     reference: Array  # (d,): the unconstrained parameters at which the prior is diagonal
     precision: Array  # the data's
     parts: dict[str, Array]  # by the name of the variance that multiplies it; "level" stands alone
-    bend: tuple[Array, Array] | None  # the slope and curvature in artanh ρ of the trend part's logarithm
     #: (d, D, D, m): for each parameter, the off-diagonal covariances that come with a change in it.
     coupling: Array | None
     level: Array | None  # (D, m): the coordinates of an area effect of 1, if B leaves it out
 
-    def _gap(self, point: Array, form: Form) -> Array:
-        return (point - self.reference)[form.parameters.index("autocorrelation")]
-
     def prior_variance(self, point: Array, form: Form) -> Array:
         """Of the effects that B takes in."""
-        parameters, parts = effects.constrain(point, form), dict(self.parts)
-        if self.bend is not None:
-            (slope, curvature), gap = self.bend, self._gap(point, form)
-            parts["trend_variance"] *= jnp.exp(gap * (slope + curvature * jnp.clip(gap, -2, 2)))
-        zero = jnp.zeros((), point.dtype)
-        return sum((parameters.get(name, 1) * part for name, part in parts.items()), zero)
+        parameters, zero = effects.constrain(point, form), jnp.zeros((), point.dtype)
+        return sum((parameters.get(name, 1) * part for name, part in self.parts.items()), zero)
 
-    def changes(self, point: Array, form: Form) -> Array:
+    def changes(self, point: Array) -> Array:
         """The multiples (d,) of the couplings that make up the prior's off-diagonal part."""
-        changes = jnp.exp(point) - jnp.exp(self.reference)
-        if self.bend is None:
-            return changes
-        turn = jnp.exp(point[form.parameters.index("trend_variance")]) * jnp.clip(
-            self._gap(point, form), -1, 1
-        )
-        return jnp.where(np.array(form.parameters) == "autocorrelation", turn, changes)
+        return jnp.exp(point) - jnp.exp(self.reference)
 
     def posterior(self, point: Array, form: Form) -> Posterior:
         variance = self.prior_variance(point, form)
@@ -121,7 +103,7 @@ class Gaussian(NamedTuple):
         if spectrum.coupling is not None:
             residual = posterior.shrinkage * shift
             forms = (spectrum.coupling * (residual[:, None] * residual)).sum((1, 2, 3))
-            value += spectrum.changes(point, form) @ forms
+            value += spectrum.changes(point) @ forms
         return value / 2
 
     @jax.jit
@@ -184,10 +166,8 @@ def diagonalise(precision: Array, point: Array, form: Form, sampled: Array) -> t
     periods, parameters = precision.shape[-1], effects.constrain(point, form)
     size = effects.rank(form, periods)
 
-    def at_unit_variance(effect: Effect, **others: Array) -> Array:
-        return effect.covariance(parameters | {effect.variance: jnp.ones((), point.dtype)} | others, size)
-
-    parts = {effect.variance: at_unit_variance(effect) for effect in form.effects}
+    ones = dict.fromkeys(parameters, jnp.ones((), point.dtype))
+    parts = {effect.variance: effect.covariance(ones, size) for effect in form.effects}
     apart = form.area_effect == "random" and len(point) == 2
     if apart:
         del parts["area_variance"]
@@ -216,21 +196,12 @@ def diagonalise(precision: Array, point: Array, form: Form, sampled: Array) -> t
             (parameters.get(name, 1) * part for name, part in covariances.items()), jnp.zeros_like(vectors)
         )
         covariances[others[-1]] = (jnp.eye(size, dtype=point.dtype) - taken) / parameters[others[-1]]
-    bend, coupling = None, None
+    coupling = None
     variances = {name: diagonal(matrices) for name, matrices in covariances.items()}
-    if isinstance(drift := form.drift, Autoregression):
-        middle = point[form.parameters.index("autocorrelation")]
-        sides = [
-            rotated(at_unit_variance(drift, autocorrelation=jnp.tanh(middle + gap))) for gap in (-0.5, 0.5)
-        ]
-        below, above = (jnp.log(diagonal(side) / variances["trend_variance"]) for side in sides)
-        bend, covariances["autocorrelation"] = (above - below, 2 * (above + below)), sides[1] - sides[0]
     if len(point) > 1 and not apart:
         coupling = jnp.stack([covariances[name] for name in form.parameters]) * (
             1 - jnp.eye(size, dtype=point.dtype)
         )
         coupling = coupling.transpose(0, 2, 3, 1)
-    spectrum = Spectrum(
-        point, jnp.maximum(values.T, 0), variances, bend, coupling, level.T if apart else None
-    )
+    spectrum = Spectrum(point, jnp.maximum(values.T, 0), variances, coupling, level.T if apart else None)
     return spanning @ vectors, spectrum

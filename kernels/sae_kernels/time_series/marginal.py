@@ -1,7 +1,8 @@
 """A panel under a normal likelihood, with its effects and β integrated out exactly, with NumPy or JAX.
 
-The likelihood is that of a response z (T, m) ~ N(η − offset, D·C·D) in each area. Under the identity link with
-known variances it is the model's own. Otherwise its ``Sites`` are fitted, and a Metropolis test corrects it.
+The likelihood is that of a response z (T, m) ~ N(η − offset, D·C·D) in each area. Under the identity link
+with known variances it is the model's own. Otherwise its ``Sites`` are fitted, and a Metropolis test corrects
+it.
 """
 
 from dataclasses import dataclass
@@ -110,7 +111,8 @@ class Given(NamedTuple):
     def draw(self, beta: Any, normals: Normals, sites: Sites, panel: Panel) -> tuple[Any, Any]:
         """η (T, m) given β, and the areas' own part of its seasonal component. Normals of 0 give their means.
 
-        The effects are a draw from their prior, moved by the gap between the response and a survey of that draw.
+        The effects are a draw from their prior, moved by the gap between the response and a survey of that
+        draw.
         """
         xp, data, form, periods = namespace(self, normals), panel.data, panel.data.form, len(sites.spread)
         pairs = zip(form.effects, normals.effects, strict=True)

@@ -131,7 +131,7 @@ def distance_from_edge(data: Data, kind: str) -> Any:
 
 
 def on_whole_grid(panel: Standardised, data: Data, lags: int) -> Panel:
-    """With a root of the correlations over all periods. Those that are not observed drop out of it exactly."""
+    """With a root of the correlations over all periods. Those without data drop out of it exactly."""
     xp, observed = namespace(panel), data.survey.observed
     seen = observed.any(1) if panel.correlation.ndim == 2 else observed.T
     both = seen[..., :, None] & seen[..., None, :]

@@ -22,6 +22,7 @@ from sae_kernels.time_series.products import over_periods, times_symmetric
 _PAIRS = 8  # of antithetic points that the averages are taken over
 _REFITS = 3  # of the sites, after each step in the parameters
 _MOST_REFITS = 12  # times, after which they are taken as they are
+#: For each parameter, in a round of learning their proposal. Past so many periods there are no rounds.
 _POINTS, _SHORT = 256, 24
 
 
@@ -59,7 +60,7 @@ class Fitted(NamedTuple):
     #: (m,): the standard deviation of each area's ``excess``.
     roughness: Array
     settled: Array
-    count: Array
+    refits: Array
 
     @classmethod
     def fixed(cls, sites: Sites, mean: Array) -> "Fitted":
@@ -98,21 +99,21 @@ def _refitted(point: Array, old: Fitted, panel: Panel) -> Fitted:
     settled = (((mean - old.mean) / spread) ** 2).mean(0).max(
         where=data.survey.observed.any(0), initial=0
     ) < 0.01
-    return Fitted(_sites(mean, deviations, panel), mean, roughness, settled, old.count + 1)
+    return Fitted(_sites(mean, deviations, panel), mean, roughness, settled, old.refits + 1)
 
 
 def _refreshed(point: Array, old: Fitted, panel: Panel) -> tuple[Fitted, Array]:
-    last = jnp.minimum(old.count + _REFITS, _REFITS * _MOST_REFITS)
+    last = jnp.minimum(old.refits + _REFITS, _REFITS * _MOST_REFITS)
     new = lax.while_loop(
-        lambda now: ~now.settled & (now.count < last),
+        lambda now: ~now.settled & (now.refits < last),
         lambda now: _refitted(point, now, panel),
         old._replace(settled=jnp.array(False)),
     )
-    return new, new.count <= old.count + 1
+    return new, new.refits <= old.refits + 1
 
 
 def propose(first: Fitted, panel: Panel, refit: bool) -> tuple[Fitted, Proposal | None]:
-    """With ``refit`` the sites follow the search for the parameters' mode. Without parameters, no proposal."""
+    """With ``refit`` the sites follow the search for the mode. Without parameters there is no proposal."""
     form, start = panel.data.form, first_point(first.mean, panel.data)
 
     def log_density(point: Array, fitted: Fitted) -> Array:

@@ -132,7 +132,7 @@ def prepare(given: Data) -> Transport:
 
 def _coupled(matrices: Array | Packed, point: Array, vector: Array, transport: Transport) -> Array:
     """The prior's off-diagonal part, or its triangle, times each area's vector (D, m)."""
-    changes = transport.spectrum.changes(point, transport.data.form)
+    changes = transport.spectrum.changes(point)
     return weighted_sum(matrices, (changes[:, None, None] * vector).reshape(-1, vector.shape[1]))
 
 

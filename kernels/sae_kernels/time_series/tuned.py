@@ -1,4 +1,4 @@
-"""The tuned sampler for every form of the model.
+"""The tuned sampler, for a random walk, an irregular term and an area effect, or some of them.
 
 It draws θ (T, m), β (p,) and the effects' parameters from the posterior of link(θ) = x'β + a + u + w and y ~
 N(θ, Σ) (You 2008, §2 and §4; Bonnéry, Cheng and Lahiri, §2).

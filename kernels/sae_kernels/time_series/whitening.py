@@ -1,9 +1,9 @@
 """Two ways to whiten each area's direct estimates (T,) under V = K + D·C·D, with NumPy or JAX.
 
-K is the covariance of the effects, which all areas share. D holds an area's standard errors, and C = LL' their
-correlations. Both ways give W⁻¹ for V = WW' over the observed periods, with W lower triangular. The Kalman
-filter costs O(Tn²) for n states, which hold as many past sampling errors as C has lags. Past a few lags a dense
-factor is faster, at O(T³).
+K is the covariance of the effects, which all areas share. D holds an area's standard errors, and C = LL'
+their correlations. Both ways give W⁻¹ for V = WW' over the observed periods, with W lower triangular. The
+Kalman filter costs O(Tn²) for n states, which hold as many past sampling errors as C has lags. Past a few
+lags a dense factor is faster, at O(T³).
 """
 
 from collections.abc import Sequence
@@ -81,7 +81,8 @@ def _states(
 ) -> tuple[Any, Any, Any]:
     """The loadings (T, e) of the effects' states; the persistence (T, n) and the shocks (T, n, n) of all.
 
-    The last lags + 1 states are the sampling errors' own innovations. Each new one takes the oldest one's place.
+    The last lags + 1 states are the sampling errors' own innovations. Each new one takes the oldest one's
+    place.
     """
     xp, parts = namespace(parameters), [effect.states(parameters, periods) for effect in effects]
     each = {

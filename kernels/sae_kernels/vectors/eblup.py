@@ -1,8 +1,8 @@
 """The EBLUP of areas with k estimates each, and its MSE g1 + g2 + 2·g3, with NumPy or JAX.
 
-In each area y (k,) ~ N(Xβ + Fa + u, R), with u ~ N(0, G) and flat priors on β (p,) and on the area's own a (f,).
-That is the model of Rao and Yu (1994) over periods, and of Benavent and Morales (2016) over responses. The
-variance of the parameters of G is the inverse of the REML information ½tr(P·∂V·P·∂V). It costs O(mk³).
+In each area y (k,) ~ N(Xβ + Fa + u, R), with u ~ N(0, G) and flat priors on β (p,) and on the area's own a
+(f,). That is the model of Rao and Yu (1994) over periods, and of Benavent and Morales (2016) over responses.
+The variance of the parameters of G is the inverse of the REML information ½tr(P·∂V·P·∂V). It costs O(mk³).
 """
 
 from collections.abc import Callable, Sequence
@@ -43,7 +43,7 @@ class Prediction(NamedTuple):
 class Eblup(NamedTuple):
     beta: Any  # (p,)
     beta_covariance: Any  # (p, p)
-    #: (d, d): R, for the covariance RR' of the parameters. One that the data say nothing of has a huge variance.
+    #: (d, d): R, for the covariance RR' of the parameters. It is huge where the data say nothing.
     root: Any
     beta_slopes: Any  # (d, p, p): of β's covariance, along the columns of that root
     log_likelihood: Any  # the full one

@@ -1,6 +1,7 @@
 """Checks of y ~ N(θ, ψ), θ ~ N(x'β, A), where ψ is known or drawn."""
 
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from sae_kernels.mixed.structure import SPATIAL_EFFECT
 
 class AreaLikelihood(Likelihood):
     arrays = ("design", "value", "variance")
-    quantities = ("beta", "area_variance", "sampling_variance")
+    quantities: ClassVar[tuple[str, ...]] = ("beta", "area_variance", "sampling_variance")
 
     def __init__(self, record: Record) -> None:
         super().__init__(record)

@@ -84,7 +84,7 @@ FAY_HERRIOT = Definition(
         Option("effect_degrees", "The degrees of freedom of student-t (4).", flag=float, portable=False),
         Option(
             "covariate_variance",
-            "Covariates measured with error, and their columns of variances, as in x=x_variance,z=z_variance.",
+            "Covariates with error and their columns of variances, as in x=x_variance,z=z_variance.",
             parse=_pairs,
         ),
     ),

@@ -50,12 +50,12 @@ class PreparedFayHerriot(Prepared):
         self.steady = self.keeps_errors and bool(observed.all())
         area_level.require_areas(observed.sum(), len(design.names), 1, "to estimate the area variance")
         whitened = whiten(design, observed, labels)
-        self.effect, errors, places = robust.effect_of(settings), None, ()
+        self.effect, errors = robust.effect_of(settings), None
         if (given := settings["covariate_variance"]) not in (None, {}):
             errors = noisy.read_variances(given, self.table, design, labels)
             noisy.check_signal(errors, design, observed, whitened.to_coefficients)
             settings["covariate_variance"], self.remeasured = dict(given), tuple(given)
-            places = tuple(design.names.index(name) for name in given)
+        places = tuple(design.names.index(name) for name in self.remeasured)
         self.layout = reading.layout._replace(
             form=replace(reading.layout.form, effect=self.effect, noisy=places),
             covariate_variance=None if errors is None else errors[:, places],

@@ -30,7 +30,8 @@ def checked_settings(settings: dict[str, Any]) -> dict[str, Any]:
     degrees = _DEGREES if degrees is None else positive_number(degrees, "effect_degrees")
     if not _FEWEST <= degrees <= _MOST:
         raise InputError(
-            f"effect_degrees must be from {_FEWEST} to {_MOST}, not {degrees:g}. For more, use area_effect='normal'."
+            f"effect_degrees must be from {_FEWEST} to {_MOST}, not {degrees:g}. For more, use "
+            "area_effect='normal'."
         )
     return settings | {"effect_degrees": degrees}
 

@@ -57,8 +57,8 @@ class Multivariate(Model):
     def simulate(self, parameters: Any, seed: int = 0) -> pd.DataFrame:
         """The data with new direct estimates, and true values in columns such as ``obesity_truth``.
 
-        ``parameters`` is a Fit, or a mapping with the names of its ``parameters``, or with the lists ``beta``,
-        ``area_variance`` and ``area_correlation``. A response that an area lacks stays blank.
+        ``parameters`` is a Fit, or a mapping with the names of its ``parameters``, or with the lists
+        ``beta``, ``area_variance`` and ``area_correlation``. A response that an area lacks stays blank.
         """
         return self._prepared.simulated(parameters, seed)
 

@@ -38,7 +38,8 @@ def _formulas(options: dict[str, Any]) -> list[str]:
     formulas = formulas_in(options)
     if not 2 <= len(formulas) <= _MOST_RESPONSES:
         raise InputError(
-            f"formulas must list from 2 to {_MOST_RESPONSES} responses, not {len(formulas)}. For one, use FayHerriot."
+            f"formulas must list from 2 to {_MOST_RESPONSES} responses, not {len(formulas)}. For one, use "
+            "FayHerriot."
         )
     if any(split_formula(formula)[1] for formula in formulas):
         raise InputError(
@@ -134,7 +135,8 @@ class PreparedMultivariate(Prepared):
         warn_of_informative_prior(self.settings["prior"], prior, self.data.scales.min())
         if names := self._unpaired():
             warn(
-                f"Fewer than {_FEWEST_PAIRS} areas have both responses of {listing(names)}, so it rests on its prior."
+                f"Fewer than {_FEWEST_PAIRS} areas have both responses of {listing(names)}, so it rests "
+                "on its prior."
             )
 
     def tails(self) -> Tails:

@@ -18,7 +18,8 @@ def _names(given: Any, keyword: str, wanted: list[str]) -> list[str]:
     names = [given] if isinstance(given, str) else given
     if not isinstance(names, list) or len(names) != len(wanted) or not all(isinstance(x, str) for x in names):
         raise InputError(
-            f"{keyword} must list {len(wanted)} column(s), for {listing(wanted, 30)} in that order; not {given!r}."
+            f"{keyword} must list {len(wanted)} column(s), for {listing(wanted, 30)} in that order; "
+            f"not {given!r}."
         )
     return names
 

@@ -29,7 +29,7 @@ def _gaps(
 
 
 def fixed_starts(given: Any, panel: Panel, survey: Rows, regression: np.ndarray, form: Form) -> np.ndarray:
-    """Each row's part from its area's own slope and pattern: by least squares on a whole Fit, or on the data."""
+    """Each row's part from its area's slope and pattern, by least squares on a whole Fit or the data."""
     gaps = panel.grid.spread(rough_eta(survey, form.link) - regression, survey.observed, np.nan)
     if isinstance(given, Fit) and not given.settings.get("keep_periods"):
         fitted, periods, areas = _gaps(given, panel, regression, form.link)

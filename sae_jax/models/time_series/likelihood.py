@@ -1,8 +1,8 @@
 """Checks of y_i ~ N(θ_i, Σ_i), link(θ_it) = x_it'β + a_i + u_it + w_it.
 
 An observation is one area in one period. Its density is given the parameters and the θ and y of the area's
-other observed periods, with its own θ integrated out. The harmonic mean of that over the posterior is the
-density of y_it given all other direct estimates.
+other observed periods, and given any seasonal component, with its own θ integrated out. The harmonic mean of
+that over the posterior is the density of y_it given all other direct estimates.
 """
 
 from collections.abc import Callable
@@ -16,8 +16,10 @@ from sae_jax.models.likelihood import Chunk, Likelihood, Predicted
 from sae_jax.models.time_series import ordinates
 from sae_jax.models.time_series.new_surveys import Group, effect_covariances
 from sae_jax.models.time_series.smoother import Effects, given_the_others
+from sae_jax.models.time_series.structural import form_of
 from sae_jax.results.record import Record
 from sae_kernels.core.arrays import segment_sum
+from sae_kernels.effects.seasonal import SEASONAL_EFFECT
 from sae_kernels.time_series.data import Form
 
 _BLOCK = 2**13  # cells integrated at once: few enough to stay in the processor's cache
@@ -25,7 +27,13 @@ _BLOCK = 2**13  # cells integrated at once: few enough to stay in the processor'
 
 class TimeSeriesLikelihood(Likelihood):
     arrays = ("area_index", "period_index", "design", "value", "correlation")
-    quantities = ("theta", "beta", "area_variance", "trend_variance", "irregular_variance", "autocorrelation")
+    quantities = (
+        "theta",
+        "beta",
+        SEASONAL_EFFECT,
+        *Form("identity", "random", "local-linear", True, 2).parameters,
+        "autocorrelation",
+    )
 
     def __init__(self, record: Record) -> None:
         super().__init__(record)
@@ -37,7 +45,7 @@ class TimeSeriesLikelihood(Likelihood):
             )
         self.area, self.period, self.design, self.value = (arrays[k][self.observed] for k in self.arrays[:4])
         self.link = self.scale = record.settings["link"]
-        self.fixed = record.settings["area_effect"] == "fixed"
+        self.form, self.fixed = form_of(record.settings), record.settings["area_effect"] == "fixed"
         # σ itself where it is known; else the coefficients in σ² = linear·θ + quadratic·θ².
         if "variance" in arrays:
             self.linear, self.quadratic = np.sqrt(arrays["variance"][self.observed]), None
@@ -92,13 +100,18 @@ class TimeSeriesLikelihood(Likelihood):
         return theta, np.sqrt(theta * (self.linear + self.quadratic * theta))
 
     def _effects(self, chunk: Chunk) -> Effects:
-        drawn = {name: chunk[name].ravel() for name in self.quantities[2:] if name in chunk}
+        drawn = {name: chunk[name].ravel() for name in self.form.parameters if name in chunk}
         step, persistence = drawn.get("trend_variance", 0.0), drawn.get("autocorrelation", 1.0)
         first = step / (1 - persistence**2) if "autocorrelation" in drawn else step
         level_precision = (
             1 / drawn["area_variance"] if "area_variance" in drawn else 0 if self.fixed else np.inf
         )
-        return Effects(level_precision, first, step, persistence, drawn.get("irregular_variance", 0.0))
+        slope = (
+            (0 if self.fixed else 1 / drawn["area_slope_variance"], drawn["slope_variance"])
+            if self.form.sloped
+            else None
+        )
+        return Effects(level_precision, first, step, persistence, drawn.get("irregular_variance", 0.0), slope)
 
     def _over_cells(
         self, chunk: Chunk, *functions: Callable[[ordinates.Cells, str], np.ndarray]
@@ -107,7 +120,10 @@ class TimeSeriesLikelihood(Likelihood):
         theta, sd = self._theta_and_sd(chunk)
         error, eta = (self.value - theta) / sd, ordinates.linked(self.link, theta)
         pull = error - self._times(error, self._precisions) * self._spare
-        effect = eta - chunk["beta"] @ self.design.T if "beta" in chunk else eta
+        design = self.design if self.fixed else self.design * ~self.form.of_seasons(self.design.shape[1])
+        effect = eta - chunk["beta"] @ design.T if "beta" in chunk else eta
+        if self.form.seasonal:
+            effect = effect - chunk[SEASONAL_EFFECT][:, self.observed]
         if self.offsets:
             effect = effect - chunk["offset"][:, self.observed]
         offset, spread = given_the_others(effect, self.area, self.period, self._effects(chunk))
@@ -122,13 +138,18 @@ class TimeSeriesLikelihood(Likelihood):
     def log_density(self, chunk: Chunk) -> np.ndarray:
         return self._over_cells(chunk, ordinates.log_density)[0]
 
+    @cached_property
+    def _flat(self) -> np.ndarray:
+        return self.form.flat(self.period.max() + 1)
+
     def without_ordinate(self) -> np.ndarray:
         """A cell of leverage 1 alone determines a coefficient or a fixed effect, so nothing predicts it."""
         design, leverage = self.design.astype(float), np.zeros(len(self.value))
         if self.fixed:
-            leverage = 1 / np.bincount(self.area)[self.area]
-            for column in design.T:
-                column -= np.bincount(self.area, column)[self.area] * leverage
+            for cells, _ in self._groups:
+                basis = np.linalg.qr(self._flat[self.period[cells[0]]])[0]
+                leverage[cells] = (basis**2).sum(1)
+                design[cells] -= basis @ (basis.T @ design[cells])
         return leverage + (np.linalg.qr(design)[0] ** 2).sum(axis=1) > 1 - 1e-9
 
     def tail_probability(self, chunk: Chunk, random: np.random.Generator) -> np.ndarray:
@@ -148,6 +169,8 @@ class TimeSeriesLikelihood(Likelihood):
 
         Weighting each draw by the inverse of the cell's density takes the cell out of the posterior.
         """
+        if self.record.draws is None:
+            return self._residuals_of_eblup()
         top, sums = np.full(len(self.value), -np.inf), np.zeros((3, len(self.value)))
         for chunk in self.chunks():
             log_density, mean, square = self._over_cells(
@@ -159,6 +182,13 @@ class TimeSeriesLikelihood(Likelihood):
             sums += [weight.sum(axis=0), (weight * mean).sum(axis=0), (weight * square).sum(axis=0)]
         mean, square = sums[1:] / sums[0]
         return np.where(self.without_ordinate(), np.nan, mean / np.sqrt(square - mean**2))
+
+    def _residuals_of_eblup(self) -> np.ndarray:
+        """The same, at the estimates of the parameters."""
+        residuals = np.empty(len(self.value))
+        for cells, group in self._simulators:
+            residuals[cells] = group.deletion_residuals(self.value[cells])
+        return np.where(self.without_ordinate(), np.nan, residuals)
 
     def regression(self) -> np.ndarray:
         return self.design @ (self.estimate_of("beta") if "beta" in self.record.labels else np.zeros(0))
@@ -192,17 +222,15 @@ class TimeSeriesLikelihood(Likelihood):
     @cached_property
     def _simulators(self) -> list[tuple[np.ndarray, Group]]:
         rows, centre = self.record.rows, self.regression()
-        values = {
-            name: self.estimate_of(name).item() for name in self.quantities[2:] if name in self.record.labels
-        }
+        values = {name: self.estimate_of(name).item() for name in self.form.parameters}
         theta = rows.get("unadjusted", rows["estimate"]).to_numpy()[self.observed]
-        form = Form(*(self.record.settings[key] for key in ("link", "area_effect", "trend", "irregular")))
         effects, groups = ordinates.linked(self.link, theta) - centre, []
         for cells, correlation in self._groups:
-            level = effects[cells].mean(1, keepdims=True) if self.fixed else 0
-            covariances = effect_covariances(form, self.period[cells[0]], values)
+            flat = self._flat[self.period[cells[0]]]
+            level = effects[cells] @ (flat @ np.linalg.pinv(flat))
+            covariances = effect_covariances(self.form, self.period[cells[0]], values)
             error_sd = partial(self._error_sd, cells, theta[cells])
-            group = Group(self.link, self.fixed, centre[cells] + level, covariances, correlation, error_sd)
+            group = Group(self.link, flat, centre[cells] + level, covariances, correlation, error_sd)
             groups.append((cells, group))
         return groups
 

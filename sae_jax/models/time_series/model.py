@@ -87,7 +87,8 @@ class TimeSeries(Model):
     def fit(self, method: str = "reml", *, seed: int = 0) -> Fit:
         """The EBLUP by ``"reml"``, with the MSE g1 + g2 + 2·g3. With ``trend="ar1"`` it is Rao and Yu's.
 
-        It needs the identity link, and sampling variances that do not depend on θ. It does not use the ``seed``.
+        It needs the identity link, and sampling variances that do not depend on θ. It does not use the
+        ``seed``.
         """
         return self._fit_by(method, seed=seed)
 

@@ -1,6 +1,6 @@
 """New surveys of a panel at its fitted parameters, and the best linear predictor of θ from each.
 
-The predictor takes the link as linear about x'β, plus the area's level where that is a fixed effect.
+The predictor takes the link as linear about x'β, plus the area's fixed effects.
 """
 
 from collections.abc import Callable, Mapping
@@ -31,6 +31,7 @@ class Group:
     """Areas that have the same periods, and the same correlations of their sampling errors.
 
     Args:
+        flat: (T, f), the columns on which each area has fixed effects.
         centre: (area, T), on the scale of the link.
         error_sd: The standard deviations of the sampling errors at values of θ (..., area, T).
     """
@@ -38,7 +39,7 @@ class Group:
     def __init__(
         self,
         link: str,
-        fixed: bool,
+        flat: np.ndarray,
         centre: np.ndarray,
         effects: tuple[np.ndarray, np.ndarray],
         correlation: np.ndarray,
@@ -47,8 +48,10 @@ class Group:
         self._inverse, self._centre = np.errstate(over="ignore")(partial(inverse_link, link)), centre
         self._error_sd = error_sd
         covariance, self._shapes = effects
-        if fixed:  # so that a simulated area keeps its level
-            covariance = covariance - covariance.mean(0) - covariance.mean(1)[:, None] + covariance.mean()
+        apart = np.eye(len(flat)) - flat @ np.linalg.pinv(
+            flat
+        )  # so that a simulated area keeps those effects
+        covariance = apart @ covariance @ apart
         variances, axes = np.linalg.eigh(covariance)
         self._roots = (axes * np.sqrt(variances.clip(0))).T, np.linalg.cholesky(correlation).T
         self._mean = mean = self._inverse(centre)
@@ -56,9 +59,16 @@ class Group:
         sd = error_sd(mean)
         self._errors = sd[:, :, None] * correlation * sd[:, None, :]
         self._precision = np.linalg.inv(slope[:, :, None] * covariance * slope[:, None, :] + self._errors)
-        if fixed:
-            level = self._precision @ slope[:, :, None]
-            self._precision -= level * level.swapaxes(1, 2) / (slope[:, None, :] @ level)
+        if flat.size:
+            levels = self._precision @ (columns := slope[:, :, None] * flat)
+            self._precision -= levels @ np.linalg.solve(columns.mT @ levels, levels.mT)
+
+    def deletion_residuals(self, direct: np.ndarray) -> np.ndarray:
+        """Each direct estimate (area, T) less its mean given the area's others, in standard deviations."""
+        own = np.diagonal(self._precision, axis1=1, axis2=2)
+        return ((direct - self._mean)[:, None] @ self._precision)[:, 0] / np.sqrt(
+            np.where(own > 0, own, np.nan)
+        )
 
     def draw(self, random: np.random.Generator, count: int) -> np.ndarray:
         """(survey, area, T)."""

@@ -25,7 +25,7 @@ def _near_a_bound(data: Data, kind: str) -> bool:
 
 
 def _fastest(data: Data, kind: str) -> Kernel:
-    """The tuned sampler's steps cost a quarter as much, but it follows only one variance well, or two of a large panel."""
+    """The tuned sampler's steps cost far less, but it cannot follow parameters that trade off."""
     form = data.form
     if _near_a_bound(data, kind):
         return bounded.kernel
@@ -40,7 +40,7 @@ def _fastest(data: Data, kind: str) -> Kernel:
 
 
 def sampler(data: Data, kind: str, name: str, dtype: str, shared: bool, lags: int | None) -> Sampler:
-    """``lags`` are those with correlated errors. None asks for the data of the tuned sampler, whatever the panel."""
+    """``lags`` are those with correlated errors. None asks for the tuned sampler, whatever the panel."""
     variances, cells = frozenset(effect.variance for effect in data.form.effects), data.offset.size
     if name == "gibbs":
         kernel = published.kernel if data.form == published.FORM else blocked.kernel

@@ -55,8 +55,8 @@ def check_series(form: Form, panel: Panel, observed: np.ndarray) -> None:
     count, cycle = panel.periods.count, form.seasonal
     if cycle and count <= cycle:
         raise InputError(
-            f"seasonal={cycle} needs more than one cycle of data, and there are {count} periods. Add periods, "
-            "or leave it out."
+            f"seasonal={cycle} needs more than one cycle of data, and there are {count} periods. Add "
+            "periods, or leave it out."
         )
     columns, seen = replace(form, area_effect="fixed").flat(count), panel.grid.spread(1.0 * observed).T > 0
     needed = f"too few periods with a direct estimate, or none in some season, to tell {named(form)}"
@@ -105,6 +105,6 @@ def with_starts(design: Design, form: Form, panel: Panel, observed: np.ndarray) 
 def warn_of_prior(form: Form, prior: str) -> None:
     if form.structural and prior.strip() == "inverse-gamma" and form.link != "identity":
         warn(
-            "The default inverse-gamma prior holds every variance above about 0.00003, which is far more than "
-            f"{named(form)} usually drifts in a period. Set prior='flat' or 'half-normal'."
+            "The default inverse-gamma prior holds every variance above about 0.00003, which is far more "
+            f"than {named(form)} usually drifts in a period. Set prior='flat' or 'half-normal'."
         )

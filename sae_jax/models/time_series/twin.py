@@ -71,9 +71,46 @@ def _trend(kind: str, arrays: Arrays) -> Array:
     steps = _shocks("trend", arrays)
     if kind == "random-walk":
         return steps.cumsum(axis=1)
+    if kind == "local-linear":
+        slopes = _shocks("slope", arrays).cumsum(axis=1)
+        return (steps.at[:, 1:].add(slopes[:, :-1])).cumsum(axis=1)
     rho = numpyro.sample("autocorrelation", dist.Uniform(-1.0, 1.0))
     steps = steps.at[:, 0].divide(jnp.sqrt((1 - rho) * (1 + rho)))
     return jax.lax.scan(lambda last, step: (rho * last + step,) * 2, 0 * steps[:, 0], steps.T)[1].T
+
+
+def _waves(cycle: int, periods: int) -> np.ndarray:
+    """(cycle − 1, periods): cosine and sine in turn, at one, two, ... turns in a cycle."""
+    turns = np.exp(2j * np.pi * np.outer(np.arange(1, cycle // 2 + 1), np.arange(periods)) / cycle)
+    return np.stack([turns.real, turns.imag], 1).reshape(-1, periods)[: cycle - 1]
+
+
+def _own_curves(name: str, kind: str, curves: np.ndarray, others: Array, arrays: Arrays) -> Array:
+    """Each area's multiples of some curves (k, periods), sampled about those that would fit its data."""
+    pilot = arrays.pilot
+    centred = curves - (pilot.share @ curves.T)[..., None]
+    sizes = (pilot.share[:, None] * centred**2).sum(axis=2)
+    precision = pilot.precision[:, None] * sizes
+    score = pilot.precision[:, None] * (centred * (pilot.share * (pilot.value - others))[:, None]).sum(axis=2)
+    whitened = twin_priors.flat(f"whitened_{name}", *sizes.shape)
+    if kind == "fixed":
+        return (score / precision + whitened / jnp.sqrt(precision)) @ curves
+    spread = _spread(f"{name}_variance", arrays)
+    ratio = spread**2 * precision
+    standard = spread * score / (1 + ratio) + whitened / jnp.sqrt(1 + ratio)
+    numpyro.factor(f"{name}_prior", (dist.Normal().log_prob(standard) - jnp.log1p(ratio) / 2).sum())
+    return spread * standard @ curves
+
+
+def _seasons(cycle: int, kind: str, beta: Array, others: Array, arrays: Arrays) -> Array:
+    """The areas' own part. Under random area effects, the common part is that of the last coefficients."""
+    waves = _waves(cycle, others.shape[1])
+    steps = numpyro.sample("whitened_seasonal", dist.Normal().expand((len(others), *waves.shape)).to_event(3))
+    own = _spread("seasonal_variance", arrays) * (steps.cumsum(axis=2) * waves).sum(axis=1)
+    own += _own_curves("area_seasonal", kind, waves, others + own, arrays)
+    whole = own if kind == "fixed" else own + beta[1 - cycle :] @ waves
+    numpyro.deterministic("seasonal_effect", whole.ravel()[arrays.kept])
+    return own
 
 
 def _area_effects(kind: str, others: Array, arrays: Arrays) -> Array:
@@ -117,17 +154,30 @@ def _observe(theta: Array, arrays: Arrays, moving_variance: bool) -> None:
 
 
 def time_series(
-    arrays: Arrays, link: str, area_effect: str, trend: str | None, irregular: bool, moving_variance: bool
+    arrays: Arrays,
+    link: str,
+    area_effect: str,
+    trend: str | None,
+    irregular: bool,
+    moving_variance: bool,
+    seasonal: int | None,
 ) -> None:
     fit = arrays.fit
-    linked = fit.origin
+    linked, beta = fit.origin, fit.centre
     if fit.basis.shape[1]:
-        linked += fit.scale * twin_priors.flat_coefficients("beta", fit, 1.0)
+        coordinates = twin_priors.flat_coordinates("beta", fit, 1.0)
+        linked, beta = linked + fit.scale * (fit.basis @ coordinates), beta + fit.rotation @ coordinates
     linked = linked.reshape(arrays.survey.value.shape)
     if trend is not None:
         linked += _trend(trend, arrays)
     if irregular:
         linked += _shocks("irregular", arrays)
+    if trend == "local-linear":
+        linked += _own_curves(
+            "area_slope", area_effect, 1.0 * np.arange(linked.shape[1])[None], linked, arrays
+        )
+    if seasonal is not None:
+        linked += _seasons(seasonal, area_effect, beta, linked, arrays)
     linked += _area_effects(area_effect, linked, arrays)
     theta = twin_priors.original_scale(link, linked)
     numpyro.deterministic("theta", theta.ravel()[arrays.kept])
@@ -222,6 +272,9 @@ def _arrays(model: PreparedTimeSeries, given: dict[str, Any], prior: Any) -> Arr
     units = {"area_variance": area_spread} if form.area_effect == "random" else {}
     units |= {} if form.trend is None else {"trend_variance": noise / periods**0.5}
     units |= {"irregular_variance": noise} if form.irregular else {}
+    further = {"slope_variance": noise / periods**1.5, "area_slope_variance": noise / periods}
+    further |= {"seasonal_variance": noise / periods**0.5, "area_seasonal_variance": noise}
+    units |= {name: unit for name, unit in further.items() if name in form.parameters}
     variances = {name: (twin_priors.standard_prior(prior, x, model.prior), x) for name, x in units.items()}
     cells = given["area_index"] * periods + given["period_index"]
     return Arrays(survey, pilot, fit, variances, cells[given["kept"]], cells[model.arrays["observed"]])
@@ -241,8 +294,15 @@ def twin(model: PreparedTimeSeries) -> Twin:
 
     arrays = _arrays(model, model.arrays, model.prior)
     outputs = ["theta", *["beta"] * bool(arrays.fit.centre.size), *arrays.variances]
-    outputs += ["autocorrelation"] * (form.trend == "ar1")
-    options = form.link, form.area_effect, form.trend, form.irregular, "variance" not in model.arrays
+    outputs += ["autocorrelation"] * (form.trend == "ar1") + ["seasonal_effect"] * bool(form.seasonal)
+    options = (
+        form.link,
+        form.area_effect,
+        form.trend,
+        form.irregular,
+        "variance" not in model.arrays,
+        form.seasonal,
+    )
     known = Twin(time_series, arrays, tuple(outputs), options, renew)
     if (structure := model.data.structure) is None:
         return known

@@ -32,8 +32,6 @@ def test_gibbs_and_tuned_samplers_agree(preset):
     model = sae.TimeSeries(
         "direct ~ x", small_panel(), area="area", time="time", se="se", lag_correlations=LAGS, preset=preset
     )
-    # So small a panel hardly tells two variances apart, so both samplers need a longer run.
-    longer = {"draws": 16_000, "thin": 8} if preset == "you-2008" else {}
-    plain, tuned = model.sample(sampler="gibbs", seed=1, **longer), model.sample(seed=2, **longer)
+    plain, tuned = model.sample(sampler="gibbs", seed=1), model.sample(seed=2)
     assert plain.convergence.converged and tuned.convergence.converged
     assert not beyond_chance(agreement_scores(plain.draws, tuned.draws))
