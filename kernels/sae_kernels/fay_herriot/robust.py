@@ -26,9 +26,9 @@ from sae_kernels.effects.heavy_tailed import LOCAL, HeavyTailed
 from sae_kernels.fay_herriot.conditionals import draw_marginal_beta, draw_theta
 from sae_kernels.fay_herriot.data import Data
 
-_NODES, _DROP = 24, 9.0  # of each area's table
-_SCORING_STEPS = 8
-_FLATTER = 0.85  # the power of a conditional density that makes its proposal
+_NODES, _DROP = 24, 10.0  # of each area's table
+_SCORING_STEPS = 10
+_FLATTER = 0.8  # the power of a conditional density that makes its proposal
 
 
 class Terms(NamedTuple):
@@ -66,7 +66,6 @@ class Guess(NamedTuple):
     log_variance: Array
     spread: Array  # of log A
     beta: Array  # (p,)
-    information: Array  # about a common level of all areas
     tables: grid.Grid  # (nodes, m): of each log λ, given those
     carried: Array  # (m,): the fall in log λ that goes with a rise of 1 in log A
 
@@ -109,7 +108,8 @@ def _squares(beta: Array, data: Robust) -> Array:
 def _blurred(guess: Guess, data: Robust) -> Robust:
     """With the variance of x'β added to each ψ, which is about what integrating β out would do."""
     areas = data.base.areas
-    blur = 2 * areas.coefficients / guess.information
+    information = (areas.observed / (areas.variance + jnp.exp(guess.log_variance))).sum()
+    blur = (areas.design**2).sum(1) / information
     return data._replace(base=data.base._replace(areas=areas._replace(variance=areas.variance + blur)))
 
 
@@ -143,25 +143,23 @@ def _improve(guess: Guess, data: Robust, products: Array | None) -> Guess:
     step = jnp.clip(score / (information + 1), -1.5, 1.5)
     carried = jnp.clip(jnp.nan_to_num(carried), 0, 1)
     tables = tables._replace(nodes=tables.nodes - carried * step)
-    of_level = jnp.minimum(weights.sum(), (weights**2 * squares).sum() + weights.mean())
-    return Guess(guess.log_variance + step, (information + 0.5) ** -0.5, beta, of_level, tables, carried)
+    return Guess(guess.log_variance + step, (information + 0.5) ** -0.5, beta, tables, carried)
 
 
-def _shifts(guess: Guess, data: Robust) -> grid.Quantiles:
-    """The posterior of log A at the guess of β, with each λ summed over its table, carried along."""
-    areas, squares = data.base.areas, _squares(guess.beta, data)
-
-    def log_density(shift: Array) -> Array:
-        terms = data.log_density(
-            guess.log_variance + shift, guess.tables.nodes - guess.carried * shift, squares
-        )
-        sums = jnp.where(areas.observed, jax.nn.logsumexp(terms, 0), 0)
-        return sums.sum() + data.base.prior.variance.log_density(guess.log_variance + shift)
-
+def _quantiles(guess: Guess, data: Robust) -> tuple[grid.Quantiles, grid.Quantiles]:
+    """Of each log λ over all values of A, and of log A over all λ, at the guess of β."""
+    areas, squares, nodes = data.base.areas, _squares(guess.beta, data), guess.tables.nodes
     shifts = guess.spread * jnp.linspace(-10, 6, _NODES, dtype=squares.dtype)
-    values = lax.map(log_density, shifts)
-    values = jnp.fmax(values - values.max(), -_DROP)
-    return grid.Quantiles.of(grid.Grid(shifts[:, None], values[:, None]))
+
+    def terms(own: Robust) -> Array:
+        each = shifts[:, None, None]
+        return own.log_density(guess.log_variance + each, nodes - guess.carried * each, squares)
+
+    density = jnp.where(areas.observed, jax.nn.logsumexp(terms(data), 1), 0).sum(1)
+    density += data.base.prior.variance.log_density(guess.log_variance + shifts)
+    density = jnp.fmax(_FLATTER * (density - density.max()), -_DROP)
+    local = jnp.tensordot(jax.nn.softmax(density), jax.nn.softmax(_FLATTER * terms(_blurred(guess, data)), 1), 1)
+    return grid.Quantiles.of(grid.Grid(nodes, jnp.log(local))), grid.Quantiles.of(grid.Grid(shifts[:, None], density[:, None]))
 
 
 def prepare(data: Robust) -> Prepared:
@@ -172,13 +170,11 @@ def prepare(data: Robust) -> Prepared:
         jnp.zeros((), areas.direct.dtype),
         jnp.zeros((_NODES, len(areas.direct)), areas.direct.dtype),
     )
-    information = areas.observed.sum(dtype=zero.dtype)
     guess = Guess(
-        zero - 1.5, zero, jnp.zeros_like(areas.design[0]), information, grid.Grid(blank, blank), blank[0]
+        zero - 1.5, zero, jnp.zeros_like(areas.design[0]), grid.Grid(blank, blank), blank[0]
     )
     guess = lax.fori_loop(0, _SCORING_STEPS, lambda _, old: _improve(old, wide, areas.tabulated()), guess)
-    quantiles = grid.Quantiles.of(guess.tables._replace(log_density=_FLATTER * guess.tables.log_density))
-    found = guess._replace(tables=grid.Grid(zero, zero)), quantiles, _shifts(guess, wide)
+    found = guess._replace(tables=grid.Grid(zero, zero)), *_quantiles(guess, wide)
     return Prepared(data, data.base.areas.tabulated(), *cast(found, dtype))
 
 

@@ -105,7 +105,7 @@ class AreaLikelihood(Likelihood):
         """The estimates of ψ and of A + ψ."""
         if not np.isfinite(area_variance := self.estimate_of("area_variance")).all():
             raise InputError("The area variance has no posterior mean: set prior='half-normal'.")
-        centre = {"area_variance": area_variance, "beta": self.estimate_of("beta")[None]}
+        centre = {"area_variance": np.ravel(area_variance), "beta": self.estimate_of("beta")[None]}
         return (variance := self.error_variances()), self._effect_variance(centre)[0] + variance
 
     def regression(self) -> np.ndarray:
