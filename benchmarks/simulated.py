@@ -1,5 +1,7 @@
 """Seeded surveys for the benchmarks."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from scipy.linalg import toeplitz
@@ -151,3 +153,37 @@ def seasonal_panel(periods: int, areas: int = 51, seed: int = 0) -> pd.DataFrame
     variance = np.exp(rng.uniform(np.log(0.00017), np.log(0.0017), (areas, 1))) * truth * (1 - truth)
     direct = _survey(rng, truth, variance)
     return _panel(direct=direct, variance=variance, x=x, truth=truth, adjusted_truth=expit(adjusted))
+
+
+def persistent_panel(areas: int = 30, periods: int = 12, seed: int = 0) -> pd.DataFrame:
+    """Values from the model of Rao and Yu, with an autocorrelation of 0.98."""
+    rng = np.random.default_rng(seed)
+    x, steps = rng.normal(size=(2, areas, periods))
+    lags = np.arange(periods)[:, None] - np.arange(periods)
+    steps[:, 0] /= np.sqrt(1 - 0.98**2)
+    truth = 20 + 0.5 * x + rng.normal(size=(areas, 1)) + 0.4 * steps @ np.tril(0.98**lags).T
+    variance = rng.uniform(0.2, 1, (areas, 1)) + 0 * x
+    return _panel(direct=_survey(rng, truth, variance), variance=variance, x=x, truth=truth)
+
+
+def high_rates(areas: int = 30, seed: int = 0) -> pd.DataFrame:
+    """Six months of rates from about 0.9 to 0.99, from 50 to 150 respondents, so that a few of them are 1."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(areas, 6))
+    truth = expit(
+        rng.uniform(2.2, 3.9, (areas, 1))
+        + 0.1 * x
+        + _walks(rng, 0.02, areas, 6)
+        + rng.normal(0, 0.1, x.shape)
+    )
+    tau = 1 / rng.uniform(50, 150, (areas, 1))
+    direct = np.minimum(_survey(rng, truth, tau * truth * (1 - truth)), 1)
+    return _panel(direct=direct, variance=tau * direct * (1 - direct), x=x, truth=truth)
+
+
+#: Panels on which a sampler can mix badly, with the options of their models.
+HARD_PANELS = {
+    "autocorrelation-near-1": (persistent_panel, {"trend": "ar1"}),
+    "two-variances-8x6": (partial(short_panel, 8), {"preset": "you-2008"}),
+    "rates-near-1": (high_rates, {"preset": "you-2008"}),
+}

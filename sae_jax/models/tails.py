@@ -38,6 +38,8 @@ class Tails:
     rows: np.ndarray = field(default_factory=lambda: np.empty(0))
     #: Whether, or in which rows, it is the logarithm.
     logarithm: np.ndarray | bool = False
+    #: Why the rows have long tails, and the cure, if it is not that the areas are few.
+    explanation: str | None = None
 
     @classmethod
     def of_areas(cls, contrasts: float, prior: VariancePrior, free: Any, logarithm: bool = False) -> "Tails":
@@ -132,12 +134,15 @@ def steady_rows(
     median = (
         f" For {listing(names[rows[without_mean]])} the estimate is the median." if without_mean.any() else ""
     )
+    explanation = tails.explanation or (
+        "The cause is that they have few or no data of their own, with few areas to tell the variance"
+        f"{', and a log scale' * bool(logged.any())}; more draws would not help. {_CURE}"
+    )
     message = (
         f"The posterior of area(s) {listing(names[marked])} has so long a tail that its "
         f"{'mean and standard deviation are' if median else 'standard deviation is'} infinite, or set by a "
-        "few extreme draws. The cause is that they have few or no data of their own, with few areas to tell "
-        f"the variance{', and a log scale' * bool(logged.any())}; more draws would not help. Their se is the "
-        f"width of their interval over 3.92, and {HEAVY_TAILED} is true.{median} {_CURE}."
+        f"few extreme draws. Their se is the width of their interval over 3.92, and {HEAVY_TAILED} is "
+        f"true.{median} {explanation}."
     )
     warn(message)
     return {**columns, "estimate": estimate, "se": se, HEAVY_TAILED: marked}
@@ -147,7 +152,7 @@ def warn_of_long_tails(tails: Tails) -> None:
     """A study takes the mean of every replicate's draws, whatever their tails."""
     if (tails.rows <= np.where(tails.logarithm, _LIGHT, 2 + _MARGIN)).any():
         warn(
-            "With so few areas, those without data have posteriors with very long tails. Their posterior "
-            "means and standard deviations can be set by a few extreme draws, and so can their metrics. "
-            f"{_CURE}."
+            f"{'Areas' if tails.explanation else 'With so few areas, those'} without data have posteriors "
+            "with very long tails. Their posterior means and standard deviations can be set by a few extreme "
+            f"draws, and so can their metrics. {tails.explanation or _CURE}."
         )

@@ -158,8 +158,12 @@ def _quantiles(guess: Guess, data: Robust) -> tuple[grid.Quantiles, grid.Quantil
     density = jnp.where(areas.observed, jax.nn.logsumexp(terms(data), 1), 0).sum(1)
     density += data.base.prior.variance.log_density(guess.log_variance + shifts)
     density = jnp.fmax(_FLATTER * (density - density.max()), -_DROP)
-    local = jnp.tensordot(jax.nn.softmax(density), jax.nn.softmax(_FLATTER * terms(_blurred(guess, data)), 1), 1)
-    return grid.Quantiles.of(grid.Grid(nodes, jnp.log(local))), grid.Quantiles.of(grid.Grid(shifts[:, None], density[:, None]))
+    local = jnp.tensordot(
+        jax.nn.softmax(density), jax.nn.softmax(_FLATTER * terms(_blurred(guess, data)), 1), 1
+    )
+    return grid.Quantiles.of(grid.Grid(nodes, jnp.log(local))), grid.Quantiles.of(
+        grid.Grid(shifts[:, None], density[:, None])
+    )
 
 
 def prepare(data: Robust) -> Prepared:
@@ -170,9 +174,7 @@ def prepare(data: Robust) -> Prepared:
         jnp.zeros((), areas.direct.dtype),
         jnp.zeros((_NODES, len(areas.direct)), areas.direct.dtype),
     )
-    guess = Guess(
-        zero - 1.5, zero, jnp.zeros_like(areas.design[0]), grid.Grid(blank, blank), blank[0]
-    )
+    guess = Guess(zero - 1.5, zero, jnp.zeros_like(areas.design[0]), grid.Grid(blank, blank), blank[0])
     guess = lax.fori_loop(0, _SCORING_STEPS, lambda _, old: _improve(old, wide, areas.tabulated()), guess)
     found = guess._replace(tables=grid.Grid(zero, zero)), *_quantiles(guess, wide)
     return Prepared(data, data.base.areas.tabulated(), *cast(found, dtype))

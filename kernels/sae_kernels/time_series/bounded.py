@@ -6,7 +6,7 @@ There σ² = τθ(1 − θ) vanishes, so the likelihood is far from normal, and 
 1. Each θ moves on its own, in the square root of its distance from the bound, where the likelihood is about
    normal. Then each area's level moves.
 2. The moves of ``collapsed``, with the cells nearest to a bound pinned: each gets a surrogate response, drawn
-   very close to its η (Murray and Adams 2010), and the standard normals are drawn given all η.
+   close to its η (Murray and Adams 2010), and the standard normals are drawn given all η.
 """
 
 from typing import Any, NamedTuple
@@ -31,9 +31,9 @@ from sae_kernels.time_series.sites import Fitted, new_normals, propose
 from sae_kernels.time_series.whitening import covariance_of
 
 #: Effective respondents between a direct estimate and its bound, below which it is pinned.
-_PINNED = 0.75
-_TIGHT = 1e-4  # a surrogate's standard deviation, over the cell's own
-_FEWEST_SWEEPS, _MOST_SWEEPS = 2, 24
+_PINNED = 0.25
+_TIGHT = 0.1  # a surrogate's standard deviation, over the cell's own
+_FEWEST_SWEEPS, _MOST_SWEEPS = 2, 32
 
 
 def _design_effects(data: Data) -> Any:
@@ -83,11 +83,9 @@ def prepare(panel: Panel) -> Prepared:
     )
     sites = sites._replace(spread=jnp.where(pinned, _TIGHT, 1) * spread)
     nearness = (1 / (1 + respondents_from_bound(data))).sum(0)
-    sweeps = jnp.clip(jnp.ceil(30 * nearness.sum() / seen.sum()), _FEWEST_SWEEPS, _MOST_SWEEPS).astype(
-        jnp.int32
-    )
+    sweeps = jnp.ceil((25 * nearness.sum() + 300 * pinned.sum()) / seen.sum()).astype(jnp.int32)
     base = collapsed.Prepared(apart, sites, jnp.sqrt(nearness), proposal)
-    return Prepared(base, pinned, logged | (theta > 0.5), mean, sweeps)
+    return Prepared(base, pinned, logged | (theta > 0.5), mean, sweeps.clip(_FEWEST_SWEEPS, _MOST_SWEEPS))
 
 
 def init(key: Array, prepared: Prepared) -> State:

@@ -45,7 +45,12 @@ def effect_of(settings: Mapping[str, Any]) -> HeavyTailed | None:
 
 def with_own_tails(tails: Tails, effect: HeavyTailed) -> Tails:
     """An area without data has those of the effect itself."""
-    return replace(tails, rows=np.minimum(tails.rows, effect.degrees))
+    name = "student-t" if isinstance(effect, StudentT) else "horseshoe"
+    explanation = (
+        f"The cause is that an area without data has the tails of the {name} effect itself. Use the "
+        "intervals, or area_effect='student-t' with more effect_degrees"
+    )
+    return replace(tails, rows=np.minimum(tails.rows, effect.degrees), explanation=explanation)
 
 
 def sampler(data: Data, effect: HeavyTailed) -> Sampler:

@@ -11,9 +11,11 @@ from scipy.linalg import toeplitz
 
 from sae_jax.engine.compiled import traced_afresh
 from sae_kernels.core.priors import Prior, VariancePrior
+from sae_kernels.core.proposal import Proposal
 from sae_kernels.core.transforms import link
-from sae_kernels.time_series import blocked, published, transport, tuned
+from sae_kernels.time_series import blocked, bounded, collapsed, published, transport, tuned
 from sae_kernels.time_series.data import Data, Form, Survey, Units
+from sae_kernels.time_series.marginal import Band, Panel
 from tests.support.calibration import beyond_chance, calibration_scores
 
 OBSERVED = np.array([[1, 1, 1, 1], [1, 0, 1, 1], [0, 0, 1, 1], [1, 1, 1, 0], [0, 0, 0, 0]], bool).T
@@ -45,6 +47,7 @@ CASES = {
     "fixed-walk": Case(Form("identity", "fixed", "random-walk", False), "known", 1.0, 0.3, 0.3, covariates=0),
     "no-variances": Case(Form("log", "fixed", None, False), "constant-cv", 1.0, 0.3, 0.2, covariates=1),
 }
+SEASONAL = Case(Form("logit", "random", "local-linear", False, 3), "known", 0.1, 0.3, 0.15)
 
 
 def layout(case):
@@ -71,6 +74,19 @@ def draw_truth(case, design, key):
     variances = -2 * case.spread**2 / jnp.log(uniform[:3]).sum(1)
     every = dict(zip(["area_variance", "trend_variance", "irregular_variance"], variances, strict=True))
     every["autocorrelation"] = 2 * uniform[3, 0] - 1
+    more = jax.random.normal(jax.random.fold_in(key, 1), (6, *design.shape[1:]))
+    others = (
+        case.spread**2 * 2 / jax.random.gamma(jax.random.fold_in(key, 2), 3.0, (4,))
+        if form.structural
+        else np.zeros(4)
+    )
+    every |= dict(
+        zip(
+            ["area_slope_variance", "slope_variance", "area_seasonal_variance", "seasonal_variance"],
+            others,
+            strict=True,
+        )
+    )
     truth = {name: every[name] for name in form.parameters}
     area, step, noise = (jnp.sqrt(truth.get(name, 0.0)) for name in list(every)[:3])
     rho = truth.get("autocorrelation", 1)
@@ -79,6 +95,14 @@ def draw_truth(case, design, key):
         trend.append(rho * trend[-1] + innovation)
     beta = case.spread * z[3, 0, : len(design)]
     eta = jnp.tensordot(beta, design, 1) + area * z[1, 0] + step * jnp.stack(trend) + noise * z[2]
+    if form.structural:
+        first_slope, slope, first_pattern, drift = jnp.sqrt(others)
+        slopes = first_slope * more[0, 0] + slope * more[1].cumsum(0)
+        angles = 2 * np.pi / 3 * np.arange(case.periods)[:, None]
+        sizes = first_pattern * more[2:4, :1] + drift * more[4:].cumsum(1)
+        seasons = sizes[0] * np.cos(angles) + sizes[1] * np.sin(angles)
+        eta += slopes.cumsum(0) - slopes + seasons
+        truth["seasonal_effect"] = seasons + beta[0] * np.cos(angles) + beta[1] * np.sin(angles)
     truth["theta"] = form.to_theta(link(form.link, case.level) + eta)
     return truth | ({"beta": beta} if len(design) else {})
 
@@ -120,9 +144,43 @@ def faults(kernel, name, thin):
 
 
 @pytest.mark.statistical
-@pytest.mark.parametrize("name", [name if name == "small-samples" else slow(name) for name in CASES])
+@pytest.mark.parametrize(
+    "name",
+    [name if name == "small-samples" else slow(name) for name in CASES if CASES[name].form.trend != "ar1"],
+)
 def test_tuned_sampler_is_calibrated(name):
     assert not faults(tuned.kernel, name, thin=3)
+
+
+def simulate_panel(case, key):
+    data, truth = simulate(case, key)
+    return Panel(data, Band(3), np.linalg.cholesky(CORRELATION)), truth
+
+
+def faults_with_the_effects_integrated_out(kernel, case, replicates=500):
+    return beyond_chance(calibration_scores(kernel, partial(simulate_panel, case), replicates))
+
+
+@pytest.mark.statistical
+@pytest.mark.slow
+@pytest.mark.parametrize("case", [CASES["rao-yu"], SEASONAL], ids=["rao-yu", "seasonal"])
+def test_collapsed_sampler_is_calibrated(case):
+    assert not faults_with_the_effects_integrated_out(collapsed.kernel, case)
+
+
+@pytest.mark.statistical
+@pytest.mark.slow
+def test_bounded_sampler_is_calibrated():
+    assert not faults_with_the_effects_integrated_out(bounded.kernel, CASES["high-rates"], 300)
+
+
+@pytest.mark.slow
+def test_calibration_fails_without_the_density_of_the_learnt_proposal(monkeypatch):
+    monkeypatch.setattr(Proposal, "log_density", lambda self, zeta: 0 * zeta.sum(-1))
+    with traced_afresh():
+        assert "trend_variance" in faults_with_the_effects_integrated_out(
+            collapsed.kernel, CASES["rao-yu"], 100
+        )
 
 
 @pytest.mark.statistical

@@ -1,0 +1,57 @@
+"""Panels whose parameters trade off against each other, or whose rates lie against a bound."""
+
+import pytest
+
+import sae_jax as sae
+from benchmarks.simulated import HARD_PANELS, LAG_CORRELATIONS, high_rates
+from sae_jax.engine.diagnostics import rhat_and_bulk_ess
+from sae_jax.models.base import prepared
+from sae_kernels.time_series import bounded, collapsed, tuned
+from tests.contract.cases import PANEL, VARIANTS
+from tests.support.twins import disagreements
+
+
+def build(data, **options):
+    own = {"area": "area", "time": "month", "variance": "variance", "lag_correlations": LAG_CORRELATIONS}
+    return sae.TimeSeries("direct ~ x", data, **own | options)
+
+
+@pytest.mark.statistical
+@pytest.mark.slow
+@pytest.mark.parametrize("name", HARD_PANELS)
+def test_they_converge_by_default_with_an_ess_of_a_tenth_of_the_draws(name):
+    simulate, options = HARD_PANELS[name]
+    for seed in range(2):
+        fit = build(simulate(seed=seed), **options).sample()
+        chains, draws = fit.draws["theta"].shape[:2]
+        least = min(rhat_and_bulk_ess(x.reshape(chains, draws, -1))[1].min() for x in fit.draws.values())
+        assert fit.convergence.converged and least >= chains * draws / 10
+
+
+@pytest.mark.statistical
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::sae_jax.ConvergenceWarning")
+def test_with_pinned_cells_the_posterior_is_that_of_the_plain_cycle():
+    """No simulation from the model gives a direct estimate on the bound, and NUTS diverges there."""
+    data = high_rates(8, seed=3)
+    model = build(data, preset="you-2008", area_effect="random")
+    assert (data["direct"] == 1).sum() >= 2
+    plain = model.sample(sampler="gibbs", draws=4000, thin=40)
+    assert disagreements(model.sample(draws=1000).draws, plain.draws) == {}
+
+
+@pytest.mark.filterwarnings("ignore::sae_jax.InputWarning")
+@pytest.mark.parametrize(
+    ("case", "kernel"),
+    [
+        (PANEL, tuned),
+        (VARIANTS["you-2008"], tuned),
+        (PANEL.varied(preset="you-2008"), collapsed),
+        (VARIANTS["you-2008"].varied(area_effect="random"), collapsed),
+        (VARIANTS["ar1"], collapsed),
+        (VARIANTS["near-one"].varied(link="logit"), tuned),
+        (VARIANTS["near-one"], bounded),
+    ],
+)
+def test_each_panel_gets_the_sampler_that_suits_it(case, kernel):
+    assert prepared(case.build()).job("auto", "float64").kernel is kernel.kernel
