@@ -9,7 +9,19 @@ from functools import partial
 from pathlib import Path
 from time import perf_counter
 
-from benchmarks import census, coverage, families, glmer, maps, poverty, samplers, scaling, studies, wait
+from benchmarks import (
+    census,
+    coverage,
+    families,
+    glmer,
+    maps,
+    panels,
+    poverty,
+    samplers,
+    scaling,
+    studies,
+    wait,
+)
 from benchmarks.machine import describe
 from benchmarks.publish import Results, faults, publish
 from benchmarks.section import Row, Section, Skipped
@@ -17,7 +29,7 @@ from benchmarks.section import Row, Section, Skipped
 SECTIONS = (
     tuple(
         module.SECTION
-        for module in (samplers, maps, wait, scaling, census, poverty, glmer, studies, coverage)
+        for module in (samplers, panels, maps, wait, scaling, census, poverty, glmer, studies, coverage)
     )
     + families.SECTIONS
 )

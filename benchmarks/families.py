@@ -1,4 +1,4 @@
-"""What each further family gains over the plain model where it is needed, and what it costs where it is not."""
+"""What each family gains over the plain model where it is needed, and what it costs where it is not."""
 
 import warnings
 from collections.abc import Callable
@@ -195,9 +195,10 @@ def _text(name: str, rows: Rows) -> str:
     ]
     failed, unconverged = (sum(row[key] for row in result["rows"]) for key in ("failed", "unconverged"))
     return (
-        f"{markdown(table)}\n\nEach truth has {result['replicates']} replicates. The MSE is over that of the first model, "
-        f"± its Monte Carlo error, and the coverage is of 95% intervals.\nOf all the fits, {failed} failed and {unconverged} "
-        f'did not converge. `make benchmark ARGS="--only {name}"` runs this study.'
+        f"{markdown(table)}\n\nEach truth has {result['replicates']} replicates. The MSE is over that of "
+        "the first model, ± its Monte Carlo error, and the coverage is of 95% intervals.\nOf all the fits, "
+        f"{failed} failed and {unconverged} did not converge. "
+        f'`make benchmark ARGS="--only {name}"` runs this study.'
     )
 
 

@@ -113,7 +113,4 @@ def finish(key: jax.Array, samples: Arrays, arrays: Arrays) -> Arrays:
 
 _ENTRANTS = sae_jax(build), nuts(prepare, model, finish, warmup=300)
 _SCORED = "theta", "beta", *SEASONAL_VARIANCES
-PROBLEMS = [
-    Problem("seasonal-51x96", partial(simulated.seasonal_panel, 96), 4_000, _SCORED, _ENTRANTS),
-    Problem("seasonal-51x288", partial(simulated.seasonal_panel, 288), 4_000, _SCORED, _ENTRANTS[:1]),
-]
+PROBLEMS = [Problem("seasonal-51x96", partial(simulated.seasonal_panel, 96), 4_000, _SCORED, _ENTRANTS)]

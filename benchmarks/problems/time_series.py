@@ -179,27 +179,4 @@ def bonnery(periods: int, warmup: int, draw_share: float) -> Problem:
     return Problem(f"bonnery-51x{periods}", partial(simulated.long_panel, periods), 4_000, scored, entrants)
 
 
-def _build_hard(name: str, sae: Any, data: pd.DataFrame) -> Any:
-    options = {"area": "area", "time": "month", "variance": "variance", **simulated.HARD_PANELS[name][1]}
-    return sae.TimeSeries("direct ~ x", data, lag_correlations=simulated.LAG_CORRELATIONS, **options)
-
-
-def hard(name: str) -> Problem:
-    """These have no peer. What counts is their ESS as a share of the draws."""
-    simulate, options = simulated.HARD_PANELS[name]
-    others = ("area_variance", "autocorrelation") if "trend" in options else ("irregular_variance",)
-    return Problem(
-        name,
-        simulate,
-        4_000,
-        ("theta", "beta", "trend_variance", *others),
-        (sae_jax(partial(_build_hard, name)),),
-    )
-
-
-PROBLEMS = [
-    you_2008(),
-    bonnery(48, warmup=300, draw_share=1.0),
-    bonnery(288, warmup=200, draw_share=0.3),
-    *map(hard, simulated.HARD_PANELS),
-]
+PROBLEMS = [you_2008(), bonnery(48, warmup=300, draw_share=1.0), bonnery(288, warmup=200, draw_share=0.3)]

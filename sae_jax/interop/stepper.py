@@ -11,7 +11,7 @@ from jax import Array
 from sae_jax.arguments import one_of
 from sae_jax.engine.compiled import compiled
 from sae_jax.engine.settings import Job
-from sae_jax.errors import InputError
+from sae_jax.errors import InputError, silence
 from sae_jax.models.base import Model, prepared
 from sae_kernels.core.arrays import cast
 from sae_kernels.core.kernel import Kernel
@@ -59,7 +59,12 @@ class Stepper:
                 raise InputError(
                     "Spatial and multilevel effects need float64: call numpyro.enable_x64() first."
                 )
-            job = self._model.job(self._sampler, dtype)
+            if self._model.needs_float64 and dtype != "float64":
+                raise InputError("This model needs float64: call numpyro.enable_x64() first.")
+            with (
+                silence()
+            ):  # a kernel that the engine would keep in float64 follows the caller's precision here
+                job = self._model.job(self._sampler, dtype)
             data = cast(job.data, dtype)
             # An executable gives concrete arrays even while the caller is tracing, so they can be kept.
             with jax.enable_x64(True):

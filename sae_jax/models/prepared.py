@@ -120,6 +120,8 @@ class Prepared:
     indicators: Any = None
     #: The spatial and multilevel effects, as a ``Further``, if the model can have any. It is false for none.
     further: Any = None
+    #: Whether single precision would give its sampler wrong answers.
+    needs_float64 = False
     #: The covariates that ``simulate`` measures again, with new errors.
     remeasured: tuple[str, ...] = ()
 

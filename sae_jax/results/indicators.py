@@ -81,7 +81,7 @@ def chosen(known: list[str], indicator: Any) -> str | None:
         return str(one_of(indicator, "indicator", _required(known, indicator)))
     if len(known) > 1:
         raise InputError(
-            f"This is for one indicator or response at a time. Choose among {listing(known, 20)}, as in "
+            f"This is for one indicator at a time. Choose among {listing(known, 20)}, as in "
             f"indicator={known[0]!r} (--indicator on the command line)."
         )
     return next(iter(known), None)

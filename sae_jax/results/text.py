@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sae_jax.data.columns import id_names, quantity_key
+from sae_jax.errors import listing
 from sae_jax.results.record import Record
 
 _METHODS = {
@@ -49,6 +50,11 @@ def heading(record: Record) -> list[str]:
     lines.append(size)
     if settings.get("spatial") not in (None, "none"):
         lines.append(f"{settings['spatial'].upper()} effect over {settings['neighbours']}")
+    if "stands_out" in rows:
+        named = listing(rows["area"][rows["stands_out"]], 20) or "none"
+        lines.append(f"{settings['area_effect'].capitalize()} area effects. Areas that stand out: {named}")
+    if settings.get("covariate_variance"):
+        lines.append(f"Measured with error: {listing(settings['covariate_variance'])}")
     if "simulations" in settings:
         lines.append(
             "{simulations:,} simulations and {bootstrap:,} bootstrap replicates; seed {seed}".format(

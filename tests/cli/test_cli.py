@@ -149,7 +149,12 @@ def test_time_series_options_reach_the_model(run, unsampled):
 
 @pytest.mark.parametrize(
     ("option", "value"),
-    [("--lag-correlations", "0.4;0.3"), ("--keep-periods", "2006-01"), ("--method", "reml")],
+    [
+        ("--lag-correlations", "0.4;0.3"),
+        ("--keep-periods", "2006-01"),
+        ("--method", "moment"),
+        ("--seasonal", "12"),
+    ],
 )
 def test_time_series_refuses_bad_options(run, option, value):
     PANEL.to_csv("panel.csv", index=False)

@@ -1,5 +1,7 @@
 """Panels whose parameters trade off against each other, or whose rates lie against a bound."""
 
+import jax
+import numpy as np
 import pytest
 
 import sae_jax as sae
@@ -7,7 +9,7 @@ from benchmarks.simulated import HARD_PANELS, LAG_CORRELATIONS, high_rates
 from sae_jax.engine.diagnostics import rhat_and_bulk_ess
 from sae_jax.models.base import prepared
 from sae_kernels.time_series import bounded, collapsed, tuned
-from tests.contract.cases import PANEL, VARIANTS
+from tests.contract.cases import FAMILIES, PANEL, VARIANTS
 from tests.support.twins import disagreements
 
 
@@ -55,3 +57,25 @@ def test_with_pinned_cells_the_posterior_is_that_of_the_plain_cycle():
 )
 def test_each_panel_gets_the_sampler_that_suits_it(case, kernel):
     assert prepared(case.build()).job("auto", "float64").kernel is kernel.kernel
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["ar1", "near-one"])
+def test_their_kernels_run_in_the_single_precision_of_a_callers_own_loop(name):
+    model = VARIANTS[name].build()
+    algorithm = sae.interop.blackjax_algorithm(model)
+
+    def step(state, key):
+        state, _ = algorithm.step(key, state)
+        return state, state.position["theta"]
+
+    keys = jax.random.split(jax.random.key(0), 601)
+    theta = jax.lax.scan(step, algorithm.init(None, keys[0]), keys[1:])[1][100:]
+    expected = model.sample(draws=500).draws
+    assert theta.dtype == "float32"
+    assert disagreements({"theta": np.asarray(theta, float)[None]}, {"theta": expected["theta"]}) == {}
+
+
+def test_a_seasonal_kernel_refuses_single_precision():
+    with pytest.raises(sae.InputError, match="needs float64"):
+        sae.interop.blackjax_algorithm(FAMILIES["seasonal"].build()).init(None, jax.random.key(0))

@@ -29,6 +29,7 @@ def test_outliers_stand_out_and_leave_the_others_their_shrinkage(effect):
     fit, rest = sampled(effect), ~DATA.index.isin(OUTLIERS)
     rows, plain = fit.estimates, build().sample(seed=1).estimates
     assert fit.convergence.converged and list(rows.index[rows["stands_out"]]) == OUTLIERS
+    assert "Areas that stand out: 003, 017" in fit.summary()
     assert rows["outlier_probability"][rest].mean() < 0.1
     assert rows["se"][rest].mean() < 0.97 * plain["se"][rest].mean()
     assert abs(rows["estimate"] - rows["direct"])[OUTLIERS].max() < 0.3

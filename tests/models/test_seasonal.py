@@ -119,9 +119,8 @@ def test_the_adjusted_series_has_lost_its_seasons():
         assert adjusted["direct"].isna().all() and "seasonally_adjusted" not in adjusted
         assert ((adjusted["lower"] < adjusted["estimate"]) & (adjusted["estimate"] < adjusted["upper"])).all()
     bayes = sampled().estimates
-    assert (
-        abs(bayes["seasonally_adjusted"] - rows["seasonally_adjusted"]) < bayes["seasonally_adjusted_se"]
-    ).all()
+    gaps = (bayes["seasonally_adjusted"] - rows["seasonally_adjusted"]) / bayes["seasonally_adjusted_se"]
+    assert (gaps**2).mean() < 0.25  # the two differ only by what six variances leave uncertain
 
 
 def test_adjusted_changes_and_totals_come_from_the_adjusted_draws(tmp_path):

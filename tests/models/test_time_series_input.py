@@ -57,8 +57,9 @@ def test_the_order_of_rows_and_the_spelling_of_time_change_nothing(data):
     shuffled = data.sample(frac=1, random_state=1)
     shuffled["month"] = [pd.Period("2005-10") + month for month in shuffled["month"]]
     first, second = (panel_model(frame, preset="you-2008") for frame in (data, shuffled))
-    assert_same(kernel_data(first)[:5], kernel_data(second)[:5])
-    assert_array_equal(kernel_data(first).units.cells[shuffled.index], kernel_data(second).units.cells)
+    one, other = (kernel_data(model).data for model in (first, second))
+    assert_same(one[:5], other[:5])
+    assert_array_equal(one.units.cells[shuffled.index], other.units.cells)
     pd.testing.assert_series_equal(
         prepared(second).rows["time"], shuffled["month"], check_index=False, check_names=False
     )
@@ -296,9 +297,9 @@ def test_nothing_but_zeros_is_improper(data):
         panel_model(data.assign(direct=0.0), link="log").sample()
 
 
-def test_there_is_no_classical_fit(data):
+def test_there_is_no_classical_fit_under_a_link(data):
     with pytest.raises(sae.InputError, match="sample"):
-        panel_model(data).fit("reml")
+        panel_model(data, link="logit").fit("reml")
 
 
 def test_many_zero_rates_get_a_warning(data):

@@ -49,7 +49,7 @@ class Source:
 
     def __init__(self, key: Array, dtype: DTypeLike) -> None:
         self._key = key
-        self._dtype = jnp.dtype(dtype)
+        self._dtype = jax.dtypes.canonicalize_dtype(dtype)
         self._streams = itertools.count(1)
         self._real: Array | None = None
 

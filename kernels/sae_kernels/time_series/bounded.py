@@ -64,7 +64,7 @@ class State(NamedTuple):
 
 
 def prepare(panel: Panel) -> Prepared:
-    panel = jax.tree.map(jnp.asarray, panel)
+    panel = panel.widest()
     data, (direct, seen, *_), tau = panel.data, panel.data.survey, _design_effects(panel.data)
     logged, pinned = data.form.link == "log", respondents_from_bound(data) < _PINNED
     least = jnp.minimum(tau, 0.25)

@@ -60,7 +60,7 @@ class Unfolded(NamedTuple):
 
 
 def prepare(panel: Panel) -> Prepared:
-    panel = jax.tree.map(jnp.asarray, panel)
+    panel = panel.widest()
     with jax.default_matmul_precision("highest"):
         fitted, proposal = approximate(panel)
     return Prepared(panel, fitted.sites, fitted.roughness, proposal)

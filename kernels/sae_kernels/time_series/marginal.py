@@ -9,9 +9,10 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from sae_kernels.core.arrays import namespace
+from sae_kernels.core.arrays import cast, namespace
 from sae_kernels.core.linalg import dot
 from sae_kernels.core.padding import pad
 from sae_kernels.core.regression import Marginal, inverse_root, log_diagonal
@@ -46,6 +47,10 @@ class Panel(NamedTuple):
         return Panel(
             data, self.band, self.root if self.root.ndim == 2 else pad(self.root, data.offset.shape[1])
         )
+
+    def widest(self) -> "Panel":
+        """As JAX arrays, in the highest precision there is."""
+        return cast(jax.tree.map(jnp.asarray, self), jax.dtypes.canonicalize_dtype(jnp.float64))
 
     @property
     def normal(self) -> bool:

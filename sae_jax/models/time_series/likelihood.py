@@ -100,7 +100,7 @@ class TimeSeriesLikelihood(Likelihood):
         return theta, np.sqrt(theta * (self.linear + self.quadratic * theta))
 
     def _effects(self, chunk: Chunk) -> Effects:
-        drawn = {name: chunk[name].ravel() for name in self.form.parameters if name in chunk}
+        drawn = {name: chunk[name].ravel() for name in self.quantities[3:] if name in chunk}
         step, persistence = drawn.get("trend_variance", 0.0), drawn.get("autocorrelation", 1.0)
         first = step / (1 - persistence**2) if "autocorrelation" in drawn else step
         level_precision = (

@@ -58,6 +58,7 @@ class PreparedTimeSeries(Prepared):
         self.settings = settings = _checked_settings(options)
         self.further = further = Further(settings, neighbours)
         form = structural.form_of(settings)
+        self.needs_float64 = form.structural
         self.keeps_errors = settings["sampling_variance"] == "known" and settings["cv"] is None
         ids = options["area"], options["time"], *grouping_columns(settings["formula"])
         self.table = self.frame = frame = as_frame(data, ids=ids)

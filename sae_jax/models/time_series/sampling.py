@@ -50,7 +50,7 @@ def sampler(data: Data, kind: str, name: str, dtype: str, shared: bool, lags: in
             Job(tuned.kernel, None, 2 * cells, 100, variances, costly=True), posterior, (shared,), Data.padded
         )
     if dtype != "float64":
-        warn("This panel is sampled in float64, which its Kalman filter needs.")
+        warn("This panel is sampled in float64, which keeps its Kalman filter accurate.")
     own = frozenset({SEASONAL_EFFECT} if data.form.seasonal else ())
     reported, width = (
         dict.fromkeys(own, np.arange(len(data.units.cells))),

@@ -18,11 +18,14 @@ _COLLINEAR = 1e-8  # of a covariate's length
 
 
 def form_of(settings: Mapping[str, Any]) -> Form:
-    """Also from those of a fit that was saved without ``seasonal``."""
-    link, area_effect, trend, irregular = (
-        settings[key] for key in ("link", "area_effect", "trend", "irregular")
+    """Also from those of a saved fit, which may lack the later options."""
+    return Form(
+        settings["link"],
+        settings["area_effect"],
+        settings.get("trend"),
+        settings.get("irregular", False),
+        settings.get("seasonal"),
     )
-    return Form(link, area_effect, trend, irregular, settings.get("seasonal"))
 
 
 def checked_cycle(given: Any) -> int | None:
