@@ -56,7 +56,7 @@ def test_with_pinned_cells_the_posterior_is_that_of_the_plain_cycle():
     ],
 )
 def test_each_panel_gets_the_sampler_that_suits_it(case, kernel):
-    assert prepared(case.build()).job("auto", "float64").kernel is kernel.kernel
+    assert prepared(case.build()).job("auto", "float64").kernel == kernel.kernel
 
 
 @pytest.mark.slow

@@ -2,25 +2,27 @@
 
 Those are drawn from a learnt ``proposal``, independently of the chain's state, so the proposals of a whole
 block are made and weighed at once. Past a few parameters such a proposal is less often accepted, and each
-step also takes a stride of a random walk. β (p,) and the effects are drawn afterwards, for the kept states.
+step also takes a short flight of Hamiltonian Monte Carlo. β (p,) and the effects are drawn afterwards, for
+the kept states.
 """
 
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from sae_kernels.core.arrays import in_batches
 from sae_kernels.core.kernel import Kernel
 from sae_kernels.core.metropolis import Info, decide
 from sae_kernels.core.newton import summit
 from sae_kernels.core.padding import Extent
-from sae_kernels.core.proposal import Proposal, learn, stride
+from sae_kernels.core.proposal import Proposal, learn
 from sae_kernels.core.random import Source
 from sae_kernels.core.regression import Marginal
 
-_FEW = 3
+_FEW = 5
+_LEAPS, _DIFFERENCE = 4, 0.01
 _BATCH_VALUES = 2**15
 
 
@@ -80,26 +82,44 @@ def init(key: Array, data: Tuned) -> State:
     return State(6 * Source(key, mode.dtype).uniform(mode.shape) - 3, nowhere, blank.log_proposal)
 
 
-def variates(key: Array, data: Tuned, steps: int) -> tuple[State, Array, Array | None]:
-    mode = data.proposal.coordinates.mode
+class Flight(NamedTuple):
+    momentum: Array  # (d,)
+    stride: Array
+    log_uniform: Array
+
+
+def variates(key: Array, data: Tuned, steps: int) -> tuple[State, Array, Flight | None]:
+    size = len(mode := data.proposal.coordinates.mode)
     source = Source(key, mode.dtype)
-    proposed = _weighed(data.proposal.draw(source, steps), data)
-    return (
-        proposed,
-        source.log_uniform((steps, 2)),
-        stride(source, steps, len(mode)) if len(mode) > _FEW else None,
-    )
+    proposed, log_uniform = _weighed(data.proposal.draw(source, steps), data), source.log_uniform((steps,))
+    if size <= _FEW:
+        return proposed, log_uniform, None
+    stride = (0.1 + 0.8 * source.uniform((steps,))) * size**-0.25
+    return proposed, log_uniform, Flight(source.normal((steps, size)), stride, source.log_uniform((steps,)))
 
 
-def advance(variates: tuple[State, Array, Array | None], state: State, data: Tuned) -> tuple[State, Info]:
+def _fly(flight: Flight, state: State, data: Tuned) -> State:
+    """The force comes from differences, all weighed at once. The Metropolis test is exact whatever it is."""
+    offsets = _DIFFERENCE * jnp.eye(len(state.zeta) + 1, len(state.zeta), -1, state.zeta.dtype)
+
+    def leap(carry: tuple[Array, Array], kick: Array) -> tuple[tuple[Array, Array], State]:
+        found = _weighed(carry[0] + offsets, data)
+        momentum = carry[1] + kick * (found.given.log_density[1:] - found.given.log_density[0]) / _DIFFERENCE
+        return (carry[0] + flight.stride * momentum, momentum), jax.tree.map(lambda x: x[0], found)
+
+    kicks = flight.stride * jnp.array([0.5, *[1] * (_LEAPS - 1), 0.5], state.zeta.dtype)
+    (_, momentum), path = lax.scan(leap, (state.zeta, flight.momentum), kicks)
+    end = jax.tree.map(lambda x: x[-1], path)
+    gain = end.given.log_density - path.given.log_density[0] + (flight.momentum**2 - momentum**2).sum() / 2
+    return decide(flight.log_uniform, gain, end, state)[0]
+
+
+def advance(variates: tuple[State, Array, Flight | None], state: State, data: Tuned) -> tuple[State, Info]:
     """The acceptance is that of the independent proposal."""
-    proposed, log_uniforms, step = variates
+    proposed, log_uniform, flight = variates
     new, old = (each.given.log_density - each.log_proposal for each in (proposed, state))
-    state, accepted = decide(log_uniforms[0], new - old, proposed, state)
-    if step is not None:
-        near = jax.tree.map(lambda x: x[0], _weighed((state.zeta + step)[None], data))
-        state, _ = decide(log_uniforms[1], near.given.log_density - state.given.log_density, near, state)
-    return state, Info(accepted)
+    state, accepted = decide(log_uniform, new - old, proposed, state)
+    return state if flight is None else _fly(flight, state, data), Info(accepted)
 
 
 def complete(key: Array, states: State, data: Tuned) -> dict[str, Array]:

@@ -56,11 +56,6 @@ class Proposal(NamedTuple):
         return self.means[chosen] + scale * (self.roots[chosen] * normals).sum(-1)
 
 
-def stride(source: Source, count: int, size: int) -> Array:
-    """Steps (count, d) of a random walk in the coordinates, long and short."""
-    return np.e ** (1 - 2 * source.uniform((count, 1)) ** 2) / size**0.5 * source.normal((count, size))
-
-
 @functools.cache
 def _variates(components: int, each: int, size: int) -> np.ndarray:
     """(K, each, d) of the t distribution, in mirrored pairs. They are the same in every run."""

@@ -72,8 +72,6 @@ def prepare(panel: Panel) -> Prepared:
     mean, slope = (jnp.log(theta), theta) if logged else (theta, 1)
     spread = seen * jnp.sqrt(tau * theta * (1 - theta) + least**2) / slope
     sites = Sites(spread, seen * (mean - data.offset + (direct + least * (1 - 2 * direct) - theta) / slope))
-    with jax.default_matmul_precision("highest"):
-        proposal = propose(Fitted.fixed(sites, mean), panel, refit=False)[1]
     free = (seen & ~pinned).T
     both = free[:, :, None] & free[:, None]
     correlation = jnp.where(both, dot(panel.root, panel.root.mT), jnp.eye(len(seen)))
@@ -81,7 +79,9 @@ def prepare(panel: Panel) -> Prepared:
     apart = panel._replace(
         root=lower_root(correlation), precision=jnp.moveaxis(dot(inverse.mT, inverse) * both, 0, 2)
     )
-    sites = sites._replace(spread=jnp.where(pinned, _TIGHT, 1) * spread)
+    with jax.default_matmul_precision("highest"):
+        (sites, *_), proposal = propose(Fitted.fixed(sites, mean), apart, refit=True)
+    sites = sites._replace(spread=jnp.where(pinned, _TIGHT, 1) * sites.spread)
     nearness = (1 / (1 + respondents_from_bound(data))).sum(0)
     sweeps = jnp.ceil((25 * nearness.sum() + 300 * pinned.sum()) / seen.sum()).astype(jnp.int32)
     base = collapsed.Prepared(apart, sites, jnp.sqrt(nearness), proposal)

@@ -21,7 +21,7 @@ from jax import Array, lax
 from sae_kernels.core.kernel import Kernel
 from sae_kernels.core.linalg import dot
 from sae_kernels.core.metropolis import BlockInfo, decide, turned
-from sae_kernels.core.proposal import Proposal, stride
+from sae_kernels.core.proposal import Proposal
 from sae_kernels.core.random import Source
 from sae_kernels.effects.effect import Parameters
 from sae_kernels.effects.seasonal import SEASONAL_EFFECT, waves
@@ -121,7 +121,8 @@ def _move_parameters(source: Source, old: Unfolded, prepared: Prepared) -> tuple
     (zeta, omega, normals), proposal = old.state, prepared.proposal
     local, gain = source.uniform() < jnp.clip(_roughness(prepared) / 2, 0.1, 0.5), jnp.zeros(())
     if proposal is not None:
-        zeta = jnp.where(local, zeta + stride(source, 1, len(zeta))[0], proposal.draw(source, 1)[0])
+        stride = jnp.exp(1 - 2 * source.uniform() ** 2) / len(zeta) ** 0.5 * source.normal(zeta.shape)
+        zeta = jnp.where(local, zeta + stride, proposal.draw(source, 1)[0])
         gain = jnp.where(local, 0, proposal.log_density(old.state.zeta) - proposal.log_density(zeta))
     turn = jnp.where(local, source.uniform(), 1)
     state = State(zeta, turned(omega, turn, _new_omega(source, prepared.panel)), normals)

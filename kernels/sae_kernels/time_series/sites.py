@@ -99,7 +99,10 @@ def _refitted(point: Array, old: Fitted, panel: Panel) -> Fitted:
     settled = (((mean - old.mean) / spread) ** 2).mean(0).max(
         where=data.survey.observed.any(0), initial=0
     ) < 0.01
-    return Fitted(_sites(mean, deviations, panel), mean, roughness, settled, old.refits + 1)
+    sites = _sites(mean, deviations, panel)
+    if panel.precision is not None:  # the cells that it leaves out keep their sites
+        sites = jax.tree.map(partial(jnp.where, jnp.diagonal(panel.precision).T > 0), sites, old.sites)
+    return Fitted(sites, mean, roughness, settled, old.refits + 1)
 
 
 def _refreshed(point: Array, old: Fitted, panel: Panel) -> tuple[Fitted, Array]:

@@ -1,5 +1,7 @@
 """Which of the samplers suits a panel."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from sae_jax.engine.settings import Job
@@ -11,6 +13,7 @@ from sae_kernels.time_series import blocked, bounded, collapsed, published, tune
 from sae_kernels.time_series.data import Data
 from sae_kernels.time_series.marginal import Panel
 from sae_kernels.time_series.model import collapsed_posterior, posterior
+from sae_kernels.time_series.whitening import MOST_LAGS
 
 _NEAR = 12  # effective respondents from a bound, which is about 3.5 standard errors
 _SMALL = 400  # direct estimates, below which a trend and an irregular term can stand in for each other
@@ -51,6 +54,7 @@ def sampler(data: Data, kind: str, name: str, dtype: str, shared: bool, lags: in
         )
     if dtype != "float64":
         warn("This panel is sampled in float64, which keeps its Kalman filter accurate.")
+    kernel = replace(kernel, factorises=lags > MOST_LAGS)
     own = frozenset({SEASONAL_EFFECT} if data.form.seasonal else ())
     reported, width = (
         dict.fromkeys(own, np.arange(len(data.units.cells))),
