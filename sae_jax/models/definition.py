@@ -90,6 +90,8 @@ class Definition:
     #: Of ``fit``, with the default first.
     methods: tuple[str, ...] = ()
     fit_options: tuple[Option, ...] = ()
+    #: Whether a study's default estimator is ``fit``, and not ``sample``.
+    studied_by_fit: bool = True
     #: Whether ``fit`` can take long, and so has the keywords in ``RUNNING``, as ``sample`` has.
     long_fit: bool = False
     #: Flags that are no keywords, and (the flags given, a reader of tables) → keywords.

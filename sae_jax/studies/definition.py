@@ -60,7 +60,7 @@ def study(
             ``"mcmc"``, ``"triple-goal"``, ``"constrained-bayes"``, ``"greg"``, an ``interop.estimator``, a
             function of a replicate's table, or a ``jax.jit`` function of (direct, variance). A mapping holds
             one of these as ``method``, with its options and any ``model``, ``model_options`` and
-            ``benchmark``. By default, direct and ``fit()``.
+            ``benchmark``. By default, direct and ``fit()``; for a panel, or without a ``fit()``, ``"mcmc"``.
         scenarios: A grid such as ``{"area_variance": [0.1, 1]}``, a list of changes, or named changes.
         simulate: A JAX function (key, parameters) → (truth, direct[, variance]), in place of the model's.
         population: A table of units to sample from, in place of a simulator.
@@ -94,7 +94,7 @@ def study(
         raise InputError("A population is its own truth: leave out parameters and simulate.")
     else:
         data, origin, content = _sampled(own, population, design, changes)
-    default = ["direct", *(own.methods[:1] or ["mcmc"])]
+    default = ["direct", own.methods[0] if own.methods and own.definition.studied_by_fit else "mcmc"]
     with collecting() as warnings:
         wanted = default if estimators is None else estimators
         compared = Estimators(data, wanted, mcmc or {}, device, dtype, partial(manifest.as_begun, out))

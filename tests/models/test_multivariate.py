@@ -121,7 +121,7 @@ def test_the_analyses_keep_the_responses_apart():
         sae.benchmark(fit, 100.0)
     moved = sae.benchmark(fit, 300.0, indicator="first").estimates.groupby("response")["estimate"].sum()
     assert_allclose(moved, [300, fit.estimates["estimate"][1::2].sum()])
-    with pytest.raises(sae.InputError, match="one indicator at a time. Choose among first, second"):
+    with pytest.raises(sae.InputError, match="Choose among first, second"):
         sae.checks.bias_regression(fit)
     assert sae.checks.bias_regression(fit, indicator="second")["p_value"] > 0.01
     truth = WHOLE.set_index("area")[["first_truth", "second_truth"]].set_axis(

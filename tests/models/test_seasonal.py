@@ -237,3 +237,9 @@ def test_what_the_model_lacks_is_refused():
 def test_the_default_inverse_gamma_is_no_prior_for_a_slope():
     with pytest.warns(sae.InputWarning, match="holds every variance above"):
         prepared(build(preset="you-chen-gambino")).check_posterior()
+
+
+@pytest.mark.slow
+def test_a_study_of_a_panel_samples_by_default_as_it_always_did():
+    summary = sae.study(PANEL.build(), PANEL.truth, replicates=8, batch_size=8).summary
+    assert list(summary.index) == ["direct", "mcmc"]

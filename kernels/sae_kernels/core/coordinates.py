@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sae_kernels.core.arrays import namespace, while_loop
-from sae_kernels.core.linalg import dot
+from sae_kernels.core.linalg import dot, solve_lower
 from sae_kernels.core.newton import inverse_curvature
 from sae_kernels.core.regression import lower_root
 
@@ -36,6 +36,11 @@ class Coordinates(NamedTuple):
         xp, values = namespace(self, zeta), self.centre + dot(zeta, self.axes.T)
         growth = abs(values) * xp.where(values < 0, self.bends[0], self.bends[1])
         return self.mode + self.spread * values * (1 + growth), xp.log1p(2 * growth).sum(-1)
+
+    def stretched(self, zeta: Any, place: int, factor: Any) -> Any:
+        """The coordinates (d,) with one parameter's unbent value multiplied, which is also the Jacobian."""
+        value = self.centre[place] + dot(self.axes[place], zeta)
+        return zeta + solve_lower(self.axes, (np.arange(len(zeta)) == place) * value * (factor - 1))
 
 
 @functools.cache

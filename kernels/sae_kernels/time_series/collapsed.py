@@ -124,6 +124,15 @@ def _move_parameters(source: Source, old: Unfolded, prepared: Prepared) -> tuple
         stride = jnp.exp(1 - 2 * source.uniform() ** 2) / len(zeta) ** 0.5 * source.normal(zeta.shape)
         zeta = jnp.where(local, zeta + stride, proposal.draw(source, 1)[0])
         gain = jnp.where(local, 0, proposal.log_density(old.state.zeta) - proposal.log_density(zeta))
+        form = prepared.panel.data.form
+        if form.trend == "ar1" and form.area_effect == "random":
+            # An autocorrelation near 1 lets the area variance vanish, along a tail that no proposal covers.
+            along, growth = source.uniform() < 0.25, 0.7 * source.normal()
+            which = form.parameters.index("area_variance")
+            zeta = jnp.where(
+                along, proposal.coordinates.stretched(old.state.zeta, which, jnp.exp(growth)), zeta
+            )
+            gain = jnp.where(along, growth, gain)
     turn = jnp.where(local, source.uniform(), 1)
     state = State(zeta, turned(omega, turn, _new_omega(source, prepared.panel)), normals)
     new = (

@@ -90,5 +90,6 @@ TIME_SERIES = Definition(
         Option("seasonal", "The periods in a seasonal cycle, such as 12.", flag=int),
     ),
     methods=("reml",),
+    studied_by_fit=False,
     from_flags=_from_flags,
 )

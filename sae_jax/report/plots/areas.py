@@ -13,6 +13,7 @@ from sae_jax.report.plots import canvas
 from sae_jax.report.plots.canvas import BLUE, MOST_NAMES, RED, dots
 from sae_jax.results.fit import Fit
 from sae_jax.results.indicators import one
+from sae_jax.results.seasons import ADJUSTED
 
 
 def _caterpillar(rows: pd.DataFrame, ax: Any) -> Any:
@@ -71,6 +72,8 @@ def _draw_series(ax: Any, rows: pd.DataFrame) -> None:
     alone = rows[known[1:-1] & ~known[:-2] & ~known[2:]]  # their band has no width
     ax.vlines(alone.index, alone["lower"], alone["upper"], color=BLUE, alpha=0.2, linewidth=4)
     ax.plot(x, rows["estimate"], ".-", color=BLUE, markersize=3, label="Model")
+    if ADJUSTED[0] in rows:
+        ax.plot(x, rows[ADJUSTED[0]], color="black", linewidth=1, label="Adjusted")
     ax.plot(x, rows["direct"], "^", color=RED, markersize=3, label="Direct")
 
 
