@@ -1,6 +1,8 @@
 """Seeded surveys for the benchmarks."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -182,7 +184,7 @@ def high_rates(areas: int = 30, seed: int = 0) -> pd.DataFrame:
 
 
 #: Panels on which a sampler can mix badly, with the options of their models.
-HARD_PANELS = {
+HARD_PANELS: dict[str, tuple[Callable[..., pd.DataFrame], dict[str, Any]]] = {
     "autocorrelation-near-1": (persistent_panel, {"trend": "ar1"}),
     "two-variances-8x6": (partial(short_panel, 8), {"preset": "you-2008"}),
     "rates-near-1": (high_rates, {"preset": "you-2008"}),

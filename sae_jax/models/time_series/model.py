@@ -19,6 +19,7 @@ from sae_kernels.core.model import Estimates, Method, Shared
 from sae_kernels.time_series.eblup import EDGE, Details, fit
 from sae_kernels.time_series.model import standardise
 from sae_kernels.time_series.simulation import simulate
+from sae_kernels.vectors.eblup import Eblup
 
 
 class TimeSeries(Model):
@@ -106,49 +107,48 @@ class TimeSeries(Model):
         return self._prepared.simulated(parameters, seed, area_effects)
 
 
-def _results(
-    model: PreparedTimeSeries, method: Method, settings: Any, estimates: Estimates, found: Details
-) -> Results:
-    fitted, units, table = found.eblup, model.data.data.units, {}
-    errors, square = (
-        dict(zip(model.layout.form.parameters, np.linalg.norm(fitted.root, axis=1), strict=True)),
-        units.scale**2,
-    )
-    degrees = model.variance_degrees()
+def _of_effects(model: PreparedTimeSeries, found: Details, degrees: dict[str, int]) -> dict[str, np.ndarray]:
+    """The rows of their parameters. An autocorrelation means nothing without a trend."""
+    square, table = model.data.data.units.scale**2, {}
+    errors = dict(zip(model.layout.form.parameters, np.linalg.norm(found.eblup.root, axis=1), strict=True))
     for name in (name for name in model.labels if name != "beta"):
         value, se = float(found.parameters[name]), float(errors[name])
         if name in degrees:
             table[name] = classical.variance_interval(square * value, square * se, degrees[name])
-        else:  # an autocorrelation means nothing without a trend
-            table[name] = (
-                classical.correlation_interval(value, se)
-                if found.parameters["trend_variance"]
-                else np.array([0, np.nan, -1, 1])
-            )
+        elif found.parameters["trend_variance"]:
+            table[name] = classical.correlation_interval(value, se)
+        else:
+            table[name] = np.array([0, np.nan, -1, 1])
+    return table
+
+
+def _shared_errors(fitted: Eblup, cells: np.ndarray) -> dict[str, np.ndarray]:
+    """The arrays with which the estimates, and any seasonally adjusted ones, can be aggregated."""
+    arrays = {}
+    for prefix, (_, mse, gradient) in zip(("", f"{ADJUSTED[0]}_"), fitted.predictions, strict=False):
+        on_rows = gradient.swapaxes(0, 1).reshape(mse.size, -1)[cells]
+        own = classical.correlations(Shared(on_rows, fitted.beta_covariance, mse.T.ravel()[cells]))
+        arrays |= {prefix + name: values for name, values in own["arrays"].items()}
+    return arrays
+
+
+def _results(
+    model: PreparedTimeSeries, method: Method, settings: Any, estimates: Estimates, found: Details
+) -> Results:
+    fitted, units, degrees = found.eblup, model.data.data.units, model.variance_degrees()
+    names, table = model.labels.get("beta", []), _of_effects(model, found, degrees)
     if estimates.converged:
         classical.warn_of_edges({name: row[0] for name, row in table.items()}, degrees, EDGE)
     else:
         classical.warn_of_failed_search()
-    names, coefficients = model.labels.get("beta", []), (units.coefficient_origin, units.to_coefficients)
-    parts, columns = (
-        classical.of_vectors(names, *coefficients, fitted, table, estimates.converged),
-        classical.columns_of(estimates),
-    )
-    shared = []
-    for _, mse, gradient in fitted.predictions:
-        on_rows = gradient.swapaxes(0, 1).reshape(mse.size, -1)[units.cells], mse.T.ravel()[units.cells]
-        shared.append(
-            classical.correlations(Shared(on_rows[0], fitted.beta_covariance, on_rows[1]))["arrays"]
-        )
-    parts["arrays"], count = shared[0], model.survey.observed.sum()
-    if found.adjusted is not None:
-        columns |= dict(zip(ADJUSTED, found.adjusted[:2], strict=True))
-        parts["arrays"] |= {f"{ADJUSTED[0]}_{name}": values for name, values in shared[1].items()}
-    flat = model.layout.form.flat(1).shape[1] * len(model.panel.areas)
-    parts["statistics"] = classical.criteria(
-        fitted.log_likelihood - count * np.log(units.scale), len(names) + len(table) + flat, count
-    )
-    return columns, parts
+    coefficients = units.coefficient_origin, units.to_coefficients
+    parts = classical.of_vectors(names, *coefficients, fitted, table, estimates.converged)
+    count, fixed = model.survey.observed.sum(), model.layout.form.flat(1).shape[1] * len(model.panel.areas)
+    log_likelihood = fitted.log_likelihood - count * np.log(units.scale)
+    parts["statistics"] = classical.criteria(log_likelihood, len(names) + len(table) + fixed, count)
+    parts["arrays"] = _shared_errors(fitted, units.cells)
+    adjusted = {} if found.adjusted is None else dict(zip(ADJUSTED, found.adjusted[:2], strict=True))
+    return classical.columns_of(estimates) | adjusted, parts
 
 
 FUNCTIONS = Functions(
