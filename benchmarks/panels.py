@@ -2,13 +2,14 @@
 
 from functools import partial
 from time import perf_counter
+from typing import Any
 
 from benchmarks import simulated
 from benchmarks.machine import in_subprocess, peak_megabytes
 from benchmarks.output import markdown
 from benchmarks.section import Row, Rows, Section
 
-_SEASONAL = {"link": "logit", "trend": "local-linear", "seasonal": 12}
+_SEASONAL: dict[str, Any] = {"link": "logit", "trend": "local-linear", "seasonal": 12}
 PANELS = simulated.HARD_PANELS | {"seasonal-51x288": (partial(simulated.seasonal_panel, 288), _SEASONAL)}
 
 
@@ -17,7 +18,7 @@ def measure(name: str, quick: bool) -> Row:
 
     simulate, options = PANELS[name]
     data, start = simulate().query(f"month <= {24 if quick else 288}"), perf_counter()
-    columns = {"area": "area", "time": "month", "variance": "variance"}
+    columns: dict[str, Any] = {"area": "area", "time": "month", "variance": "variance"}
     fit = sae.TimeSeries(
         "direct ~ x", data, lag_correlations=simulated.LAG_CORRELATIONS, **columns | options
     ).sample()

@@ -124,7 +124,7 @@ def _of_effects(model: PreparedTimeSeries, found: Details, degrees: dict[str, in
 
 def _shared_errors(fitted: Eblup, cells: np.ndarray) -> dict[str, np.ndarray]:
     """The arrays with which the estimates, and any seasonally adjusted ones, can be aggregated."""
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     for prefix, (_, mse, gradient) in zip(("", f"{ADJUSTED[0]}_"), fitted.predictions, strict=False):
         on_rows = gradient.swapaxes(0, 1).reshape(mse.size, -1)[cells]
         own = classical.correlations(Shared(on_rows, fitted.beta_covariance, mse.T.ravel()[cells]))
