@@ -13,6 +13,7 @@ import sae_jax as sae
 from sae_jax.models.base import prepared
 from sae_kernels.core.random import Source
 from sae_kernels.counts.variates import poisson
+from sae_kernels.time_series.marginal import Panel
 from tests.support.models import posterior_warnings
 from tests.support.replicates import Replicates
 
@@ -147,8 +148,10 @@ def assert_same_data(form, sample):
     with contextlib.nullcontext() if kept else pytest.raises(sae.InputError):
         posterior_warnings(form.rebuilt(sample))
     if form.model.kind is sae.TimeSeries:
-        shared = np.atleast_3d(expected.survey.precision) * expected.survey.observed.any(0)
-        expected = expected._replace(survey=expected.survey._replace(precision=shared))
+        data = expected.data if isinstance(expected, Panel) else expected
+        shared = np.atleast_3d(data.survey.precision) * data.survey.observed.any(0)
+        data = data._replace(survey=data.survey._replace(precision=shared))
+        expected = expected._replace(data=data) if isinstance(expected, Panel) else data
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-6, atol=1e-9), found, expected)
 
 
