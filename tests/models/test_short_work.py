@@ -105,7 +105,7 @@ def test_another_covariate_and_fewer_areas_compile_nothing(name, monkeypatch):
     monkeypatch.setattr(compiled, "_next_look", np.inf)  # a long test process forgets its code now and then
     case = EVERY[name]
     fewer = case.with_tables(lambda x: x[x["area"] > "002"])
-    fewer = fewer.with_terms(" + a:b")
+    fewer = fewer.with_terms(" + I(b**2)" if name == "noisy-covariate" else " + a:b")  # noisy a enters once
     if {"population", "population_size"} <= case.options.keys():  # the means of a product are not given
         case, fewer = case.varied(formula="y ~ a"), fewer.varied(formula="y ~ a + b")
 
