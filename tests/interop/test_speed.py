@@ -151,7 +151,7 @@ def test_a_model_without_a_twin_has_no_nuts(monkeypatch):
 @pytest.mark.parametrize("name", [*CASES, "ycm", "yllm", "stkm", "you-2008"])
 def test_the_samplers_of_every_model_agree(name):
     table = sae.compare_samplers((CASES | VARIANTS)[name].build())
-    gibbs = [] if name in ("binomial", "poisson", "logistic") else ["gibbs"]
+    gibbs = [] if name in ("binomial", "poisson", "logistic", "multivariate") else ["gibbs"]
     assert list(table.index) == ["auto", *gibbs, "nuts", "blackjax"]
     assert np.isfinite(table.select_dtypes("number")).all(axis=None)
     assert table.drop(gibbs)["converged"].all() and table.loc[table["converged"], "agrees"].all()
