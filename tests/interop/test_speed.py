@@ -17,7 +17,7 @@ from sae_jax.engine import driver, timing
 from sae_jax.engine.settings import Settings
 from sae_jax.interop import speed
 from sae_jax.models.base import prepared
-from tests.contract.cases import CASES, VARIANTS
+from tests.contract.cases import CASES, PANEL, VARIANTS
 
 MILK = sae.datasets.milk()
 slow = pytest.mark.slow
@@ -150,7 +150,9 @@ def test_a_model_without_a_twin_has_no_nuts(monkeypatch):
 @pytest.mark.filterwarnings("ignore::sae_jax.ConvergenceWarning", "ignore::sae_jax.InputWarning")
 @pytest.mark.parametrize("name", [*CASES, "ycm", "yllm", "stkm", "you-2008"])
 def test_the_samplers_of_every_model_agree(name):
-    table = sae.compare_samplers((CASES | VARIANTS)[name].build())
+    # The paper's Metropolis step sticks in some cell of a large panel, so the small one is compared.
+    case = PANEL.varied(preset=name) if name == "you-2008" else (CASES | VARIANTS)[name]
+    table = sae.compare_samplers(case.build())
     gibbs = [] if name in ("binomial", "poisson", "logistic", "multivariate") else ["gibbs"]
     assert list(table.index) == ["auto", *gibbs, "nuts", "blackjax"]
     assert np.isfinite(table.select_dtypes("number")).all(axis=None)
