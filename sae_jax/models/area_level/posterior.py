@@ -62,6 +62,11 @@ def contrasts(data: Data) -> int:
     return int(data.areas.observed.sum()) - data.areas.design.shape[1]
 
 
+def exact_areas(data: Data) -> tuple[int, ...]:
+    """Those with no sampling variance, whose draws do not vary."""
+    return tuple(np.flatnonzero(data.areas.variance == 0))
+
+
 def tails(data: Data) -> Tails:
     transform = data.units.transform
     free = ~data.areas.observed & (transform not in BOUNDED)
@@ -73,7 +78,7 @@ def sampler(data: Data, name: str, posterior: Callable[..., Any], condense: bool
     areas = data.areas
     fastest = collapsed.condensed_kernel if condense and condensed.suits(areas) else collapsed.kernel
     kernel, warmup = (gibbs.kernel, 1000) if name == "gibbs" else (fastest, 10)
-    exact = tuple(np.flatnonzero(areas.variance == 0))
+    exact = exact_areas(data)
     job = Job(kernel, None, len(areas.direct), warmup, frozenset({"area_variance"}), exact)
     if name == "gibbs":
         return Sampler(job, posterior, (True,))

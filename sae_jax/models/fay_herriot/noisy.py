@@ -11,6 +11,7 @@ from sae_jax.data import columns
 from sae_jax.data.formulas import Design
 from sae_jax.engine.settings import Job
 from sae_jax.errors import ConvergenceWarning, InputError, listing, warn
+from sae_jax.models.area_level.posterior import exact_areas
 from sae_jax.models.classical import columns_of, correlations, inference, variance_interval
 from sae_jax.models.prepared import Prepared, Results, Sampler, View
 from sae_kernels.core import collapsed
@@ -66,7 +67,7 @@ def check_signal(variances: np.ndarray, design: Design, observed: np.ndarray, to
 
 
 def sampler(data: Data) -> Sampler:
-    exact, width = tuple(np.flatnonzero(data.areas.variance == 0)), 2 * len(data.areas.direct)
+    exact, width = exact_areas(data), 2 * len(data.areas.direct)
     job = Job(collapsed.kernel, None, width, 20, frozenset({"area_variance"}), exact)
     return Sampler(job, noisy_posterior, (), collapsed.Tuned.padded)
 

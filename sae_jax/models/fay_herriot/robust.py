@@ -9,6 +9,7 @@ import numpy as np
 from sae_jax.arguments import one_of, positive_number
 from sae_jax.engine.settings import Job
 from sae_jax.errors import InputError
+from sae_jax.models.area_level.posterior import exact_areas
 from sae_jax.models.prepared import Sampler
 from sae_jax.models.tails import Tails
 from sae_kernels.effects.heavy_tailed import LOCAL, HeavyTailed, Horseshoe, StudentT
@@ -55,7 +56,7 @@ def with_own_tails(tails: Tails, effect: HeavyTailed) -> Tails:
 
 def sampler(data: Data, effect: HeavyTailed) -> Sampler:
     areas, positive = len(data.areas.direct), frozenset({"area_variance", LOCAL})
-    exact = tuple(np.flatnonzero(data.areas.variance == 0))
+    exact = exact_areas(data)
     job = Job(robust.kernel, None, 4 * areas, 100, positive, exact, reported={LOCAL: np.arange(areas)})
     return Sampler(job, robust_posterior, (effect,), robust.Robust.padded)
 
