@@ -1,24 +1,32 @@
-"""Every ```python block of the manual runs: in order, in one namespace for each page."""
+"""Every example of the manual runs, and prints what its page shows."""
 
 import re
-from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+from tests.support.pages import PAGES, differences, examples, run
 
 
-def blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
-
-
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.stem)
-def test_examples_run(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.stem)
+def test_examples_print_what_the_page_shows(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "__main__"}
-    for number, block in enumerate(blocks(page), 1):
-        exec(compile(block, f"{page.name}, example {number}", "exec"), namespace)
+    for example, printed in zip(examples(page), run(page), strict=True):
+        if example["shown"]:
+            assert differences(example["shown"], printed) == [], printed
+
+
+@pytest.mark.parametrize(
+    ("printed", "agrees"),
+    [
+        ("area  0.512\nESS 900\n", True),
+        ("area 0.500\nESS 1,200\n", True),
+        ("area 0.600\nESS 900\n", False),
+        ("zone 0.500\nESS 900\n", False),
+        ("area 0.500\n", False),
+    ],
+)
+def test_an_outdated_output_is_noticed(printed, agrees):
+    assert (differences("area 0.500\nESS 900\n", printed) == []) == agrees
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
