@@ -26,6 +26,7 @@ def _variates(key, dtype):
         "normal": source.normal((5 * N,)),
         # No shape is given: each element must still get variates of its own.
         "gamma": source.gamma(np.tile([*SHAPES, 0, -1, np.nan, np.inf], (N // 5, 1))),
+        "rows": source.normal_rows((2, 5 * N // 2)),
     }
 
 
@@ -51,9 +52,11 @@ def test_uniform(dtype):
 
 
 @PRECISIONS
-def test_normal_with_its_tails(dtype):
-    z = variates(dtype)["normal"]
+@pytest.mark.parametrize("name", ["normal", "rows"])
+def test_normal_with_its_tails(dtype, name):
+    z = variates(dtype)[name].ravel()
     assert stats.kstest(z[:N], "norm").pvalue > LEVEL
+    assert stats.kstest(z[-N:], "norm").pvalue > LEVEL
     edges = np.array([-np.inf, *np.arange(-4, 4.1, 0.5), np.inf])
     expected = len(z) * np.diff(stats.norm.cdf(edges))
     assert (np.abs(np.histogram(z, edges)[0] - expected) < 4.5 * np.sqrt(expected)).all()
@@ -80,6 +83,11 @@ def test_streams_keys_and_neighbours_are_independent(dtype):
     assert_independent(u[::2], u[1::2])
     assert_independent(u, stats.norm.cdf(drawn["normal"][:N]))
     assert_independent(*stats.gamma.cdf(drawn["gamma"][:, :2], SHAPES[:2]).T)
+
+
+@PRECISIONS
+def test_the_two_outputs_of_box_and_muller_are_independent(dtype):
+    assert_independent(*stats.norm.cdf(variates(dtype)["rows"]))
 
 
 def test_no_stream_is_a_shifted_copy_of_another():

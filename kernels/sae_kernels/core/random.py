@@ -94,6 +94,20 @@ class Source:
         angle = signed.astype(jnp.float64) * (math.pi * 2.0**-64)
         return jnp.sqrt(-2 * self.log_uniform(shape, attempt)) * sine(angle)
 
+    def normal_rows(self, shape: Shape) -> Array:
+        """Standard normal too, but half of the first axis takes each of Box and Muller's two outputs.
+
+        That spares half of the logarithms and roots, and pays for a large array.
+        """
+        if self._dtype != jnp.float64 or shape[0] % 2 or len(shape) < 2:
+            return self.normal(shape)
+        half = shape[0] // 2, *shape[1:]
+        # A word goes once round the circle, so a quarter of its range takes a sine to a cosine.
+        turns = np.array([0, 2**62], _word).reshape(2, *[1] * len(shape))
+        signed = lax.bitcast_convert_type(self._bits(half, 0) + turns, jnp.int64)
+        angle = jnp.abs(signed.astype(jnp.float64)) * (math.pi * 2.0**-63) - math.pi / 2
+        return (jnp.sqrt(-2 * self.log_uniform(half)) * sine(angle)).reshape(shape)
+
     def gamma_attempt(self, concentration: Array, shape: Shape, attempt: Array | int = 0) -> Array:
         """One round of Marsaglia and Tsang (2000), for concentrations of 1 or more.
 

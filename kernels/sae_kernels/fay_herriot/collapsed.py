@@ -75,7 +75,7 @@ def complete(key: Array, states: State, prepared: Prepared) -> dict[str, Array]:
     """Draw θ (draws, areas) for the kept states."""
     areas, _, units = prepared.data
     source = Source(key, areas.direct.dtype).among(areas.extent.areas)
-    normals = source.normal((len(states.beta), len(areas.direct)))
+    normals = source.normal_rows((len(states.beta), len(areas.direct)))
     theta = draw_theta(normals, states.beta, states.area_variance, areas)
     return units.restore(theta, states.beta, states.area_variance)
 

@@ -173,7 +173,7 @@ class Responses(NamedTuple):
             .at[:, self.places]
             .add(self.extent.of_coefficients(beta))
         )
-        normals = computed_once(by_area.normal((2, k, len(beta), m)))
+        normals = computed_once(by_area.normal_rows((2, k, len(beta), m)))
         effects, errors = _times(root, normals[0]), _times(self.error_root, normals[1])
         drawn = [
             combine(own[:, :-1], spread[:, j * width : (j + 1) * width - 1]) + effects[j]

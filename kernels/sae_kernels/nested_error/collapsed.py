@@ -88,7 +88,7 @@ def complete(key: Array, states: State, prepared: Prepared) -> dict[str, Array]:
     if data.weighted is not None:
         return pseudo.complete(key, states.area_variance, states.unit_variance, data)
     effect = data.summary.effect_moments(states.beta, *variances)
-    normals = Source(key, states.beta.dtype).among(data.summary.extent.areas).normal(effect[0].shape)
+    normals = Source(key, states.beta.dtype).among(data.summary.extent.areas).normal_rows(effect[0].shape)
     return data.draws(normals, states.beta, effect, *variances)
 
 

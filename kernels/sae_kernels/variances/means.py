@@ -108,7 +108,7 @@ def complete(key: Array, states: State, prepared: Any) -> dict[str, Array]:
     """Draw θ (draws, all areas) for the kept states."""
     data, area_variance = prepared.data, jnp.exp(states.log_area_variance)
     areas = data.base.areas._replace(variance=data.spread_out(states.sampling_variance))
-    normals = Source(key, area_variance.dtype).among(areas.extent.areas).normal(areas.variance.shape)
+    normals = Source(key, area_variance.dtype).among(areas.extent.areas).normal_rows(areas.variance.shape)
     theta = draw_theta(normals, states.beta, area_variance, areas)
     means = data.base.units.restore(theta, states.beta, area_variance)
     return means | data.restore(states.sampling_variance, states.hyper)
