@@ -38,8 +38,9 @@ def limits(x: np.ndarray, level: float) -> np.ndarray:
 
 
 def _split(x: np.ndarray) -> np.ndarray:
-    half = x.shape[-1] // 2
-    return np.concatenate([x[..., :half], x[..., -half:]], axis=-2)
+    """Each chain as two, less the middle draw of an odd number."""
+    half, odd = divmod(x.shape[-1], 2)
+    return (np.delete(x, half, -1) if odd else x).reshape(len(x), 2 * x.shape[1], half)
 
 
 @functools.lru_cache(maxsize=4)
@@ -49,40 +50,68 @@ def _normal_scores(count: int) -> np.ndarray:
     return np.array(list(map(NormalDist().inv_cdf, probabilities.tolist())))
 
 
-def _scores(ordered: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """The normal scores of sorted rows, flat, and put back in their ``places``."""
-    count, table = ordered.shape[1], _normal_scores(ordered.shape[1])
-    result = np.empty(ordered.size)
+def _order(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The flat places of each row's values from the least up, and where in those the next value is equal.
+
+    Sorting values is much faster than sorting indices, so each index rides in the last bits of its value.
+    Only values that differ in no other bit need the slow way.
+    """
+    count, flat = rows.shape[1], rows.ravel()
+    starts, last_bits = count * np.arange(len(rows))[:, None], (1 << (count - 1).bit_length()) - 1
+    keys = np.subtract(rows, rows[:, :1], dtype=np.float64)
+    keys += 1e-300  # a sort need not keep the bits of −0, nor of a subnormal number
+    words = keys.view(np.int64)
+    words &= ~last_bits
+    words |= np.arange(count)
+    keys.sort()
+    if np.isfinite(keys[:, [0, -1]]).all():
+        places = (words & last_bits) + starts
+        words &= ~last_bits
+        tied = _repeats(words)
+        if np.array_equal(flat[places.ravel()[tied]], flat[places.ravel()[tied + 1]]):
+            return places, tied
+    places = rows.argsort(-1) + starts
+    return places, _repeats(flat[places])
+
+
+def _repeats(rows: np.ndarray) -> np.ndarray:
+    """The flat places whose value the next one of the row repeats."""
+    found = np.flatnonzero(rows.ravel()[1:] == rows.ravel()[:-1])
+    return found[(found + 1) % rows.shape[1] > 0]
+
+
+def _scores(places: np.ndarray, tied: np.ndarray) -> np.ndarray:
+    """The normal scores of the values, flat, from their ``_order``."""
+    table, result = _normal_scores(places.shape[1]), np.empty(places.size)
     result[places] = table[::2]
     # A rejected proposal repeats a value. Each run of ties shares its mean rank.
-    rows, columns = np.divmod(np.flatnonzero(ordered[:, 1:] == ordered[:, :-1]), count - 1)
-    tied = rows * count + columns
-    begins = np.diff(tied, prepend=-2) > 1
-    first, last = columns[begins], columns[np.roll(begins, -1)] + 1
+    begins, ranks = np.diff(tied, prepend=-2) > 1, tied % places.shape[1]
+    first, last = ranks[begins], ranks[np.roll(begins, -1)] + 1
     result[places.ravel()[tied]] = result[places.ravel()[tied + 1]] = table[first + last][begins.cumsum() - 1]
     return result
 
 
 def normal_scores(draws: np.ndarray) -> np.ndarray:
     """Draws (chain, draw, column) as the normal scores of their ranks in each column."""
+    rows = np.ascontiguousarray(draws.reshape(-1, draws.shape[2]).T)
     with np.errstate(invalid="ignore"):
-        return _rank_normalise(np.ascontiguousarray(draws.transpose(2, 0, 1)))[0].transpose(1, 2, 0)
+        return _scores(*_order(rows)).reshape(rows.shape).T.reshape(draws.shape)
 
 
 def _rank_normalise(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The normal scores of the values, and of their distances from the median."""
     count = x.shape[1] * x.shape[2]
-    flat, starts = x.reshape(-1, count), count * np.arange(len(x))[:, None]
-    places = flat.argsort(-1) + starts
-    ordered = flat.ravel()[places]
-    distances = np.abs(ordered - (ordered[:, [(count - 1) // 2]] + ordered[:, [count // 2]]) / 2)
-    merged = distances.argsort(-1, kind="stable") + starts  # two sorted runs, which this only has to merge
-    folded = _scores(distances.ravel()[merged], places.ravel()[merged])
-    return _scores(ordered, places).reshape(x.shape), folded.reshape(x.shape)
+    rows = x.reshape(-1, count)
+    places, tied = _order(rows)
+    distances = rows - rows.ravel()[places[:, [(count - 1) // 2, count // 2]]].sum(1, keepdims=True) / 2
+    folded = _scores(*_order(np.abs(distances, out=distances)))
+    return _scores(places, tied).reshape(x.shape), folded.reshape(x.shape)
 
 
 def _rhat(x: np.ndarray) -> np.ndarray:
-    return np.sqrt(1 - 1 / x.shape[-1] + x.mean(-1).var(-1, ddof=1) / x.var(-1, ddof=1).mean(-1))
+    n, means = x.shape[-1], x.mean(-1, keepdims=True)
+    centred = x - means
+    return np.sqrt(1 - 1 / n + (n - 1) * means[..., 0].var(-1, ddof=1) / np.vecdot(centred, centred).mean(-1))
 
 
 def _autocovariances(centred: np.ndarray, few: bool) -> np.ndarray:

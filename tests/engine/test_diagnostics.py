@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.signal import lfilter
 
 from sae_jax.engine import diagnostics
@@ -81,3 +82,24 @@ def test_batch_ess_errs_on_the_low_side():
     ratio = moments_of(x).batch_ess() / (1600 / 3)
     assert np.quantile(ratio, 0.85) < 1
     assert np.median(ratio) > 0.5
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda z: 1e15 + 8 * z,
+        lambda z: np.where(z > 0, 1 + 2.0**-52 * (50 * z).round(), z),
+        lambda z: np.where(z > 1, 0.0, np.where(z < -1, -0.0, z)),
+        lambda z: 1e-310 * z,
+        lambda z: np.where(z > 2, np.inf, np.where(z < -2, -np.inf, z)),
+        lambda z: np.exp(60 * z),
+        lambda z: z.astype(np.float32),
+        np.zeros_like,
+    ],
+    ids=["far", "last bits", "zeros", "subnormal", "infinite", "wide", "single", "constant"],
+)
+def test_ranks_are_exact_however_close_the_values(change):
+    draws = change(np.random.default_rng(1).normal(size=(4, 64, 5)))
+    ranks = stats.rankdata(draws.reshape(-1, 5), axis=0).reshape(draws.shape)
+    expected = stats.norm.ppf((ranks - 3 / 8) / (256 + 1 / 4))
+    np.testing.assert_allclose(diagnostics.normal_scores(draws), expected, atol=1e-12)
