@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial, reduce
 from operator import add, itemgetter
 from typing import Any
@@ -12,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from sae_jax.engine.store import NARROW
-from sae_jax.engine.turns import for_cpu, taking_turns
+from sae_jax.engine.turns import for_cpu, fused_loop, taking_turns
 from sae_kernels.core.compact import compact
 from sae_kernels.core.elementary import log
 from sae_kernels.core.kernel import Kernel
@@ -81,3 +82,10 @@ def run_block(
         return state, drawn, info, {name: sums_about(x, x[0]) for name, x in wide.items()}
 
     return _each_chain(kernel, one_chain, paths, states)
+
+
+def run_fit_block(kernel: Kernel, *arguments: Any) -> Any:
+    """``run_block`` for the few chains of one fit, whose operations are smaller than those of a study."""
+    if kernel.piecemeal and for_cpu.value and not compact.value:
+        kernel = replace(kernel, call_loop=fused_loop)
+    return run_block(kernel, *arguments)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from sae_jax.engine import devices
-from sae_jax.engine.blocks import block_length, is_key, run_block, start
+from sae_jax.engine.blocks import block_length, is_key, run_fit_block, start
 from sae_jax.engine.compiled import Effort, compiled, executables, program
 from sae_jax.engine.effort import quick_blocks
 from sae_jax.engine.progress import compiling
@@ -49,7 +49,7 @@ class _Group:
             paths = self._paths + np.array([0, 0, self.blocks], np.uint32)
             arguments = self._seed, paths, self.states, self._data
             if self.blocks > self._quick_blocks > 0:
-                self.run = compiled(run_block, self._static, arguments, self._device)
+                self.run = compiled(run_fit_block, self._static, arguments, self._device)
                 self._quick_blocks = 0
             self.states, draws, info, sums = self.run(*arguments)
             self._latest = draws, info._asdict(), sums
@@ -118,7 +118,7 @@ def _compiled_for(device: Any, paths: np.ndarray, job: Job, settings: Settings) 
         starting = program(start, (job.kernel,), (seed, paths, data), device, once)
         prepared, (state, *_) = starting.outputs
         shapes = seed, paths[0], state, prepared
-        stepping = program(run_block, _block_options(job, settings), shapes, device, often)
+        stepping = program(run_fit_block, _block_options(job, settings), shapes, device, often)
         return *executables(stepping, starting), seed, data
 
 

@@ -1,7 +1,8 @@
-"""Chains that take turns on a CPU, each step of which is then one piece of machine code.
+"""Steps that a CPU runs as one piece of machine code.
 
 XLA calls each operation of a loop from an interpreter, and for NUTS on a small model that is four fifths of
-the time. It spares only the smallest loops. ``fused`` asks the same for a step, where that is safe.
+the time. It spares only the smallest loops. Where it is safe, ``fused`` asks the same for a step of chains
+that take turns, and ``fused_loop`` for a whole block of steps.
 """
 
 import math
@@ -33,7 +34,9 @@ _PLAIN = frozenset(
 )
 
 
-def _can_fuse(jaxpr: Any) -> bool:
+def _can_fuse(jaxpr: Any, most: float = _MOST_VALUES) -> bool:
+    """``most`` bounds the arrays of this level only, which may hold the values of many steps."""
+
     def plain(equation: Any) -> bool:
         if equation.primitive.name in ("scatter", "scatter-add"):
             return math.prod(equation.invars[1].aval.shape[:-1]) == 1
@@ -41,7 +44,7 @@ def _can_fuse(jaxpr: Any) -> bool:
 
     return all(
         plain(equation)
-        and all(x.aval.size <= _MOST_VALUES for x in (*equation.invars, *equation.outvars))
+        and all(x.aval.size <= most for x in (*equation.invars, *equation.outvars))
         and all(map(_can_fuse, core.jaxprs_in_params(equation.params)))
         for equation in jaxpr.eqns
     )
@@ -54,12 +57,21 @@ def _zero_from(values: list[Array]) -> Array:
 
 
 def fused(step: Callable[[Any], Any], state: Any) -> Any:
-    """``step(state)``, as one piece of code if the chains are taking turns and XLA can make one.
+    """``step(state)``, as one piece of code if the chains are taking turns and XLA can make one."""
+    return _as_one_piece(step, state, _MOST_VALUES) if taking_turns.value else step(state)
 
-    XLA aborts if simplifying leaves an input of such a piece unused. So none is empty, none can be seen to be
-    constant, and all of them go into a result.
+
+def fused_loop(loop: Callable[[Any], Any], start: Any) -> Any:
+    """``loop(start)``, as one piece of code if XLA can make one of its steps."""
+    return _as_one_piece(loop, start, math.inf)
+
+
+def _as_one_piece(step: Callable[[Any], Any], state: Any, most: float) -> Any:
+    """XLA aborts if simplifying leaves an input of such a piece unused.
+
+    So none is empty, none can be seen to be constant, and all of them go into a result.
     """
-    if not (taking_turns.value and TRIED):
+    if not TRIED:
         return step(state)
     from jax.experimental.scheduling_groups import xla_metadata_call
 
@@ -75,7 +87,7 @@ def fused(step: Callable[[Any], Any], state: Any) -> Any:
         rest = iter(inputs)
         return run([next(rest) if x.size else jnp.zeros(x.shape, x.dtype) for x in given]), _zero_from(inputs)
 
-    if reals and _can_fuse(traced.jaxpr):
+    if reals and _can_fuse(traced.jaxpr, most):
         results, zero = piece(jax.lax.optimization_barrier([x for x in given if x.size]))
         results = [x + zero.astype(x.dtype) if i in reals else x for i, x in enumerate(results)]
     else:

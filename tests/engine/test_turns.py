@@ -7,7 +7,7 @@ import pytest
 from jax.scipy import special
 
 from sae_jax.engine.compiled import compiled
-from sae_jax.engine.turns import TRIED, fused, taking_turns
+from sae_jax.engine.turns import TRIED, fused, fused_loop, taking_turns
 
 X = np.random.default_rng(0).uniform(0.1, 0.9, (3, 40))
 GROUP = np.arange(40) % 7
@@ -53,6 +53,21 @@ def test_a_step_is_fused_if_it_is_safe_and_gives_the_same(step):
         assert ("xla_cpu_small_call" in text) == (TRIED and step in SAFE)
         found = compiled(in_turn, (step,), (X,), jax.devices("cpu")[0])(X)
         np.testing.assert_allclose(found, jax.jit(step)(X), rtol=1e-12)
+
+
+@pytest.mark.parametrize(("width", "safe"), [(400, True), (40_000, False)])
+def test_a_loop_is_fused_by_the_size_of_one_step(width, safe):
+    def loop(rows):
+        return jax.lax.scan(lambda x, row: (jnp.tanh(x + row), x), rows[0], rows)[1]
+
+    def chains(rows):
+        return jax.vmap(lambda own: fused_loop(loop, own))(rows)
+
+    rows = np.random.default_rng(1).normal(size=(2, 100, width))
+    with jax.enable_x64(True):
+        assert ("xla_cpu_small_call" in jax.jit(chains).lower(rows).as_text()) == (TRIED and safe)
+        found = compiled(chains, (), (rows,), jax.devices("cpu")[0])(rows)
+        np.testing.assert_allclose(found, jax.jit(jax.vmap(loop))(rows), atol=1e-12)
 
 
 def test_vmapped_chains_are_left_alone():

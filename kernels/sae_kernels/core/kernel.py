@@ -21,6 +21,10 @@ def _as_it_is(state: Any, data: Any) -> Any:
     return state
 
 
+def _call(function: Callable, argument: Any) -> Any:
+    return function(argument)
+
+
 def _scan(body: Callable, state: Any, variates: Any) -> tuple[Any, Any]:
     """``lax.scan``, but large variates are fetched a step ahead.
 
@@ -74,6 +78,10 @@ class Kernel:
     fold: Callable[[Any], Any] = _unchanged
     #: Whether a step is mostly dense factors and products, which a CPU does faster one chain at a time.
     factorises: bool = False
+    #: Whether a step is many small operations, which a CPU does faster as one piece of machine code.
+    piecemeal: bool = False
+    #: (function, argument) → function(argument). The loop over steps is called through it.
+    call_loop: Callable[[Callable, Any], Any] = _call
 
     def step(self, key: Array, state: Any, data: Any) -> tuple[Any, Any]:
         """One transition."""
@@ -89,9 +97,8 @@ class Kernel:
             return state, (self.keep(state), info)
 
         step_key, completion_key = jax.random.split(key)
-        state, (kept, info) = _scan(
-            body, self.unfold(state, data), self.variates(step_key, data, draws * thin)
-        )
+        start = self.unfold(state, data), self.variates(step_key, data, draws * thin)
+        state, (kept, info) = self.call_loop(lambda start: _scan(body, *start), start)
         kept = jax.tree.map(lambda x: x[thin - 1 :: thin], kept)
         info = jax.tree.map(lambda x: x.reshape(draws, -1).mean(-1), info)
         return self.fold(state), self.complete(completion_key, kept, data), info

@@ -79,5 +79,5 @@ def complete(key: Array, states: State, data: Data) -> dict[str, Array]:
     return data.units.restore(theta, states.beta, states.area_variance)
 
 
-kernel = Kernel(init, variates, advance, complete)
+kernel = Kernel(init, variates, advance, complete, piecemeal=True)
 step = kernel.step

@@ -239,9 +239,9 @@ def keep(state: State) -> tuple[Array, Array, Array]:
 def complete(key: Array, kept: tuple[Array, Array, Array], prepared: Prepared) -> dict[str, Array]:
     (shift, logs, beta), (areas, _, units) = kept, prepared.data.base
     area_variance, local = map(jnp.exp, _placed(shift, logs, prepared.guess))
-    normals = Source(key, beta.dtype).among(areas.extent.areas).normal(local.shape)
+    normals = Source(key, beta.dtype).among(areas.extent.areas).normal_rows(local.shape)
     theta = draw_theta(normals, beta, area_variance * local, areas)
     return units.restore(theta, beta, area_variance[:, 0]) | {LOCAL: local}
 
 
-kernel = Kernel(init, variates, advance, complete, keep, prepare)
+kernel = Kernel(init, variates, advance, complete, keep, prepare, piecemeal=True)

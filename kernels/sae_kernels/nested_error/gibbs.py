@@ -75,4 +75,4 @@ def complete(key: Array, states: State, data: Data) -> dict[str, Array]:
     return data.draws(normals, states.beta, effect, states.area_variance, states.unit_variance)
 
 
-kernel = Kernel(init, variates, advance, complete)
+kernel = Kernel(init, variates, advance, complete, piecemeal=True)

@@ -41,7 +41,7 @@ def prepare(data: Data) -> Prepared:
 def variates(key: Array, prepared: Prepared, steps: int) -> tuple:
     data = prepared.data
     source, extent = Source(key, data.squares.dtype), data.areas.extent
-    normals = source.among(extent.areas).normal((steps, _REPEATS, len(data.squares)))
+    normals = source.among(extent.areas).normal_rows((steps, _REPEATS, len(data.squares)))
     gammas = data.family.variates(source, data.degrees, (steps, _REPEATS), lazy=True, real=extent.areas)
     return means.variates(source, prepared.guess, steps, extent), (normals, gammas)
 
@@ -58,4 +58,4 @@ def advance(variates: tuple, state: State, prepared: Prepared) -> tuple[State, I
     return State(point, beta, variance, factor), Info(point != state.log_area_variance)
 
 
-kernel = Kernel(means.init, variates, advance, means.complete, prepare=prepare)
+kernel = Kernel(means.init, variates, advance, means.complete, prepare=prepare, piecemeal=True)

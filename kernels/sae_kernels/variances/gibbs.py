@@ -48,4 +48,4 @@ def complete(key: Array, states: State, data: Data) -> dict[str, Array]:
     return fay_herriot.complete(key, means, data.base) | data.restore(states.sampling_variance, states.hyper)
 
 
-kernel = Kernel(init, variates, advance, complete)
+kernel = Kernel(init, variates, advance, complete, piecemeal=True)

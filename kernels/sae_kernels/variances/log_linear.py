@@ -180,4 +180,4 @@ def advance(variates: tuple, state: State, prepared: Prepared) -> tuple[State, I
     return State(point, beta, jnp.exp(log_variance), line), Info(data.family.share(accepted), moved)
 
 
-kernel = Kernel(means.init, variates, advance, means.complete, prepare=prepare)
+kernel = Kernel(means.init, variates, advance, means.complete, prepare=prepare, piecemeal=True)
