@@ -47,7 +47,8 @@ def independence_step(variates: tuple[Any, Array], state: Any, prepared: Any) ->
 def turned(current: Array, turn: Array, deviation: Array, mean: Array | None = None) -> Array:
     """A proposal that is reversible under the normal law of mean + deviation (Neal 1998).
 
-    At a turn of 1 it is independent of the current value. The mean is 0 unless it is given.
+    ``turn`` is the sine of an angle. At 1 the proposal is independent of the current value. A negative turn
+    stands for the obtuse angle of that sine, which overshoots the mean. That is 0 unless it is given.
     """
-    kept = jnp.sqrt(1 - turn**2)
-    return (kept * current if mean is None else mean + kept * (current - mean)) + turn * deviation
+    kept = jnp.copysign(jnp.sqrt(1 - turn**2), turn)
+    return (kept * current if mean is None else mean + kept * (current - mean)) + abs(turn) * deviation

@@ -169,7 +169,7 @@ class Data(NamedTuple):
     def restore(self, eta: Array, beta: Array, parameters: Parameters) -> dict[str, Array]:
         """Named draws in the user's units, from η (draws, T, m), β (draws, p) and ``form.parameters``."""
         units = self.units
-        theta = self.form.to_theta(self.on_rows(eta))
+        theta = self.on_rows(self.form.to_theta(eta))
         draws = {"theta": units.scale * theta}
         if len(self.design):
             draws["beta"] = units.coefficient_origin + combine(units.to_coefficients, beta)

@@ -14,14 +14,14 @@ _CACHED = 2**20  # entries, up to which the matrices can be read again for each 
 
 
 class Packed(NamedTuple):
-    """Arrays (k, T, m), stored as (m, T, k)."""
+    """Arrays (k, T, m), stored as (m, k, T)."""
 
     matrices: Array
 
 
 def pack(arrays: Array) -> Array | Packed:
     """The layout in which ``weighted_sum`` reads these arrays (k, T, m) fastest."""
-    return arrays if len(arrays) <= _FUSED else Packed(arrays.transpose(2, 1, 0))
+    return arrays if len(arrays) <= _FUSED else Packed(arrays.transpose(2, 0, 1))
 
 
 def _written_out(terms: Array) -> bool:
@@ -29,7 +29,8 @@ def _written_out(terms: Array) -> bool:
 
 
 def _products(matrices: Array, vectors: Array) -> Array:
-    return jnp.einsum("mtk,km->tm", matrices, vectors, precision="highest")
+    """With the vectors on the left, those of several chains are rows, for which a matrix is read once."""
+    return lax.dot_general(vectors.T, matrices, (((1,), (1,)), ((0,), (0,))), precision="highest").T
 
 
 def weighted_sum(arrays: Array | Packed, weights: Array) -> Array:
@@ -46,7 +47,7 @@ def weighted_sum(arrays: Array | Packed, weights: Array) -> Array:
             return sum((array * weight for array, weight in zip(arrays, weights, strict=True)), zeros)
         if weights.ndim == 1:
             return jnp.tensordot(weights, arrays, 1, precision="highest")
-        arrays = Packed(arrays.transpose(2, 1, 0))
+        arrays = Packed(arrays.transpose(2, 0, 1))
     on_cpu = sequential_vmap(_products) if arrays.matrices.size <= _CACHED else _products
     operands = arrays.matrices, weights.astype(arrays.matrices.dtype)
     return lax.platform_dependent(*operands, cpu=on_cpu, default=_products).astype(weights.dtype)

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from sae_kernels.core import grid
 from sae_kernels.core.arrays import cast
-from sae_kernels.core.elementary import log
+from sae_kernels.core.elementary import computed_once, log
 from sae_kernels.core.linalg import cholesky, combine, solve_upper
 from sae_kernels.time_series import effects
 from sae_kernels.time_series.approximation import Approximation, approximate, first_mean
@@ -163,10 +163,10 @@ def place(xi: Array, frame: Frame, transport: Transport) -> tuple[Array, Array]:
     form, xi = transport.data.form, stretched(xi, frame.stretch)
     coordinates = frame.mean + frame.spread * xi
     if transport.coupling is not None:  # a shear, which leaves the Jacobian as it is
-        scaled = frame.shrinkage / frame.spread * xi
+        scaled = frame.shrinkage * xi / frame.spread
         coordinates += frame.shrinkage * _coupled(transport.coupling[1], frame.point, scaled, transport)
-    effect = transport.effects + weighted_sum(transport.basis, coordinates)
+    effect = computed_once(transport.effects + weighted_sum(transport.basis, computed_once(coordinates)))
     eta = frame.trend + effect
     density = log_likelihood(form.to_theta(eta), transport.data.survey)
     density += effects.log_density(effect, effects.constrain(frame.point, form), form)
-    return eta, jnp.where(jnp.isnan(density), -jnp.inf, density)
+    return eta, computed_once(jnp.where(jnp.isnan(density), -jnp.inf, density))

@@ -4,8 +4,9 @@ It draws θ (T, m), β (p,) and the effects' parameters from the posterior of li
 N(θ, Σ) (You 2008, §2 and §4; Bonnéry, Cheng and Lahiri, §2).
 
 In the variables of ``transport``, a step proposes new parameters and coefficients, and then new effects in
-every area. Most proposals are independent draws from the Gaussian approximation. The rest are local, and
-their share grows where the approximation is poor. The exact density judges them all.
+every area. Most proposals are draws from the Gaussian approximation, which lean a little to the side opposite
+the current value. The rest are local, and their share grows where the approximation is poor. The exact
+density judges them all.
 """
 
 from typing import NamedTuple
@@ -15,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sae_kernels.core import grid
+from sae_kernels.core.elementary import computed_once
 from sae_kernels.core.kernel import Kernel
 from sae_kernels.core.metropolis import BlockInfo, decide, turned
 from sae_kernels.core.random import Source
@@ -23,6 +25,9 @@ from sae_kernels.time_series.products import over_periods
 from sae_kernels.time_series.transport import Frame, Transport, frame, place, prepare
 
 _FEW_COEFFICIENTS = 8  # up to which all can be proposed afresh at once
+# These two about cancel the autocorrelation that rejections cause. More would cost precision in the tails.
+_OVERSHOOT = -0.95  # a turn that leaves a correlation of −0.3 with the current value
+_MIRRORED = 0.18  # the share of a lone parameter's proposals. Two have too lopsided a posterior for it
 
 
 class State(NamedTuple):
@@ -33,8 +38,8 @@ class State(NamedTuple):
 
 
 class ParameterMove(NamedTuple):
-    local: Array  # whether ζ takes a step, and is not drawn afresh
-    zeta: Array  # (d,): the step or the draw
+    slope: Array  # the factor on ζ: 0 for an independent draw, 1 for a random walk, −1 for a mirror image
+    zeta: Array  # (d,): added to that
     turn: Array  # the sine of the angle by which ω turns towards its normals
     normals: Array  # (p,)
     log_uniform: Array
@@ -60,48 +65,51 @@ def _parameter_moves(source: Source, transport: Transport, steps: int) -> Parame
     size, p, extent = len(transport.point), len(transport.beta), transport.data.extent
     roughness = jnp.sqrt(extent.area_mean(transport.roughness**2, transport.point.dtype))
     share = jnp.clip(roughness, 0.1 if size < 2 else 0.25, 0.6)
-    local = source.uniform((steps,)) < share
+    kind = source.uniform((steps,))
+    local, mirrored = kind < share, kind > 1 - _MIRRORED * (size == 1)
     length = jnp.exp(0.6 - 2.2 * source.uniform((steps,)) ** 2) / max(size, 1) ** 0.5
     zeta = length[:, None] * source.normal((steps, size))
     if size:
         grids = [grid.Grid(*axis) for axis in zip(*transport.grids, strict=True)]
         fresh = jnp.stack([grid.propose(source, axis, (steps,))[0] for axis in grids], -1)
-        zeta = jnp.where(local[:, None], zeta, fresh)
+        mirror = 2 * jnp.stack([axis.moments()[0] for axis in grids])
+        zeta = jnp.where(local[:, None], zeta, jnp.where(mirrored[:, None], mirror, fresh))
     normals = extent.of_coefficients(source.among(extent.coefficients).normal((steps, p)))
     log_uniform, far = source.log_uniform((steps,)), jnp.minimum(1, 0.1 + 1.5 * source.uniform((steps,)))
     far = jnp.where(extent.coefficient_count(p) <= _FEW_COEFFICIENTS, 1, far)
-    turn = jnp.where(local, jnp.minimum(0.5 * length, far), far)
-    return ParameterMove(local, zeta, turn, normals, log_uniform)
+    turn = jnp.where(local, jnp.minimum(0.5 * length, far), jnp.where(far < 1, far, _OVERSHOOT))
+    return ParameterMove(local.astype(turn.dtype) - mirrored, zeta, turn, normals, log_uniform)
 
 
 def variates(key: Array, transport: Transport, steps: int) -> tuple[ParameterMove, AreaMove]:
     source, areas = Source(key, transport.point.dtype), len(transport.roughness)
     by_area = source.among(transport.data.extent.areas)
     boldness = 0.05 + 1.8 * by_area.uniform((steps, areas))
-    turn = jnp.minimum(1, boldness / jnp.clip(transport.roughness, 0.1, 3))
+    reach = boldness / jnp.clip(transport.roughness, 0.1, 3)
+    turn = jnp.where(reach < 1, reach, _OVERSHOOT)
     area_moves = AreaMove(
-        turn, by_area.normal((steps, *transport.centre.shape)), by_area.log_uniform(turn.shape)
+        turn, by_area.normal_rows((steps, *transport.centre.shape)), by_area.log_uniform(turn.shape)
     )
     return _parameter_moves(source, transport, steps), area_moves
 
 
 def _move_parameters(move: ParameterMove, state: State, transport: Transport) -> tuple[State, Array]:
     old = state.frame
-    new = frame(move.zeta + move.local * old.zeta, turned(old.omega, move.turn, move.normals), transport)
+    new = frame(move.zeta + move.slope * old.zeta, turned(old.omega, move.turn, move.normals), transport)
     eta, density = place(state.xi, new, transport)
     log_ratio = (density - state.density + (new.jacobian - old.jacobian)).sum(where=transport.sampled)
     log_ratio += new.log_prior - old.log_prior + (new.omega**2 - old.omega**2).sum() / 2
     if len(old.zeta):
         proposal = jax.vmap(grid.log_proposal)(transport.grids, jnp.stack([old.zeta, new.zeta], 1)).sum(0)
-        log_ratio += jnp.where(move.local, 0, proposal[0] - proposal[1])
-    return decide(move.log_uniform, log_ratio, State(new, state.xi, eta, density), state)
+        log_ratio += jnp.where(move.slope == 0, proposal[0] - proposal[1], 0)
+    return decide(move.log_uniform, computed_once(log_ratio), State(new, state.xi, eta, density), state)
 
 
 def _move_areas(move: AreaMove, state: State, transport: Transport) -> tuple[State, Array]:
     xi = turned(state.xi, move.turn, move.normals)
     eta, density = place(xi, state.frame, transport)
-    accepted = move.log_uniform < density - state.density + over_periods(xi**2 - state.xi**2) / 2
-    accepted &= transport.sampled
+    log_ratio = computed_once(density - state.density + over_periods(xi**2 - state.xi**2) / 2)
+    accepted = (move.log_uniform < log_ratio) & transport.sampled
     pairs = zip((xi, eta, density), state[1:], strict=True)
     return State(state.frame, *(jnp.where(accepted, new, old) for new, old in pairs)), accepted
 
@@ -123,4 +131,4 @@ def complete(key: Array, kept: tuple[Array, Array, Array], transport: Transport)
     return transport.data.restore(eta, beta, effects.constrain(point, transport.data.form))
 
 
-kernel = Kernel(init, variates, advance, complete, keep, prepare, revision=1)
+kernel = Kernel(init, variates, advance, complete, keep, prepare, revision=1, piecemeal=True)
