@@ -27,7 +27,9 @@ def as_text(value: object) -> str:
 
 def as_texts(values: Any) -> np.ndarray:
     """``as_text`` of each."""
-    return np.array([as_text(value) for value in np.asarray(values, object)], object)
+    return np.array(
+        [x if type(x) is str else as_text(x) for x in np.asarray(values, object).tolist()], object
+    )
 
 
 def match_areas(sampled: Any, population: Any, name: str) -> np.ndarray:

@@ -9,12 +9,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.core import Tracer
 
 from sae_kernels.core import lapack
 from sae_kernels.core.arrays import in_turn, namespace
 from sae_kernels.core.compact import compact
 
 UNROLLED = 4
+_FUSED_TERMS = 10  # up to which one compiled linear predictor is faster as a sum than as a product
 _MOST_PRODUCTS = 10_000_000  # entries of the m × p²/2 table of products; past it, weights go one at a time
 
 
@@ -87,7 +89,8 @@ def combine(design: Array, coefficients: Array) -> Array:
     size = design.shape[-1]
     if compact.value and size > UNROLLED and coefficients.ndim == 1:  # this spares a transposed copy
         return dot(design, coefficients)
-    if size > UNROLLED or size == 0:
+    traced = coefficients.ndim == 1 and isinstance(coefficients, Tracer)
+    if size > (_FUSED_TERMS if traced else UNROLLED) or size == 0:
         return dot(coefficients, design.T)
     total = coefficients[..., 0, None] * design[:, 0]
     for j in range(1, size):

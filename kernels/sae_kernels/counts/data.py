@@ -15,6 +15,7 @@ from sae_kernels.core.linalg import combine
 from sae_kernels.core.padding import Extent, area_bucket, bucket, coefficient_bucket, pad
 from sae_kernels.core.priors import Prior
 from sae_kernels.core.transforms import inverse_link
+from sae_kernels.counts.layers import Layers
 
 _FEWEST_CELLS = 4096
 _BATCH = 128  # it divides every bucket of cells
@@ -126,6 +127,7 @@ class Data(NamedTuple):
     real_cells: tuple[Any, Any] = (None, None)
     people: People | None = None
     structure: Any = None  # of spatial or multilevel effects
+    layers: Layers = Layers()  # padded data have none, so that tables of any shape share their code
 
     def padded(self) -> "Data":
         real = len(self.sampled), len(self.to_coefficients)

@@ -21,6 +21,7 @@ from sae_kernels.core.transforms import inverse_link
 from sae_kernels.core.weights import outcome_effect, weighted_sizes
 from sae_kernels.counts import mixed, model, share_errors, shares
 from sae_kernels.counts.data import Cells, Data, Form, People, Population
+from sae_kernels.counts.layers import Layers
 from sae_kernels.counts.model import Standardised, mixed_areas, sampler_data
 from sae_kernels.counts.mse import Squares
 from sae_kernels.effects.independent import AREA_EFFECT
@@ -214,6 +215,9 @@ def fit(key: Array, counts: Standardised, method: Method) -> tuple[Estimates, An
     return estimates.only_if(possible), details
 
 
-def posterior(counts: Standardised, dtype: str, single: tuple[bool, bool], fewest: int) -> tuple[Data, Any]:
+def posterior(
+    counts: Standardised, dtype: str, single: tuple[bool, bool], fewest: int, layers: Layers
+) -> tuple[Data, Any]:
     """It is proper if at least ``fewest`` areas have both outcomes."""
-    return sampler_data(counts.effective(), dtype, single), mixed_areas(counts.data).sum() >= fewest
+    data = sampler_data(counts.effective(), dtype, single)._replace(layers=layers)
+    return data, mixed_areas(counts.data).sum() >= fewest

@@ -4,7 +4,7 @@
 taken as a difference from a centre, so that a count of 1e9 loses no digits, in single precision either.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,11 @@ from jax import Array
 
 from sae_kernels.core import grid, lapack
 from sae_kernels.core.arrays import cast
-from sae_kernels.core.elementary import log
+from sae_kernels.core.elementary import computed_once, log
 from sae_kernels.core.linalg import combine
 from sae_kernels.core.priors import Prior
 from sae_kernels.counts.data import Data, Form, People, Population, area_sums, to_cells
+from sae_kernels.counts.layers import layered
 from sae_kernels.counts.shares import evenness_at, respondents
 from sae_kernels.counts.sites import Sites, approximate
 from sae_kernels.effects.effect import Evidence
@@ -26,7 +27,10 @@ _STEEP = 60.0  # a change of η past which softplus is a straight line, and a Po
 
 
 class Centred(NamedTuple):
-    """The cells at the centre. Successes and failures change places where that makes the mean below ½."""
+    """The cells at the centre. Successes and failures change places where that makes the mean below ½.
+
+    In ``layers``, (c,) is (layers, m) and there is no ``area``.
+    """
 
     residual: Array  # (c,): total − size·mean
     size: Array  # (c,); for Poisson, times the mean
@@ -103,7 +107,14 @@ def _centred(sites: Sites, axes: Array, data: Data) -> Centred:
         expected = jnp.where(size > 0, size * jnp.exp(eta), 0)
         return Centred(total - expected, expected, jnp.zeros(()), jnp.ones(()), within, area)
     mean, rarer = data.form.mean(-jnp.abs(eta)), jnp.where(eta > 0, size - total, total)
-    return Centred(rarer - size * mean, size, mean, jnp.where(eta > 0, -1.0, 1.0), within, area)
+    cells = Centred(rarer - size * mean, size, mean, jnp.where(eta > 0, -1.0, 1.0), within, area)
+    return _in_layers(cells, size, data.layers.sample, data)
+
+
+def _in_layers(cells: Any, size: Array, layers: int | None, data: Data) -> Any:
+    if layers is None:
+        return cells
+    return layered(cells._replace(area=None), size > 0, cells.area, layers, len(data.sampled))
 
 
 def prepare(given: Data) -> Transport:
@@ -115,10 +126,12 @@ def prepare(given: Data) -> Transport:
         cells, proposal = _centred(sites, axes, data), _proposal(sites, axes, data)
         sites = sites._replace(means=sites.means @ axes)
     roughness = sites.precision * (variance / (1 + variance * sites.precision)) ** 1.5
-    shared = data.population, data.prior, data.to_coefficients, data.real_cells
+    population = _in_layers(data.population, data.population.weight, data.layers.population, data)
+    shared = population, data.prior, data.to_coefficients, data.real_cells
     asked = evenness = None
     if data.people is not None and data.population.area is not None:
-        asked, evenness = respondents(data), evenness_at(data, sites.beta, sites.effects)
+        asked = _in_layers(respondents(data), data.cells.size, data.layers.sample, data)
+        evenness = evenness_at(data, sites.beta, sites.effects)
     transport = Transport(
         data.form, cells, *shared, sites, axes, *proposal, roughness, data.people, asked, evenness
     )
@@ -175,10 +188,14 @@ def log_likelihood(frame: Frame, xi: Array, transport: Transport) -> Array:
     cells, levels = transport.cells, frame.levels(xi)
 
     def terms(
-        area: Array | None, residual: Array, size: Array, mean: Array, sign: Array, within: Array
+        area: Array | None, residual: Array, size: Array, mean: Array, sign: Array, within: Array | None
     ) -> Array:
-        change = sign * (levels if area is None else to_cells(levels, area) + within)
+        change = sign * (levels if within is None else to_cells(levels, area) + within)
         return residual * change - size * _remainder(change, mean, transport.form.family)
 
-    rows = (*cells[:4], combine(cells.within, frame.coordinates))
+    within = combine(cells.within.reshape(-1, len(frame.coordinates)), frame.coordinates)
+    alone = cells.area is None and cells.size.ndim == 1
+    rows = (*cells[:4], None if alone else computed_once(within.reshape(cells.size.shape)))
+    if cells.size.ndim == 2:
+        return sum(terms(None, *rows))
     return area_sums(terms, cells.area, rows, transport.real_cells[0], xi)

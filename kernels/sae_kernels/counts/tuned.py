@@ -8,7 +8,8 @@ each effect anew; and draws A given the effects. Most proposals are independent 
 approximation. Some are local, and a few are mirror images about its centre, which makes up for the steps that
 are rejected. The exact density judges them all.
 
-The ``area`` of the cells or of the population may be None, to say that cell i is area i.
+The ``area`` of the cells or of the population may be None, to say that cell i is area i, or that they are in
+``layers``.
 """
 
 from typing import NamedTuple
@@ -172,6 +173,9 @@ def keep(state: State) -> tuple[Array, Array, Array]:
 def _sums(form: Form, cells: Population, real: Array | None, beta: Array, effects: Array) -> Array:
     """Σ weight·mean, (draws, m). With the draws along the last axis, the sums over cells vectorise."""
     weight, design, area = cells
+    if weight.ndim == 2:
+        fixed = combine(design.reshape(weight.size, -1), beta).reshape(len(beta), *weight.shape)
+        return sum(share * form.mean(fixed[:, layer] + effects) for layer, share in enumerate(weight))
     if area is None:
         return weight * form.mean(combine(design, beta) + effects)
 
@@ -214,4 +218,4 @@ def complete(key: Array, kept: tuple[Array, Array, Array], transport: Transport)
     return draws | ({"area_variance": jnp.exp(log_variance)} if transport.form.area_effect else {})
 
 
-kernel = Kernel(init, variates, advance, complete, keep, prepare, revision=2)
+kernel = Kernel(init, variates, advance, complete, keep, prepare, revision=2, piecemeal=True)

@@ -33,6 +33,7 @@ from sae_kernels.core.model import Method, Sample
 from sae_kernels.core.priors import Prior
 from sae_kernels.core.random import HostSource
 from sae_kernels.counts.data import Form, Population
+from sae_kernels.counts.layers import Layers, layers_for
 from sae_kernels.counts.logistic import (
     Frame,
     Layout,
@@ -232,8 +233,10 @@ class PreparedLogistic(Counts):
         if varying and self._power_tail:
             _, free = separation.informative_areas(layout.design, layout.area, 0 * layout.area)
             fewest = self._fewest_areas(free)
-        single = at_most_one_cell(layout.area), at_most_one_cell(layout.population.area)
-        return self.tuned_sampler(dtype, posterior, (False, False) if self.further else single, fewest)
+        cells = layout.area, layout.population.area
+        single = (False, False) if self.further else tuple(map(at_most_one_cell, cells))
+        layers = Layers() if varying else Layers(*(layers_for(area, len(self.rows)) for area in cells))
+        return self.tuned_sampler(dtype, posterior, single, fewest, layers)
 
     def method(self, name: str, options: Mapping[str, Any]) -> tuple[Method, dict[str, Any]]:
         fault = None

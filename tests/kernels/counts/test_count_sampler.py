@@ -15,6 +15,7 @@ from sae_jax.models.counts.prepare import at_most_one_cell
 from sae_kernels.core.priors import Prior, VariancePrior
 from sae_kernels.counts import tuned
 from sae_kernels.counts.data import Cells, Data, Form, Population
+from sae_kernels.counts.layers import Layers, layers_for
 from sae_kernels.counts.model import sampler_data
 from tests.support.broken_counts import drop_the_jacobian
 from tests.support.calibration import beyond_chance, calibration_scores
@@ -62,6 +63,17 @@ def sample(data, dtype="float64", draws=5000):
     width, positive = 3 * areas + len(data.cells.area) // 2, frozenset({"area_variance"})
     job = Job(tuned.kernel, sampler_data(data, dtype, (single, single)), width, 200, positive)
     return driver.run(job, Settings(draws=draws)).draws
+
+
+def test_cells_in_layers_give_the_draws_of_cells_in_a_list():
+    data = counts(Form("binomial", True), np.ceil(SIZE / 3), SIZE, DESIGN, AREA)
+    layers = layers_for(AREA, 6)
+    assert layers == 2 and layers_for(np.array([0] * 9 + [1, 2]), 3) is None
+    listed, layered = (
+        sample(data._replace(layers=x), draws=1000) for x in (Layers(), Layers(layers, layers))
+    )
+    for name in listed:  # rounding grows along a chain
+        np.testing.assert_allclose(layered[name][:, :20], listed[name][:, :20], rtol=1e-6)
 
 
 def quadrature_faults(family, dtype):
