@@ -32,7 +32,21 @@ def _caterpillar(rows: pd.DataFrame, ax: Any) -> Any:
 
 
 def intervals(fit: Fit, *, time: Any = None, indicator: str | None = None, ax: Any = None) -> Any:
-    """The estimates in order, with their 95% intervals."""
+    """The estimates in order, with their 95% intervals.
+
+    Args:
+        fit: The result of a model's ``fit`` or ``sample``.
+        time: One period of a fit over time; by default the last.
+        indicator: One indicator of a poverty map, or one response of a multivariate fit.
+        ax: The Matplotlib axes to draw on; by default those of a new figure.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> milk = sae.datasets.milk()
+        >>> fit = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se").fit()
+        >>> ax = sae.plots.intervals(fit)
+        >>> ax.figure.savefig("intervals.png")
+    """
     rows, title = canvas.cross_section(fit := one(fit, indicator), time)
     ax = _caterpillar(canvas.finite(rows, "estimate", "lower", "upper"), ax)
     ax.set(xlabel="Estimate and 95% interval", title=title)
@@ -40,7 +54,21 @@ def intervals(fit: Fit, *, time: Any = None, indicator: str | None = None, ax: A
 
 
 def ranks(fit: Fit, *, time: Any = None, indicator: str | None = None, ax: Any = None) -> Any:
-    """The expected ranks and 95% rank intervals of ``triple_goal``. Rank 1 is the smallest."""
+    """The expected ranks and 95% rank intervals of ``triple_goal``. Rank 1 is the smallest.
+
+    Args:
+        fit: The result of a model's ``sample``.
+        time: One period of a fit over time; by default the last.
+        indicator: One indicator of a poverty map, or one response of a multivariate fit.
+        ax: The Matplotlib axes to draw on; by default those of a new figure.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> milk = sae.datasets.milk()
+        >>> model = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se")
+        >>> ax = sae.plots.ranks(model.sample(seed=1))
+        >>> ax.figure.savefig("ranks.png")
+    """
     rows, title = canvas.cross_section(fit := one(fit, indicator), time)
     if record_of(fit).draws is None:
         raise InputError("Ranks need draws, and this fit has none. Use model.sample().")
@@ -88,7 +116,22 @@ def _period_ticks(times: pd.Series) -> dict[int, str]:
 
 
 def series(fit: Fit, areas: Any = None, *, indicator: str | None = None, ax: Any = None) -> np.ndarray:
-    """Estimates over time, a plot for each area: by default six. Lines break at periods without one."""
+    """Estimates over time, a plot for each area: by default six. Lines break at periods without one.
+
+    Args:
+        fit: A fit over time.
+        areas: An id, or a list of them; by default six, spread over the fit's rows.
+        indicator: One indicator of a poverty map, or one response of a multivariate fit.
+        ax: Matplotlib axes, one for each area; by default those of a new figure.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> panel = sae.datasets.simulated_labour_force()
+        >>> model = sae.TimeSeries("direct ~ x", panel, area="area", time="month", variance="variance")
+        >>> axes = sae.plots.series(model.fit(), areas=[1, 2])
+        >>> len(axes)
+        2
+    """
     record = record_of(fit := one(fit, indicator))
     if "time" not in record.rows:
         raise InputError("This fit has no periods, so it has no series to plot.")

@@ -12,7 +12,20 @@ from sae_jax.results.fit import Fit
 
 
 def traces(fit: Fit, *, ax: Any = None) -> np.ndarray:
-    """The chains of up to eight parameters, variances first, and of the θ with the largest split R̂."""
+    """The chains of up to eight parameters, variances first, and of the θ with the largest split R̂.
+
+    Args:
+        fit: The result of a model's ``sample``.
+        ax: Matplotlib axes, one for each trace; by default those of a new figure.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> milk = sae.datasets.milk()
+        >>> model = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se")
+        >>> axes = sae.plots.traces(model.sample(seed=1))
+        >>> len(axes)  # the variance, four coefficients and one area
+        6
+    """
     record = record_of(fit)
     if (draws := record.draws) is None:
         raise InputError("Traces need chains, and this fit has none. Use model.sample().")

@@ -12,7 +12,21 @@ from sae_kernels.core.model import NORMAL_QUANTILE
 
 
 def normality(fit: Fit, *, ax: Any = None) -> np.ndarray:
-    """Quantile plots of a poverty map's standardised residuals: of the households, and of the areas."""
+    """Quantile plots of a poverty map's standardised residuals: of the households, and of the areas.
+
+    Args:
+        fit: A fit of a ``PovertyMap``.
+        ax: Two Matplotlib axes; by default those of a new figure.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> survey = sae.datasets.simulated_household_survey()
+        >>> census = sae.datasets.simulated_household_census()
+        >>> options = {"area": "district", "poverty_line": 5000, "indicators": ["headcount"]}
+        >>> model = sae.PovertyMap("income ~ schooling + size", survey, population=census, **options)
+        >>> households, areas = sae.plots.normality(model.fit(bootstrap=0))
+        >>> areas.figure.savefig("normality.png")
+    """
     from scipy import special
 
     areas = np.sort((residuals := stored(fit, "area_residuals"))[np.isfinite(residuals)])
@@ -27,7 +41,23 @@ def normality(fit: Fit, *, ax: Any = None) -> np.ndarray:
 
 
 def transform(fit: Fit, *, ax: Any = None) -> Any:
-    """The restricted log likelihood of a poverty map's ``lambda`` or ``shift``, less its greatest value."""
+    """The restricted log likelihood of a poverty map's ``lambda`` or ``shift``, less its greatest value.
+
+    Args:
+        fit: A fit of a ``PovertyMap`` with ``transform="box-cox"`` or ``"log-shift"``.
+        ax: The Matplotlib axes to draw on; by default those of a new figure.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> survey = sae.datasets.simulated_household_survey()
+        >>> census = sae.datasets.simulated_household_census()
+        >>> options = {"area": "district", "poverty_line": 5000, "indicators": ["headcount"]}
+        >>> model = sae.PovertyMap(
+        ...     "income ~ schooling + size", survey, population=census, transform="box-cox", **options
+        ... )
+        >>> ax = sae.plots.transform(model.fit(bootstrap=0))
+        >>> ax.figure.savefig("transform.png")
+    """
     stored(fit, "transform")
     if (kind := fit.settings["transform"]) not in ("box-cox", "log-shift"):
         raise InputError(f"transform={kind!r} has no parameter to choose.")

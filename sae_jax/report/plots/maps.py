@@ -40,7 +40,27 @@ def choropleth(
 ) -> Any:
     """A map of ``estimate``, ``cv`` or ``spatial_effect``.
 
-    ``on`` is the boundaries' column of ids, by default the model's.
+    It needs the ``maps`` extra.
+
+    Args:
+        fit: The result of a model's ``fit`` or ``sample``.
+        boundaries: A GeoDataFrame, or the path of a file of shapes.
+        on: The boundaries' column of ids; by default the model's.
+        column: ``"estimate"``, ``"cv"`` or ``"spatial_effect"``.
+        time: One period of a fit over time; by default the last.
+        indicator: One indicator of a poverty map, or one response of a multivariate fit.
+        ax: The Matplotlib axes to draw on; by default those of a new figure.
+
+    Examples:
+        >>> import geopandas
+        >>> import shapely
+        >>> import sae_jax as sae
+        >>> milk = sae.datasets.milk()
+        >>> fit = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se").fit()
+        >>> squares = [shapely.box(i % 8, i // 8, i % 8 + 1, i // 8 + 1) for i in range(43)]
+        >>> shapes = geopandas.GeoDataFrame({"area": milk["area"]}, geometry=squares)
+        >>> ax = sae.plots.choropleth(fit, shapes, column="cv")
+        >>> ax.figure.savefig("map.png")
     """
     one_of(column, "column", _LABELS)
     rows, title = cross_section(fit := one(fit, indicator), time)

@@ -23,7 +23,23 @@ def comparison(
     indicator: str | None = None,
     ax: Any = None,
 ) -> Any:
-    """Box plots of each fit's CVs or, given the truth, its absolute errors, over the areas all share."""
+    """Box plots of each fit's CVs or, given the truth, its absolute errors, over the areas all share.
+
+    Args:
+        fits: Fits of the same areas, by name.
+        truth: True values, as for ``compare``.
+        time: One period of a fit over time; by default the last.
+        indicator: One indicator of a poverty map, or one response of a multivariate fit.
+        ax: The Matplotlib axes to draw on; by default those of a new figure.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> cells = sae.datasets.simulated_undercoverage()
+        >>> model = sae.FayHerriot("direct ~ renters + C(group)", cells, area="cell", variance="variance")
+        >>> fits = {"REML": model.fit(), "Bayes": model.sample(seed=1)}
+        >>> ax = sae.plots.comparison(fits, truth=cells)
+        >>> ax.figure.savefig("errors.png")
+    """
     if not isinstance(fits, Mapping) or not fits:
         raise InputError("fits must map names to fits, as in {'REML': reml, 'Bayes': bayes}.")
     columns = []
@@ -49,7 +65,22 @@ def comparison(
 
 
 def study(result: Study, *, metric: str = "rmse", indicator: str | None = None, ax: Any = None) -> Any:
-    """A metric of each estimator, by scenario, ± 1.96 Monte Carlo standard errors."""
+    """A metric of each estimator, by scenario, ± 1.96 Monte Carlo standard errors.
+
+    Args:
+        result: What ``study`` or ``load_study`` returned.
+        metric: A metric of its ``summary``, such as ``"rmse"``, ``"bias"`` or ``"coverage"``.
+        indicator: One indicator or response, of a study that has several.
+        ax: The Matplotlib axes to draw on; by default those of a new figure.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> milk = sae.datasets.milk()
+        >>> model = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se")
+        >>> result = sae.study(model, model.fit(), replicates=200, seed=1)
+        >>> ax = sae.plots.study(result, metric="coverage")
+        >>> ax.figure.savefig("coverage.png")
+    """
     if not isinstance(result, Study):
         raise InputError(f"Expected the result of sae.study, not a {type(result).__name__}.")
     table = result.summary.reset_index()

@@ -15,7 +15,21 @@ from sae_jax.results.indicators import names_in, one
 
 
 def direct_against_model(fit: Fit, *, time: Any = None, indicator: str | None = None, ax: Any = None) -> Any:
-    """Direct against model estimates, with their least-squares line and y = x (Brown et al. 2001)."""
+    """Direct against model estimates, with their least-squares line and y = x (Brown et al. 2001).
+
+    Args:
+        fit: The result of a model's ``fit`` or ``sample``.
+        time: One period of a fit over time; by default the last.
+        indicator: One indicator of a poverty map, or one response of a multivariate fit.
+        ax: The Matplotlib axes to draw on; by default those of a new figure.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> milk = sae.datasets.milk()
+        >>> fit = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se").fit()
+        >>> ax = sae.plots.direct_against_model(fit)
+        >>> ax.figure.savefig("shrinkage.png")
+    """
     rows, title = cross_section(fit := one(fit, indicator), time)
     rows = finite(rows, "estimate", "direct")
     x, y = rows["estimate"].to_numpy(float), rows["direct"].to_numpy(float)
@@ -38,7 +52,22 @@ def cv_by_size(
     indicator: str | None = None,
     ax: Any = None,
 ) -> Any:
-    """Direct and model CVs by sample size, or by direct standard error where the fit has no sizes."""
+    """Direct and model CVs by sample size, or by direct standard error where the fit has no sizes.
+
+    Args:
+        fit: The result of a model's ``fit`` or ``sample``.
+        thresholds: The CVs at which to draw a line, as fractions.
+        time: One period of a fit over time; by default the last.
+        indicator: One indicator of a poverty map, or one response of a multivariate fit.
+        ax: The Matplotlib axes to draw on; by default those of a new figure.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> milk = sae.datasets.milk()
+        >>> model = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se", n="n")
+        >>> ax = sae.plots.cv_by_size(model.fit(), thresholds=[0.2])
+        >>> ax.figure.savefig("cv.png")
+    """
     from matplotlib.ticker import FuncFormatter
 
     limits = np.atleast_1d(thresholds)
@@ -73,6 +102,19 @@ def residuals(fit: Fit, *, time: Any = None, indicator: str | None = None, ax: A
     """Standardised residuals against x'β, with lines at ±1.96. Without covariates they are in row order.
 
     Against the model estimates, which contain them, they would slope upwards under a correct model.
+
+    Args:
+        fit: The result of a model's ``fit`` or ``sample``.
+        time: One period of a fit over time; by default the last.
+        indicator: One indicator of a poverty map, or one response of a multivariate fit.
+        ax: The Matplotlib axes to draw on; by default those of a new figure.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> cells = sae.datasets.simulated_undercoverage()
+        >>> model = sae.FayHerriot("direct ~ renters + C(group)", cells, area="cell", variance="variance")
+        >>> ax = sae.plots.residuals(model.fit())
+        >>> ax.figure.savefig("residuals.png")
     """
     shared = "indicator" in record_of(fit).rows  # all indicators of a poverty map have the same residuals
     fit = one(fit, next(iter(names_in(fit)), None) if shared and indicator is None else indicator)
