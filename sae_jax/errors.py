@@ -16,15 +16,50 @@ _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class InputError(ValueError):
-    """The input cannot be used. The message names the column, the areas and the cure."""
+    """The input cannot be used. The message names the column, the areas and the cure.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> try:
+        ...     sae.FayHerriot("direct ~ 1", sae.datasets.milk(), se="error")
+        ... except sae.InputError as error:
+        ...     print(str(error).split(". ")[0])
+        `se` names the column 'error', which the data do not have
+    """
 
 
 class InputWarning(UserWarning):
-    """The input or the result is doubtful, and the work went on."""
+    """The input or the result is doubtful, and the work went on.
+
+    Examples:
+        >>> import warnings
+        >>> import sae_jax as sae
+        >>> milk = sae.datasets.milk()
+        >>> milk.loc[0, "se"] = 0
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", sae.InputWarning)  # stop at any doubt
+        ...     try:
+        ...         sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se")
+        ...     except sae.InputWarning:
+        ...         print("The input is doubtful.")
+        The input is doubtful.
+    """
 
 
 class ConvergenceWarning(UserWarning):
-    """The chains or the optimiser did not converge."""
+    """The chains or the optimiser did not converge.
+
+    Examples:
+        >>> import warnings
+        >>> import sae_jax as sae
+        >>> milk = sae.datasets.milk()
+        >>> model = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se")
+        >>> with warnings.catch_warnings(record=True) as given:
+        ...     warnings.simplefilter("always")
+        ...     fit = model.sample(max_draws=1000, min_ess=100_000, seed=1)  # more than they can give
+        >>> fit.convergence.converged, sae.ConvergenceWarning in [each.category for each in given]
+        (False, True)
+    """
 
 
 class OutOfMemoryError(MemoryError, RuntimeError):

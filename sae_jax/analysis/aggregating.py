@@ -154,6 +154,7 @@ def aggregate(
     and a group's quantiles and inequality are those of all its households together.
 
     Args:
+        fit: The result of a model's ``fit`` or ``sample``.
         by: The group of each area: the name of a column of the model's data, an array in row order, or a
             Series or mapping by id; or a list of several columns. None makes one group of all.
         weights: The size of each area, in the same forms. By default the population sizes that the model has.
@@ -161,6 +162,18 @@ def aggregate(
             ``weights`` are given, and everything else is averaged.
         data: Another table, with the ids, in which to look for columns first.
         indicator: For a poverty map, the one that is wanted or a list of them; by default all.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> milk = sae.datasets.milk()
+        >>> fit = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se").fit()
+        >>> regions = sae.aggregate(fit, "major_area", weights="n")
+        >>> regions.estimates[["area", "areas", "estimate", "se"]].round(2)
+           area  areas  estimate    se
+        0     1      7      1.00  0.04
+        1     2      7      1.12  0.06
+        2     3     11      1.20  0.05
+        3     4     18      0.72  0.03
     """
     lookup = Lookup(pooling.poolable(fit, indicator), data)
     record, old, groups = lookup.record, lookup.fit.estimates, _Groups(lookup, by)

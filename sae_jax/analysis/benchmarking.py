@@ -25,6 +25,7 @@ def benchmark(
     """A new Fit whose sums of ``weights * (estimate - offset)`` meet the targets, in every draw.
 
     Args:
+        fit: The result of a model's ``fit`` or ``sample``.
         targets: A number; or a mapping, Series or table from group to number. For a fit over time the
             keys are periods, or (group, period).
         weights: The name of a column of the model's data or of the estimates, an array in row order, or
@@ -35,6 +36,14 @@ def benchmark(
             proportion to the size of the estimates, and works whatever their signs.
         data: Another table, with the ids, in which to look for columns first.
         indicator: For a poverty map: the one to adjust, or a list of them. The others stay as they are.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> milk = sae.datasets.milk().assign(households=100)
+        >>> fit = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se").fit()
+        >>> met = sae.benchmark(fit, 4100, weights="households")
+        >>> round(100 * fit.estimates["estimate"].sum()), round(100 * met.estimates["estimate"].sum())
+        (4071, 4100)
     """
     lookup = Lookup(indicators.some(fit, indicator), data)
     margins = [read_margin(lookup, by, targets)]

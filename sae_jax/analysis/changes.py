@@ -28,6 +28,16 @@ def change(fit: Fit, start: Any, end: Any, *, relative: bool = False, level: flo
     Returns:
         A row for each area: ``area``, the ``direct`` change, the model's ``estimate``, ``se``, ``lower``
         and ``upper``, and ``probability_of_increase``. An area that lacks either period has NaN.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> panel = sae.datasets.simulated_labour_force()
+        >>> model = sae.TimeSeries("direct ~ x", panel, area="area", time="month", variance="variance")
+        >>> changes = sae.change(model.sample(seed=1), "2005-01", "2005-06")
+        >>> list(changes.columns)
+        ['area', 'direct', 'estimate', 'se', 'lower', 'upper', 'probability_of_increase']
+        >>> len(changes)
+        71
     """
     record = record_of(fit)
     one_of(relative, "relative", (True, False))

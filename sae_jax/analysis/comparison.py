@@ -34,6 +34,19 @@ def compare(
         reference: The fit whose CPOs divide the others'; by default the first that has CPOs.
         direct: Include the first fit's direct estimator, and so only the areas that have one.
         indicator: Of the poverty maps among the fits. By default each that all have, as a level of the index.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> cells = sae.datasets.simulated_undercoverage()
+        >>> model = sae.FayHerriot("direct ~ renters + C(group)", cells, area="cell", variance="variance")
+        >>> plain = sae.FayHerriot("direct ~ 1", cells, area="cell", variance="variance")
+        >>> table = sae.compare({"covariates": model.fit(), "none": plain.fit()}, truth=cells)
+        >>> table[["count", "mean_are", "rmse"]].round(4)
+                    count  mean_are    rmse
+        estimator
+        direct         96    0.0070  0.0094
+        covariates     96    0.0042  0.0057
+        none           96    0.0065  0.0085
     """
     if not isinstance(fits, Mapping) or not fits:
         raise InputError("fits must map names to fits, as in {'reml': model.fit(), 'hb': model.sample()}.")

@@ -30,13 +30,25 @@ def rake(
     ``rake(fit, {"province": missed_by_province, "age": missed_by_age}, weights="census", offset=1)``.
 
     Args:
+        fit: The result of a model's ``fit`` or ``sample``.
         margins: A mapping from the name of a column (or a tuple of names) to its targets; or a list of
-            ``(by, targets)`` pairs, or of tables or Series whose keys are named after columns.
+            ``(by, targets)`` pairs, or of tables or Series whose keys are named after columns. ``by`` and
+            ``targets`` take the same forms as in ``benchmark``.
+        weights, offset, data, indicator: As for ``benchmark``.
         method: ``"ratio"`` is iterative proportional fitting, and an error if it fails in any draw.
             ``"additive"`` is the least-squares adjustment, which works whatever the signs.
         max_iterations: Passes over all the margins before giving up.
 
-    The other arguments, and the forms of ``by`` and ``targets``, are those of ``benchmark``.
+    Examples:
+        >>> import sae_jax as sae
+        >>> cells = sae.datasets.simulated_undercoverage()
+        >>> model = sae.FayHerriot("direct ~ renters + C(group)", cells, area="cell", variance="variance")
+        >>> fit = model.fit()
+        >>> missed = cells["census"] * (cells["direct"] - 1)
+        >>> margins = {name: missed.groupby(cells[name]).sum() for name in ["province", "group"]}
+        >>> raked = sae.rake(fit, margins, weights="census", offset=1)
+        >>> round(missed.sum()), round((cells["census"] * (raked.estimates["estimate"] - 1)).sum())
+        (979774, 979774)
     """
     lookup = Lookup(indicators.some(fit, indicator), data)
     given = list(margins.items()) if isinstance(margins, Mapping) else margins

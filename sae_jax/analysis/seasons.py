@@ -20,6 +20,16 @@ def seasonally_adjusted(fit: Fit) -> Fit:
 
     Args:
         fit: Of a ``TimeSeries`` with ``seasonal``, as the model gave it.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> states = sae.datasets.simulated_states().query("area <= 8")
+        >>> states["direct"] += 0.005 * (states["month"] % 4 == 0)  # add a season
+        >>> model = sae.TimeSeries("direct ~ 1", states, area="area", time="month", se="se", seasonal=4)
+        >>> fit = model.fit()
+        >>> adjusted = sae.seasonally_adjusted(fit)
+        >>> adjusted.estimates["estimate"].equals(fit.estimates["seasonally_adjusted"])
+        True
     """
     record = record_of(fit)
     if ADJUSTED[0] not in record.rows:

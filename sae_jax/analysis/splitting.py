@@ -87,11 +87,25 @@ def split(
     them apart. It carries the columns of ``cells``, so it can be raked again.
 
     Args:
+        fit: The result of a model's ``fit`` or ``sample``.
         cells: A table with a row for each finer cell: the area's id, any period, ``by`` and ``shares``.
         by: The column of ``cells``, or a list of them, that tells an area's cells apart.
         shares: The column of ``cells`` to which the pieces are proportional, such as a population.
         weights, offset, data: As for ``benchmark``. They refer to the rows of ``fit``, not to the cells.
         indicator: The one to split, of a poverty map.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> cells = sae.datasets.simulated_undercoverage()
+        >>> model = sae.FayHerriot("direct ~ renters + C(group)", cells, area="cell", variance="variance")
+        >>> fit = model.fit()
+        >>> ages = sae.datasets.simulated_undercoverage(fine=True)
+        >>> missed = sae.split(fit, ages, by="fine_age", shares="census", weights="census", offset=1)
+        >>> missed.estimates[["parent", "fine_age", "estimate"]].head(3).round()
+             parent fine_age  estimate
+        0  A M 0-19      0-4    5629.0
+        1  A M 0-19      5-9    6006.0
+        2  A M 0-19    10-14    6672.0
     """
     fit = indicators.one(fit, indicator)
     if (chosen := fit.settings.get(indicators.CHOSEN)) in ORDERED:

@@ -94,6 +94,15 @@ def read_table(
         decimal: ``"."`` or ``","``. It is needed only where the numbers could be read either way.
         sheet: A workbook's sheet, by name or position from 1. It is needed where several hold tables.
         text: Columns of ids. They stay as typed, and are integers only where that loses nothing.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> sae.datasets.milk().to_csv("milk.csv", sep=";", decimal=",", index=False)
+        >>> sae.read_table("milk.csv", text=["area"]).head(3)
+           area  major_area    n  direct     se
+        0     1           1  191   1.099  0.163
+        1     2           1  633   1.075  0.080
+        2     3           1  597   1.105  0.083
     """
     return File(path, encoding, separator, decimal, sheet).read(_names(text))
 

@@ -24,6 +24,14 @@ def simulated_cities() -> pd.DataFrame:
     Returns:
         A new frame with a row per city and the columns `area`, `n`, `x` (the share on employment
         insurance), `direct`, `variance` (the true sampling variance, not an estimate) and `truth`.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> sae.datasets.simulated_cities().head(3).round(5)
+           area  n        x   direct  variance    truth
+        0     1  2  0.02999  0.10508   0.00371  0.07631
+        1     2  2  0.02725  0.07721   0.00164  0.07401
+        2     3  2  0.02857  0.07563   0.00148  0.06876
     """
     rng = np.random.RandomState(2022)
     large = np.rint(7 * (400 / 7) ** np.linspace(0, 1, 79) ** 2)
@@ -43,12 +51,29 @@ def simulated_states() -> pd.DataFrame:
     Returns:
         A new frame with a row per state and month and the columns `area`, `month` (1 to 48), `x` (log
         insurance claims, about their usual level), `direct`, `se` (from 0.002 to 0.008) and `truth`.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> sae.datasets.simulated_states().head(3).round(3)
+           area  month      x  direct     se  truth
+        0     1      1  0.004   0.076  0.005  0.069
+        1     1      2  0.093   0.076  0.005  0.070
+        2     1      3  0.126   0.072  0.005  0.070
     """
     return _states(48)
 
 
 def simulated_state_series() -> pd.DataFrame:
-    """Another draw from the model of :func:`simulated_states`, with its columns, over 288 months."""
+    """Another draw from the model of ``simulated_states``, with its columns, over 288 months.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> sae.datasets.simulated_state_series().head(3).round(3)
+           area  month      x  direct     se  truth
+        0     1      1  0.004   0.071  0.004  0.073
+        1     1      2  0.093   0.071  0.004  0.075
+        2     1      3  0.126   0.081  0.004  0.076
+    """
     return _states(288)
 
 
@@ -74,6 +99,14 @@ def simulated_zone_census() -> pd.DataFrame:
     Returns:
         A new frame with a row per person and the columns `area`, and `registered` (as seeking work), `young`
         and `unemployed`, which are 0 or 1.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> sae.datasets.simulated_zone_census().head(3)
+           area  registered  young  unemployed
+        0     1           0      0           0
+        1     1           0      1           0
+        2     1           0      1           0
     """
     rng = np.random.RandomState(2012)
     sizes = rng.lognormal(0, 0.95, 348)
@@ -90,19 +123,36 @@ def simulated_zone_census() -> pd.DataFrame:
 
 
 def simulated_zone_survey() -> pd.DataFrame:
-    """A simple random sample of 73,153 people from :func:`simulated_zone_census`, with its columns."""
+    """A simple random sample of 73,153 people from ``simulated_zone_census``, with its columns.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> sae.datasets.simulated_zone_survey().head(3)
+           area  registered  young  unemployed
+        0     1           0      0           0
+        1     1           1      0           0
+        2     1           0      1           0
+    """
     census = simulated_zone_census()
     chosen = np.random.RandomState(1).choice(len(census), _RESPONDENTS, replace=False)
     return census.iloc[np.sort(chosen)].reset_index(drop=True)
 
 
 def simulated_zones() -> pd.DataFrame:
-    """The 348 zones of :func:`simulated_zone_census` and :func:`simulated_zone_survey`.
+    """The 348 zones of ``simulated_zone_census`` and ``simulated_zone_survey``.
 
     Returns:
         A new frame with a row per zone and the columns `area`; from the census `size`, the shares
         `registered` and `young`, and the share unemployed, `truth`; and from the survey `n`, `direct` and
         its `variance`.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> sae.datasets.simulated_zones().head(3).round(5)
+           area  registered    young    truth  size    n   direct  variance
+        0     1     0.09790  0.15559  0.04458  1144  101  0.01980   0.00018
+        1     2     0.09524  0.20680  0.05714   735   67  0.02985   0.00040
+        2     3     0.05914  0.26022  0.03871   930   90  0.01111   0.00011
     """
     census, answers = simulated_zone_census().groupby("area"), simulated_zone_survey().groupby("area")
     zones = census.mean().rename(columns={"unemployed": "truth"})
@@ -120,6 +170,14 @@ def simulated_household_census() -> pd.DataFrame:
         A new frame with a row per household and the columns `district` (1 to 80), `region` ("north" or
         "south"), `size` (its people), `schooling` (its head's, in years), `urban` (0 or 1) and `income`
         (for each person, which a real census would lack).
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> sae.datasets.simulated_household_census().head(3).round(3)
+           district region  size  schooling  urban  income
+        0         1  north     2          5      1  8692.0
+        1         1  north     2          8      0  9710.0
+        2         1  north     3         13      0  3741.0
     """
     rng = np.random.RandomState(2010)
     district = np.repeat(np.arange(80), np.rint(rng.lognormal(6.1, 0.5, 80)).astype(int))
@@ -139,10 +197,18 @@ def simulated_household_census() -> pd.DataFrame:
 
 
 def simulated_household_survey() -> pd.DataFrame:
-    """20 households at random from each of 70 districts of :func:`simulated_household_census`.
+    """20 households at random from each of 70 districts of ``simulated_household_census``.
 
     Returns:
         A new frame with the columns of the census, and `weight`.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> sae.datasets.simulated_household_survey().head(3).round(3)
+           district region  size  schooling  urban   income  weight
+        0         1  north     1         12      0  13502.0   21.15
+        1         1  north     1         12      0   8446.0   21.15
+        2         1  north     3         12      0   7648.0   21.15
     """
     census, rng = simulated_household_census(), np.random.RandomState(1)
     members = census.groupby("district").indices

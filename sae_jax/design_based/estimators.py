@@ -64,11 +64,22 @@ def direct(
             their whole names.
         replicate_method: ``"brr"``, ``"fay"`` with its coefficient ``fay``, ``"jackknife"``, ``"bootstrap"``
             or ``"successive-differences"``.
+        fay: The coefficient of ``replicate_method="fay"``, such as 0.5.
         replicate_scale: The factor of the squared deviations, or one for each replicate, if it is not the
             method's.
         replicate_centre: The ``"full"`` sample's estimate, or the ``"mean"`` of the replicates' ones.
         indicators, poverty_line: As in ``PovertyMap``. With either, the result has a row for each area and
             indicator, with linearised errors.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> survey = sae.datasets.simulated_household_survey()
+        >>> table = sae.direct("income", survey, area="district", weights="weight")
+        >>> table[["area", "n", "direct", "se"]].head(3).round()
+           area   n   direct      se
+        0     1  20  12480.0  1108.0
+        1     3  20   9502.0   886.0
+        2     4  20  10363.0  1106.0
     """
     frame = as_frame(sample, ids=(area, time, strata, *stage_columns(clusters)))
     values = read_response(response, frame, record_areas(frame, area))
@@ -111,16 +122,32 @@ def greg(
     deff: float | str | None = None,
     min_n: int | None = None,
 ) -> pd.DataFrame:
-    """The regression estimator of each area's mean, fitted within the area. Other keywords are direct's.
+    """The regression estimator of each area's mean, fitted within the area.
 
     Covariates that are constant or collinear in an area's sample are dropped there.
 
     Args:
         formula: The response and the covariates, such as ``"income ~ age + sex"``.
+        sample: A pandas or Polars frame, an Arrow table or a path, with a row for each respondent.
+        area: The column of area ids, in both tables.
         population: A row of covariate means for each area; or, if ids repeat, census records or cells.
         population_weights: The column of the counts or weights of census records.
+        weights, strata, clusters, fpc, lonely_psu, deff: The sampling design, as for ``direct``.
         min_n: An area with fewer respondents keeps its direct estimate. By default 5 for each of its
             coefficients, and never less than one more than it has coefficients.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> survey = sae.datasets.simulated_household_survey()
+        >>> census = sae.datasets.simulated_household_census()
+        >>> table = sae.greg(
+        ...     "income ~ schooling", survey, area="district", population=census, weights="weight"
+        ... )
+        >>> table[["area", "direct", "se", "ratio", "ratio_se"]].dropna().head(3).round()
+           area   direct      se    ratio  ratio_se
+        0     1  12404.0  1079.0  12480.0    1108.0
+        2     3   9843.0   801.0   9502.0     886.0
+        3     4  10410.0  1099.0  10363.0    1106.0
     """
     frame = as_frame(sample, ids=(area, strata, *stage_columns(clusters)))
     design = build_design(formula, frame, record_areas(frame, area))

@@ -47,6 +47,17 @@ def lag_correlations(
         estimate: In long form, the column of replicate estimates.
         lags: The longest lag; by default the longest in the data, up to 12.
         periods: The length of the panel to be fitted, if it is longer than these data.
+
+    Examples:
+        >>> import numpy as np
+        >>> import sae_jax as sae
+        >>> panel = sae.datasets.simulated_labour_force()
+        >>> noise = np.random.RandomState(1).normal(size=(len(panel) + 1, 50))
+        >>> errors = 0.005 * (noise[1:] + 0.5 * noise[:-1])  # with a correlation of 0.4 at lag 1
+        >>> boots = {f"boot{r}": panel["direct"] + errors[:, r] for r in range(50)}
+        >>> wide = panel.assign(**boots)
+        >>> sae.lag_correlations(wide, area="area", time="month", replicates=list(boots), lags=1).round(1)
+        array([0.4])
     """
     for name, count in {"lags": lags, "periods": periods}.items():
         whole_number(1 if count is None else count, name, 1)

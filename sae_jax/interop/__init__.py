@@ -1,4 +1,12 @@
-"""The models, kernels and conditional updates, for use from NumPyro and BlackJAX."""
+"""The models, kernels and conditional updates, for use from NumPyro and BlackJAX.
+
+Examples:
+    >>> import sae_jax as sae
+    >>> milk = sae.datasets.milk()
+    >>> model = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se")
+    >>> kernel = sae.interop.numpyro_kernel(model)  # for numpyro.infer.MCMC
+    >>> algorithm = sae.interop.blackjax_algorithm(model)  # for BlackJAX's loops
+"""
 
 import lazy_loader
 

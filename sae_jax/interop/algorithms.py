@@ -26,6 +26,21 @@ def blackjax_algorithm(model: Model, *, sampler: str = "auto") -> SamplingAlgori
     ``state.position`` has one draw of ``model.sample()``, by the same names and in the same units.
     ``init(position, rng_key)`` does not start at the position, which may be ``{}``: the kernel draws its own
     overdispersed start from the key. With no key, the position serves as the seed.
+
+    Args:
+        model: Such as ``sae.FayHerriot(...)``.
+        sampler: ``"auto"``, the fastest exact sampler, or ``"gibbs"``, the paper's own.
+
+    Examples:
+        >>> import jax
+        >>> from blackjax.util import run_inference_algorithm
+        >>> import sae_jax as sae
+        >>> milk = sae.datasets.milk()
+        >>> model = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se")
+        >>> algorithm = sae.interop.blackjax_algorithm(model, sampler="gibbs")
+        >>> _, (states, _) = run_inference_algorithm(jax.random.key(0), algorithm, 200, initial_position={})
+        >>> states.position["theta"].shape
+        (200, 43)
     """
     stepper = Stepper(model, sampler)
 
@@ -65,6 +80,20 @@ def blackjax_update(
             ``sites`` may be left out.
         algorithm: Such as ``blackjax.nuts``. It is called with the conditional density and ``parameters``.
         positive: Sites to move on the log scale. The Jacobian is added here.
+        **parameters: The algorithm's own, such as ``step_size``.
+
+    Examples:
+        >>> import blackjax
+        >>> import jax
+        >>> import sae_jax as sae
+        >>> y = sae.datasets.milk()["direct"].to_numpy()
+        >>> def density(sites):
+        ...     return -((y - sites["mean"]) ** 2).sum() / (2 * 0.08)
+        >>> update = sae.interop.blackjax_update("mean", density, blackjax.mala, step_size=0.001)
+        >>> cycle = sae.interop.gibbs_cycle(update)
+        >>> state, info = jax.jit(cycle.step)(jax.random.key(0), cycle.init({"mean": 1.0}))
+        >>> bool(0 <= info["mean"].acceptance_rate <= 1)
+        True
     """
     names, logged = _names(sites), _names(positive)
     if not names or not set(logged) <= set(names):
@@ -93,6 +122,24 @@ def gibbs_cycle(*updates: Update) -> SamplingAlgorithm:
 
     ``init`` takes a starting value for every site; a site that no update moves stays there. The info of a
     step is a dict, with the info of each BlackJAX or Metropolis-Hastings update under its first site.
+
+    Args:
+        *updates: What the ``*_update`` functions return.
+
+    Examples:
+        >>> import jax
+        >>> from blackjax.util import run_inference_algorithm
+        >>> import sae_jax as sae
+        >>> milk = sae.datasets.milk()
+        >>> y, psi = milk["direct"].to_numpy(), milk["se"].to_numpy() ** 2
+        >>> theta = sae.interop.theta_update(
+        ...     "theta", direct=y, sampling_variance=psi, prior_mean=1.0, prior_variance="A"
+        ... )
+        >>> variance = sae.interop.variance_update("A", residuals=lambda sites: sites["theta"] - 1.0)
+        >>> cycle, start = sae.interop.gibbs_cycle(theta, variance), {"theta": y, "A": 1.0}
+        >>> _, (states, _) = run_inference_algorithm(jax.random.key(0), cycle, 500, initial_position=start)
+        >>> bool(0.03 < states.position["A"][100:].mean() < 0.1)
+        True
     """
     sweep = Sweep(updates)
 

@@ -34,6 +34,25 @@ def theta_update(
     """Draw θ, where direct ~ N(θ, sampling_variance) and θ ~ N(prior_mean, prior_variance).
 
     An area whose ``direct`` is NaN is drawn from its prior.
+
+    Args:
+        site: The name of the site that it draws.
+        direct: The direct estimates.
+        sampling_variance: Their variances.
+        prior_mean, prior_variance: Those of θ, such as x'β and A.
+
+    Examples:
+        >>> import jax
+        >>> import sae_jax as sae
+        >>> milk = sae.datasets.milk()
+        >>> y, psi = milk["direct"].to_numpy(), milk["se"].to_numpy() ** 2
+        >>> update = sae.interop.theta_update(
+        ...     "theta", direct=y, sampling_variance=psi, prior_mean=1.0, prior_variance=0.05
+        ... )
+        >>> cycle = sae.interop.gibbs_cycle(update)
+        >>> state, info = jax.jit(cycle.step)(jax.random.key(0), cycle.init({"theta": y}))
+        >>> state.position["theta"].shape
+        (43,)
     """
     readers = (
         reader(direct, "direct", "finite or NaN"),
@@ -72,7 +91,27 @@ def beta_update(
     prior_mean: Input = 0.0,
     prior_variance: Input = np.inf,
 ) -> Update:
-    """Draw β, where values ~ N(design @ β, variance) and each β ~ N(prior_mean, prior_variance) or flat."""
+    """Draw β, where values ~ N(design @ β, variance) and each β ~ N(prior_mean, prior_variance) or flat.
+
+    Args:
+        site: The name of the site that it draws.
+        values: What is regressed, such as the site of θ.
+        design: The covariates: (areas, p).
+        variance: That of the values about the regression.
+        prior_mean, prior_variance: Those of each coefficient. An infinite variance is the flat prior.
+
+    Examples:
+        >>> import jax
+        >>> import numpy as np
+        >>> import sae_jax as sae
+        >>> milk = sae.datasets.milk()
+        >>> design = np.eye(4)[milk["major_area"] - 1]
+        >>> update = sae.interop.beta_update("beta", values=milk["direct"], design=design, variance=0.02)
+        >>> cycle = sae.interop.gibbs_cycle(update)
+        >>> state, info = jax.jit(cycle.step)(jax.random.key(0), cycle.init({"beta": np.zeros(4)}))
+        >>> state.position["beta"].shape
+        (4,)
+    """
     read_values, read_design = reader(values, "values"), reader(design, "design")
     read_variance = reader(variance, "variance", "finite and positive")
     read_mean = reader(prior_mean, "prior_mean")
@@ -100,7 +139,20 @@ def beta_update(
 def variance_update(site: str, *, residuals: Input, prior: str = "flat") -> Update:
     """Draw a variance v, where residuals ~ N(0, v). The site is v itself, not its square root.
 
-    ``prior`` is ``"flat"`` in v, ``"inverse-gamma(shape, scale)"``, or ``"half-normal(scale)"`` for √v.
+    Args:
+        site: The name of the site that it draws.
+        residuals: Such as θ − x'β.
+        prior: ``"flat"`` in v, ``"inverse-gamma(shape, scale)"``, or ``"half-normal(scale)"`` for √v.
+
+    Examples:
+        >>> import jax
+        >>> import sae_jax as sae
+        >>> y = sae.datasets.milk()["direct"].to_numpy()
+        >>> update = sae.interop.variance_update("A", residuals=y - y.mean(), prior="half-normal(1)")
+        >>> cycle = sae.interop.gibbs_cycle(update)
+        >>> state, info = jax.jit(cycle.step)(jax.random.key(0), cycle.init({"A": 1.0}))
+        >>> bool(0 < state.position["A"] < 1)
+        True
     """
     read, density = reader(residuals, "residuals"), options.variance_prior(prior)
     if prior.strip() != "flat" and not any(character.isdigit() for character in prior):
@@ -151,7 +203,29 @@ def sampling_variance_update(
 ) -> Update:
     """Draw each σ² ~ IG(prior_shape, prior_scale), where direct ~ N(θ, σ²) and d·s² ~ σ²χ²(d).
 
-    s² is ``estimated_variance`` and d its ``degrees_of_freedom``. You (2022) §3.
+    This is the Gibbs step of You (2022) §3.
+
+    Args:
+        site: The name of the site that it draws.
+        direct: The direct estimates.
+        theta: The true values, usually the name of their site.
+        estimated_variance: The survey's estimates s² of the sampling variances.
+        degrees_of_freedom: Theirs, d, such as n − 1.
+        prior_shape, prior_scale: Those of the inverse-gamma prior.
+
+    Examples:
+        >>> import jax
+        >>> import sae_jax as sae
+        >>> milk = sae.datasets.milk()
+        >>> y, psi = milk["direct"].to_numpy(), milk["se"].to_numpy() ** 2
+        >>> survey = {"direct": y, "estimated_variance": psi, "degrees_of_freedom": milk["n"] - 1}
+        >>> update = sae.interop.sampling_variance_update(
+        ...     "sigma2", theta="theta", prior_shape=2.0, prior_scale=0.02, **survey
+        ... )
+        >>> cycle = sae.interop.gibbs_cycle(update)
+        >>> state, info = jax.jit(cycle.step)(jax.random.key(0), cycle.init({"theta": y, "sigma2": psi}))
+        >>> state.position["sigma2"].shape
+        (43,)
     """
     evidence = _Evidence(direct, theta, estimated_variance, degrees_of_freedom)
     read_shape = reader(prior_shape, "prior_shape", "finite and positive")
@@ -179,6 +253,28 @@ def lognormal_sampling_variance_update(
     """As ``sampling_variance_update``, where log σ² ~ N(prior_mean, prior_variance). The site is σ².
 
     This is the Metropolis-Hastings step of You (2022): propose from the likelihood, accept on the prior.
+
+    Args:
+        site: The name of the site that it draws.
+        direct: The direct estimates.
+        theta: The true values, usually the name of their site.
+        estimated_variance: The survey's estimates s² of the sampling variances.
+        degrees_of_freedom: Theirs, d, such as n − 1.
+        prior_mean, prior_variance: Those of log σ².
+
+    Examples:
+        >>> import jax
+        >>> import sae_jax as sae
+        >>> milk = sae.datasets.milk()
+        >>> y, psi = milk["direct"].to_numpy(), milk["se"].to_numpy() ** 2
+        >>> survey = {"direct": y, "estimated_variance": psi, "degrees_of_freedom": milk["n"] - 1}
+        >>> update = sae.interop.lognormal_sampling_variance_update(
+        ...     "sigma2", theta="theta", prior_mean=-4.0, prior_variance=1.0, **survey
+        ... )
+        >>> cycle = sae.interop.gibbs_cycle(update)
+        >>> state, info = jax.jit(cycle.step)(jax.random.key(0), cycle.init({"theta": y, "sigma2": psi}))
+        >>> state.position["sigma2"].shape
+        (43,)
     """
     evidence = _Evidence(direct, theta, estimated_variance, degrees_of_freedom)
     read_mean = reader(prior_mean, "prior_mean")

@@ -16,6 +16,18 @@ Position = dict[str, Array]
 
 
 class LogDensity(NamedTuple):
+    """What ``log_density`` returns.
+
+    Examples:
+        >>> import jax
+        >>> import sae_jax as sae
+        >>> milk = sae.datasets.milk()
+        >>> model = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se")
+        >>> density = sae.interop.log_density(model)
+        >>> sorted(jax.jit(density.to_draws)(density.initial_position))
+        ['area_variance', 'beta', 'theta']
+    """
+
     #: Position → the log posterior density up to a constant, Jacobians included.
     logdensity_fn: Callable[[Position], Array]
     #: A random position at which the density is finite.
@@ -25,7 +37,23 @@ class LogDensity(NamedTuple):
 
 
 def log_density(model: Model, *, seed: int = 0) -> LogDensity:
-    """The log density of ``model.numpyro_model()``, for BlackJAX or any other sampler or optimiser."""
+    """The log density of ``model.numpyro_model()``, for BlackJAX or any other sampler or optimiser.
+
+    Args:
+        model: Such as ``sae.FayHerriot(...)``.
+        seed: The seed of the initial position.
+
+    Examples:
+        >>> import jax
+        >>> import sae_jax as sae
+        >>> milk = sae.datasets.milk()
+        >>> model = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se")
+        >>> logdensity_fn, position, to_draws = sae.interop.log_density(model)
+        >>> bool(jax.numpy.isfinite(jax.jit(logdensity_fn)(position)))
+        True
+        >>> jax.jit(to_draws)(position)["theta"].shape
+        (43,)
+    """
     prepared(model).check_sampling()
     twin = prepared(model).twin()
     numpyro_model = twin.bound()

@@ -13,7 +13,19 @@ ARGUMENTS = ("direct", "variance", "n", "design")
 
 @dataclass(frozen=True, eq=False)
 class NumPyroEstimator:
-    """What ``estimator`` returns. It goes among the ``estimators`` of ``study``."""
+    """What ``estimator`` returns. It goes among the ``estimators`` of ``study``.
+
+    Examples:
+        >>> import numpyro
+        >>> import numpyro.distributions as dist
+        >>> import sae_jax as sae
+        >>> def shrunk(direct, variance):
+        ...     theta = numpyro.sample("theta", dist.Normal(1.0, 0.25).expand([len(direct)]))
+        ...     numpyro.sample("direct", dist.Normal(theta, variance**0.5), obs=direct)
+        >>> own = sae.interop.estimator(shrunk)
+        >>> own.label, own.arguments
+        ('shrunk', ['direct', 'variance'])
+    """
 
     function: Callable[..., Any]
     kernel: Any
@@ -57,6 +69,19 @@ def estimator(function: Callable[..., Any], *, kernel: Any = None) -> NumPyroEst
             gets whichever of ``direct``, ``variance``, ``n`` and ``design`` (areas, p) it names.
         kernel: What makes the sampler from the model, such as ``lambda model: NUTS(model, dense_mass=True)``.
             By default NumPyro's ``NUTS``.
+
+    Examples:
+        >>> import numpyro
+        >>> import numpyro.distributions as dist
+        >>> import sae_jax as sae
+        >>> def shrunk(direct, variance):
+        ...     theta = numpyro.sample("theta", dist.Normal(1.0, 0.25).expand([len(direct)]))
+        ...     numpyro.sample("direct", dist.Normal(theta, variance**0.5), obs=direct)
+        >>> milk = sae.datasets.milk()
+        >>> model = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se")
+        >>> own = sae.interop.estimator(shrunk)
+        >>> sae.study(model, model.fit(), estimators=[own], replicates=4).summary["replicates"].to_dict()
+        {'shrunk': 4}
     """
     if not callable(function):
         raise InputError(f"estimator takes a NumPyro model function, not a {type(function).__name__}.")

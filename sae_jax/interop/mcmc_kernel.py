@@ -68,5 +68,21 @@ def numpyro_kernel(model: Model, *, sampler: str = "auto") -> MCMCKernel:
 
     ``get_samples()`` has the draws of ``model.sample()`` by the same names and in the same units, and
     ``get_extra_fields()`` has the acceptance of each step.
+
+    Args:
+        model: Such as ``sae.FayHerriot(...)``.
+        sampler: ``"auto"``, the fastest exact sampler, or ``"gibbs"``, the paper's own.
+
+    Examples:
+        >>> import jax
+        >>> from numpyro.infer import MCMC
+        >>> import sae_jax as sae
+        >>> milk = sae.datasets.milk()
+        >>> model = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se")
+        >>> kernel = sae.interop.numpyro_kernel(model, sampler="gibbs")
+        >>> mcmc = MCMC(kernel, num_warmup=200, num_samples=200, progress_bar=False)
+        >>> mcmc.run(jax.random.key(0))
+        >>> mcmc.get_samples()["theta"].shape
+        (200, 43)
     """
     return _Kernel(Stepper(model, sampler))

@@ -53,7 +53,7 @@ def sample(
     max_memory: int | str = Settings.max_memory,
     device: str | None = None,
 ) -> Fit:
-    """Sample a NumPyro model in float64 until its chains agree. The run's options are ``Model.sample``'s.
+    """Sample a NumPyro model in float64 until its chains agree.
 
     Args:
         model: A model function, which NUTS samples, or an ``MCMCKernel`` such as ``HMCGibbs``.
@@ -62,6 +62,21 @@ def sample(
             and those of another shape are the Fit's parameters.
         area: The ids of the areas, in the order of ``theta``; by default they are numbered from 0.
         direct, direct_se: Shown beside the estimates. An area whose ``direct`` is NaN is not ``in_sample``.
+        chains, draws, warmup, seed, thin: As in a model's ``sample``.
+        progress, checkpoint, checkpoint_every: Likewise.
+        max_rhat, min_ess, max_draws, max_memory, device: Likewise.
+
+    Examples:
+        >>> import numpyro
+        >>> import numpyro.distributions as dist
+        >>> import sae_jax as sae
+        >>> def shrunk(direct, variance):
+        ...     theta = numpyro.sample("theta", dist.Normal(1.0, 0.25).expand([len(direct)]))
+        ...     numpyro.sample("direct", dist.Normal(theta, variance**0.5), obs=direct)
+        >>> milk = sae.datasets.milk()
+        >>> fit = sae.interop.sample(shrunk, milk["direct"], milk["se"] ** 2, area=milk["area"], seed=1)
+        >>> fit.convergence.converged, len(fit.estimates)
+        (True, 43)
     """
     settings = Settings.among(locals())
     if not isinstance(model, MCMCKernel) and not callable(model):

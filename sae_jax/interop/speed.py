@@ -57,6 +57,15 @@ def compare_samplers(
         is the largest difference from the reference's posterior means, in Monte Carlo standard errors. The
         reference is ``"auto"``, or without it the first sampler named, and its own gap is 0. The other
         columns are ``agrees``, ``converged``, ``max_rhat``, ``divergences``, ``dtype`` and ``device``.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> milk = sae.datasets.milk()
+        >>> model = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se")
+        >>> table = sae.compare_samplers(model, samplers=["auto", "gibbs"])
+        >>> list(table.index)
+        ['auto', 'gibbs']
+        >>> fastest = table["ess_per_second"].idxmax()
     """
     own = prepared(model)
     names = _chosen(own, samplers)

@@ -27,8 +27,16 @@ class Sites(dict[str, Array]):
 
 @dataclass(frozen=True)
 class Update:
-    """A move of some sites that leaves their distribution, given all the others, unchanged."""
+    """A move of some sites that leaves their distribution, given all the others, unchanged.
 
+    Examples:
+        >>> import sae_jax as sae
+        >>> update = sae.interop.variance_update("A", residuals="effects")
+        >>> update.sites
+        ('A',)
+    """
+
+    #: The names of the sites that it moves.
     sites: tuple[str, ...]
     #: (key, current sites) → the new values of its own sites, and an info or None.
     move: Callable[[Array, Sites], tuple[dict[str, Array], Any]]
@@ -81,7 +89,14 @@ def reader(value: Input, name: str, rule: str = "finite", where: Any = True) -> 
 
 
 class Sweep:
-    """Updates applied in order, each seeing what the earlier ones drew."""
+    """Updates applied in order, each seeing what the earlier ones drew.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> variance = sae.interop.variance_update("A", residuals="effects")
+        >>> sae.interop.gibbs_fn(variance).sites
+        ['A']
+    """
 
     def __init__(self, updates: tuple[Update, ...]) -> None:
         if not updates or not all(isinstance(update, Update) for update in updates):
@@ -113,5 +128,24 @@ class Sweep:
 
 
 def gibbs_fn(*updates: Update) -> Sweep:
-    """The updates, in order, as the ``gibbs_fn`` of ``HMCGibbs``. Its ``sites`` are the ``gibbs_sites``."""
+    """The updates, in order, as the ``gibbs_fn`` of ``HMCGibbs``. Its ``sites`` are the ``gibbs_sites``.
+
+    Args:
+        *updates: What the ``*_update`` functions return.
+
+    Examples:
+        >>> import jax
+        >>> import sae_jax as sae
+        >>> milk = sae.datasets.milk()
+        >>> y, psi = milk["direct"].to_numpy(), milk["se"].to_numpy() ** 2
+        >>> theta = sae.interop.theta_update(
+        ...     "theta", direct=y, sampling_variance=psi, prior_mean=1.0, prior_variance="A"
+        ... )
+        >>> variance = sae.interop.variance_update("A", residuals=lambda sites: sites["theta"] - 1.0)
+        >>> gibbs_fn = sae.interop.gibbs_fn(theta, variance)
+        >>> gibbs_fn.sites  # for HMCGibbs(NUTS(model), gibbs_fn=gibbs_fn, gibbs_sites=gibbs_fn.sites)
+        ['theta', 'A']
+        >>> sorted(jax.jit(gibbs_fn)(jax.random.key(0), {"theta": y, "A": 1.0}, {}))
+        ['A', 'theta']
+    """
     return Sweep(updates)

@@ -51,7 +51,7 @@ class Model(SubclassHooks):
         dtype: str = "float64",
         device: str | None = None,
     ) -> Fit:
-        """Sample the posterior.
+        """Sample the posterior. Every model has this method.
 
         Args:
             chains: Chains, spread over all cores or devices.
@@ -64,10 +64,24 @@ class Model(SubclassHooks):
             progress: Show a bar; by default only on a terminal.
             checkpoint: A folder in which progress is saved, every ``checkpoint_every`` seconds, on Ctrl-C
                 and at the end. The same call goes on from there.
+            checkpoint_every: Seconds between checkpoints.
             thin: Steps for each draw.
+            max_rhat: The largest R̂ at which the chains count as agreeing.
+            min_ess: The effective sample size that every quantity must reach.
+            max_draws: The most draws to take from each chain, when ``draws`` is None.
             max_memory: Bytes, or a size such as ``"4GB"``, for the draws. Past it they are thinned.
             dtype: ``"float32"`` computes in single precision, for GPUs.
             device: ``"cpu"``, ``"gpu"`` or ``"tpu"``; by default JAX's choice.
+
+        Examples:
+            >>> import sae_jax as sae
+            >>> milk = sae.datasets.milk()
+            >>> model = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se")
+            >>> fit = model.sample(seed=1)
+            >>> fit.convergence.converged
+            True
+            >>> model.sample(chains=4, draws=2000, seed=1).draws["theta"].shape  # chain, draw, area
+            (4, 2000, 43)
         """
         model, settings = self._prepared, Settings.among(locals())
         model.check_sampler(sampler)
@@ -113,6 +127,17 @@ class Model(SubclassHooks):
 
         It has a deterministic site for each of a Fit's draws, in the same units. Under ``Predictive``,
         the site ``direct`` holds new direct estimates for the areas in the fit.
+
+        Examples:
+            >>> import jax
+            >>> from numpyro.infer import MCMC, NUTS
+            >>> import sae_jax as sae
+            >>> milk = sae.datasets.milk()
+            >>> model = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se")
+            >>> mcmc = MCMC(NUTS(model.numpyro_model()), num_warmup=200, num_samples=200, progress_bar=False)
+            >>> mcmc.run(jax.random.key(0))
+            >>> mcmc.get_samples()["theta"].shape
+            (200, 43)
         """
         self._prepared.check_sampling()
         return self._prepared.twin().bound()

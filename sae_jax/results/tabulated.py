@@ -19,6 +19,19 @@ def as_fit(table: Any) -> Fit:
     """The result of ``direct`` or ``greg`` as a Fit, for ``compare``, ``benchmark`` and ``save``.
 
     Areas without an estimate are left out. The table's columns can be named as weights and groups.
+
+    Args:
+        table: What ``direct`` or ``greg`` returned.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> survey = sae.datasets.simulated_household_survey()
+        >>> fit = sae.as_fit(sae.direct("income", survey, area="district", weights="weight"))
+        >>> fit.estimates[["area", "estimate", "se"]].head(3).round()
+           area  estimate      se
+        0     1   12480.0  1108.0
+        1     3    9502.0   886.0
+        2     4   10363.0  1106.0
     """
     frame = as_frame(table, ids=("area", "time"))
     if lacking := [name for name in ("area", *SUMMARY_COLUMNS) if name not in frame]:

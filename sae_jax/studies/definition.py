@@ -61,6 +61,8 @@ def study(
             function of a replicate's table, or a ``jax.jit`` function of (direct, variance). A mapping holds
             one of these as ``method``, with its options and any ``model``, ``model_options`` and
             ``benchmark``. By default, direct and ``fit()``; for a panel, or without a ``fit()``, ``"mcmc"``.
+        replicates: The surveys to simulate, in each scenario.
+        seed: The same seed gives the same surveys.
         scenarios: A grid such as ``{"area_variance": [0.1, 1]}``, a list of changes, or named changes.
         simulate: A JAX function (key, parameters) → (truth, direct[, variance]), in place of the model's.
         population: A table of units to sample from, in place of a simulator.
@@ -76,6 +78,16 @@ def study(
         max_memory: By default 1 GB on a CPU, and most of the memory of a GPU or TPU.
         device: ``"cpu"``, ``"gpu"`` or ``"tpu"``; by default JAX's choice.
         dtype: ``"float32"`` simulates and fits in single precision. Totals are always in double.
+        progress: Show a bar; by default only on a terminal.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> milk = sae.datasets.milk()
+        >>> model = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se")
+        >>> result = sae.study(model, model.fit(), replicates=200, seed=1)
+        >>> rmse = result.summary["rmse"]
+        >>> list(rmse.index), bool(rmse["reml"] < rmse["direct"])
+        (['direct', 'reml'], True)
     """
     with collecting() as resumed:
         own = manifest.as_begun(out, prepared(model))

@@ -21,6 +21,14 @@ def load_study(folders: Location | Iterable[Location], *, partial: bool = False)
         folders: The ``out`` of a study, or a list of those of its shards.
         partial: Accept a study with replicates still to run, with a warning. By default that is an error.
             Both name the missing shards.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> milk = sae.datasets.milk()
+        >>> model = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se")
+        >>> result = sae.study(model, model.fit(), replicates=200, seed=1, out="milk-study")
+        >>> sae.load_study("milk-study").summary["replicates"].to_dict()
+        {'direct': 200, 'reml': 200}
     """
     opened = _open(folders)
     first = opened[0].manifest

@@ -31,6 +31,19 @@ class Study:
 
     Each metric has its Monte Carlo standard error beside it, in a column that ends in ``_mcse``. Failed
     replicates are counted and left out of that estimator's averages; unconverged ones are counted and kept.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> milk = sae.datasets.milk()
+        >>> model = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se")
+        >>> result = sae.study(model, model.fit(), replicates=200, seed=1)
+        >>> result.summary[["areas", "replicates", "failed"]]
+                   areas  replicates  failed
+        estimator
+        direct      43.0         200       0
+        reml        43.0         200       0
+        >>> result.warnings
+        ()
     """
 
     def __init__(self, description: dict[str, Any], totals: Mapping[int, pd.DataFrame]) -> None:
@@ -73,7 +86,16 @@ class Study:
 
     @property
     def summary(self) -> pd.DataFrame:
-        """Each metric over all areas, indexed by any scenario, any indicator, and estimator."""
+        """Each metric over all areas, indexed by any scenario, any indicator, and estimator.
+
+        Examples:
+            >>> import sae_jax as sae
+            >>> milk = sae.datasets.milk()
+            >>> model = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se")
+            >>> result = sae.study(model, model.fit(), replicates=200, seed=1)
+            >>> bool(abs(result.summary.loc["reml", "coverage"] - 0.95) < 0.02)
+            True
+        """
         failed = self._rows_of("failed")
         table = self._table((*BY_AREA, *LOSSES)).assign(
             areas=self._rows_of("areas")["value"].to_numpy(),
@@ -85,18 +107,45 @@ class Study:
 
     @property
     def by_area(self) -> pd.DataFrame:
-        """A row for each estimator and area, with the number of ``replicates`` that gave an estimate."""
+        """A row for each estimator and area, with the number of ``replicates`` that gave an estimate.
+
+        Examples:
+            >>> import sae_jax as sae
+            >>> milk = sae.datasets.milk()
+            >>> model = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se")
+            >>> result = sae.study(model, model.fit(), replicates=200, seed=1)
+            >>> result.by_area.pivot(index="area", columns="estimator", values="rmse").shape
+            (43, 2)
+        """
         counts = self._rows_of("bias", overall=False)["count"].to_numpy(int)
         return self._table(BY_AREA, self._ids).assign(replicates=counts)
 
     @property
     def by_period(self) -> pd.DataFrame | None:
-        """The four ensemble losses in each period of a panel; None for a model without periods."""
+        """The four ensemble losses in each period of a panel; None for a model without periods.
+
+        Examples:
+            >>> import sae_jax as sae
+            >>> panel = sae.datasets.simulated_labour_force()
+            >>> model = sae.TimeSeries("direct ~ x", panel, area="area", time="month", variance="variance")
+            >>> result = sae.study(model, model.fit(), estimators=["direct"], replicates=20, seed=1)
+            >>> result.by_period[["time", "rasd"]].shape  # a row for each month
+            (6, 2)
+        """
         return self._table(LOSSES, self._ids[["time"]].drop_duplicates()) if "time" in self._ids else None
 
     @property
     def efficiency(self) -> pd.DataFrame:
-        """``efficiency_over`` the direct estimator or, in a study without it, the first."""
+        """``efficiency_over`` the direct estimator or, in a study without it, the first.
+
+        Examples:
+            >>> import sae_jax as sae
+            >>> milk = sae.datasets.milk()
+            >>> model = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se")
+            >>> result = sae.study(model, model.fit(), replicates=200, seed=1)
+            >>> result.efficiency["efficiency"].round(1).to_dict()
+            {'direct': 1.0, 'reml': 0.5}
+        """
         return self.efficiency_over(self._description.get("baseline") or self._description["estimators"][0])
 
     def efficiency_over(self, baseline: str) -> pd.DataFrame:
@@ -104,6 +153,17 @@ class Study:
 
         Both are taken over the areas and the ``replicates`` in which both gave an estimate, and the Monte
         Carlo error is that of the pair.
+
+        Args:
+            baseline: The label of one of the study's estimators.
+
+        Examples:
+            >>> import sae_jax as sae
+            >>> milk = sae.datasets.milk()
+            >>> model = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se")
+            >>> result = sae.study(model, model.fit(), replicates=200, seed=1)
+            >>> bool(result.efficiency_over("reml").loc["direct", "efficiency"] > 1)
+            True
         """
         labels = self._description["estimators"]
         place, every = labels.index(one_of(baseline, "baseline", labels)), self._rows_of("failed")

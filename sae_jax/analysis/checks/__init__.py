@@ -1,4 +1,12 @@
-"""Checks of a Fit. Tables come back indexed by ``area``, and by any ``time`` or ``indicator``."""
+"""Checks of a Fit. Tables come back indexed by ``area``, and by any ``time`` or ``indicator``.
+
+Examples:
+    >>> import sae_jax as sae
+    >>> milk = sae.datasets.milk()
+    >>> model = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se")
+    >>> list(sae.checks.publication_flags(model.fit()).columns)
+    ['cv', 'flag']
+"""
 
 from sae_jax.analysis.checks.bias import bias_regression, regional_gaps, share_inside_direct_intervals
 from sae_jax.analysis.checks.households import covariate_means, normality

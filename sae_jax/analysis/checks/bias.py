@@ -34,6 +34,20 @@ def bias_regression(
     With an intercept the test is joint (Ardilly); without, it is of the slope alone (You 2008, §5.3).
     Shrinkage alone puts the slope above 1, so ``p_value`` comes from surveys simulated under the fit, with
     this ``seed``, and not from the distribution of ``f``.
+
+    Args:
+        fit: The result of a model's ``fit`` or ``sample``.
+        intercept: Whether the line has one.
+        seed: The seed of the simulated surveys.
+        indicator: One indicator of a poverty map, or one response of a multivariate fit.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> milk = sae.datasets.milk()
+        >>> fit = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se").fit()
+        >>> line = sae.checks.bias_regression(fit)
+        >>> line[["intercept", "slope"]].round(2).to_dict()
+        {'intercept': -0.12, 'slope': 1.15}
     """
     random = np.random.default_rng(checked_seed(seed))
     one_of(intercept, "intercept", (True, False))
@@ -58,7 +72,20 @@ def bias_regression(
 
 
 def share_inside_direct_intervals(fit: Fit, *, level: float = 0.95, indicator: str | None = None) -> float:
-    """The share of model estimates within the normal intervals of the direct estimates (Ardilly)."""
+    """The share of model estimates within the normal intervals of the direct estimates (Ardilly).
+
+    Args:
+        fit: The result of a model's ``fit`` or ``sample``.
+        level: The confidence level of the intervals.
+        indicator: One indicator of a poverty map, or one response of a multivariate fit.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> milk = sae.datasets.milk()
+        >>> fit = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se").fit()
+        >>> round(sae.checks.share_inside_direct_intervals(fit), 2)
+        1.0
+    """
     check_level(level)
     rows = rows_with_direct(one(fit, indicator), "direct_se")
     margin = NormalDist().inv_cdf((1 + level) / 2) * rows["direct_se"]
@@ -67,8 +94,20 @@ def share_inside_direct_intervals(fit: Fit, *, level: float = 0.95, indicator: s
 
 
 class RegionalGaps(NamedTuple):
+    """What ``regional_gaps`` returns.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> milk = sae.datasets.milk()
+        >>> fit = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se").fit()
+        >>> table, absolute_sum = sae.checks.regional_gaps(fit, 42)
+        >>> round(absolute_sum, 2)
+        1.29
+    """
+
     #: ``estimate``, ``target``, ``gap`` and ``relative_gap`` of each region.
     table: pd.DataFrame
+    #: The sum of the gaps' sizes.
     absolute_sum: float
 
 
@@ -100,12 +139,27 @@ def regional_gaps(
     """How far the aggregated estimates lie from reliable figures (Ardilly, §5.2.2).
 
     Args:
+        fit: The result of a model's ``fit`` or ``sample``.
         targets: A number, or a mapping from region to number. For a fit over time the keys are
             (region, time), or periods if there is no ``by``.
         by: The region of each area: the name of a column, or by id.
         weights: The weight of each area, in the same forms; 1 by default.
         average: Compare weighted means, as for rates, instead of weighted sums.
         indicator: One of a poverty map.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> milk = sae.datasets.milk()
+        >>> fit = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se").fit()
+        >>> targets = {1: 0.98, 2: 1.15, 3: 1.25, 4: 0.7}
+        >>> gaps = sae.checks.regional_gaps(fit, targets, by="major_area", weights="n", average=True)
+        >>> gaps.table.round(2)
+                estimate  target   gap  relative_gap
+        region
+        1           1.00    0.98  0.02          0.02
+        2           1.12    1.15 -0.03         -0.02
+        3           1.20    1.25 -0.05         -0.04
+        4           0.72    0.70  0.02          0.03
     """
     estimate = _aggregated(one(fit, indicator), by, weights, one_of(average, "average", (True, False)))
     if isinstance(targets, Real) and len(estimate) == 1:

@@ -25,6 +25,21 @@ def normality(fit: Fit) -> pd.DataFrame:
     The rows are ``unit`` and ``area``. ``skewness`` and the excess ``kurtosis`` are 0 for a normal
     distribution, and ``w`` and ``p_value`` are those of Shapiro and Wilk (1965). In a large survey any
     departure has a small p-value, so judge by the first two.
+
+    Args:
+        fit: A fit of a ``PovertyMap``.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> survey = sae.datasets.simulated_household_survey()
+        >>> census = sae.datasets.simulated_household_census()
+        >>> options = {"area": "district", "poverty_line": 5000, "indicators": ["headcount"]}
+        >>> model = sae.PovertyMap("income ~ schooling + size", survey, population=census, **options)
+        >>> sae.checks.normality(model.fit(bootstrap=0))[["skewness", "kurtosis"]].round(2)
+                   skewness  kurtosis
+        residuals
+        unit           0.07      0.16
+        area          -0.74      2.94
     """
     rows, columns = (
         pd.Index(["unit", "area"], name="residuals"),
@@ -39,6 +54,21 @@ def covariate_means(fit: Fit) -> pd.DataFrame:
     ``difference`` is the survey's mean less that of the census in the same areas, weighted as the survey
     weights them. It has its ``se`` and ``p_value``, and is ``standardised`` by the census's standard
     deviation.
+
+    Args:
+        fit: A fit of a ``PovertyMap``.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> survey = sae.datasets.simulated_household_survey()
+        >>> census = sae.datasets.simulated_household_census()
+        >>> options = {"area": "district", "poverty_line": 5000, "indicators": ["headcount"]}
+        >>> model = sae.PovertyMap("income ~ schooling + size", survey, population=census, **options)
+        >>> sae.checks.covariate_means(model.fit(bootstrap=0))[["survey", "census"]].round(2)
+                   survey  census
+        covariate
+        schooling    8.94    8.99
+        size         2.96    3.01
     """
     values, names = stored(fit, "covariate_means"), pd.Index(record_of(fit).labels["beta"], name="covariate")
     table = pd.DataFrame(values, names, ["survey", "census", "difference", "se", "standardised", "p_value"])

@@ -19,6 +19,17 @@ def cpo(fit: Fit) -> pd.DataFrame:
 
     The columns are ``cpo``, ``log_cpo`` and ``ess``, the effective number of draws in the harmonic mean.
     θ is integrated out before that mean is taken.
+
+    Args:
+        fit: The result of a model's ``sample``.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> milk = sae.datasets.milk()
+        >>> model = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se")
+        >>> fit = model.sample(seed=1)
+        >>> int(sae.checks.cpo(fit)["cpo"].idxmin())  # the area that the others predict worst
+        11
     """
     from scipy.special import logsumexp
 
@@ -84,7 +95,21 @@ def comparable(fits: Mapping[Any, Fit], log_cpos: Mapping[Any, pd.Series]) -> pd
 
 
 def cpo_ratios(fit: Fit, reference: Fit) -> pd.Series:
-    """The CPO under ``fit`` over that under ``reference``. An area with a ratio above 1 favours ``fit``."""
+    """The CPO under ``fit`` over that under ``reference``. An area with a ratio above 1 favours ``fit``.
+
+    Args:
+        fit: The result of a model's ``sample``.
+        reference: Another, of the same direct estimates.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> milk = sae.datasets.milk()
+        >>> model = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se")
+        >>> fit = model.sample(seed=1)
+        >>> plain = sae.FayHerriot("direct ~ 1", milk, area="area", se="se").sample(seed=1)
+        >>> bool((sae.checks.cpo_ratios(fit, plain) > 1).mean() > 0.5)  # most areas favour the regions
+        True
+    """
     fits = {"fit": fit, "reference": reference}
     table = comparable(fits, {name: cpo(each)["log_cpo"] for name, each in fits.items()})
     return (table["fit"] - table["reference"]).apply(np.exp).rename("cpo_ratio")

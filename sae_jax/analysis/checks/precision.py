@@ -23,7 +23,22 @@ CV_RULES = {
 
 
 def cv_reduction(fit: Fit) -> pd.DataFrame:
-    """``direct_cv``, ``cv`` and ``reduction`` = 1 − cv/direct_cv, for the rows in the fit that have them."""
+    """``direct_cv``, ``cv`` and ``reduction`` = 1 − cv/direct_cv, for the rows in the fit that have them.
+
+    Args:
+        fit: The result of a model's ``fit`` or ``sample``.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> milk = sae.datasets.milk()
+        >>> fit = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se").fit()
+        >>> sae.checks.cv_reduction(fit).head(3).round(2)
+              direct_cv    cv  reduction
+        area
+        1          0.15  0.11       0.23
+        2          0.07  0.07       0.06
+        3          0.08  0.07       0.06
+    """
     return cv_gain(rows_with_direct(fit, "direct_se"))
 
 
@@ -42,7 +57,17 @@ def relative_errors(estimates: pd.DataFrame, truth: pd.Series) -> pd.DataFrame:
 def absolute_relative_error(fit: Fit, truth: Any) -> pd.DataFrame:
     """|estimate − truth| / |truth| of the ``direct`` and the model ``estimate`` (You 2022, §4).
 
-    ``truth`` is a Series indexed by id, a mapping, or a table with the ids and a ``truth`` column.
+    Args:
+        fit: The result of a model's ``fit`` or ``sample``.
+        truth: A Series indexed by id, a mapping, or a table with the ids and a ``truth`` column.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> cells = sae.datasets.simulated_undercoverage()
+        >>> model = sae.FayHerriot("direct ~ renters + C(group)", cells, area="cell", variance="variance")
+        >>> errors = sae.checks.absolute_relative_error(model.fit(), truth=cells)
+        >>> errors.mean().round(4).to_dict()
+        {'direct': 0.007, 'estimate': 0.0042}
     """
     estimates = estimates_of(fit).reindex(columns=["direct", "estimate"])
     return relative_errors(estimates, read_truth(truth, fit, estimates.index))
@@ -60,8 +85,24 @@ def cv_limits(rule: Any) -> tuple[float, float]:
 def publication_flags(fit: Fit, rule: str | float | Sequence[float] = "statcan") -> pd.DataFrame:
     """The ``cv`` of each estimate and its ``flag``: ``publish``, ``caution`` or ``suppress``.
 
-    ``rule`` is ``"statcan"``, ``"ons"``, ``"istat-annual"`` or ``"istat-quarterly"``; the CV above which
-    to suppress; or the two above which to caution and to suppress. An unknown CV is suppressed.
+    An unknown CV is suppressed.
+
+    Args:
+        fit: The result of a model's ``fit`` or ``sample``.
+        rule: ``"statcan"``, ``"ons"``, ``"istat-annual"`` or ``"istat-quarterly"``; the CV above which to
+            suppress; or the two above which to caution and to suppress.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> milk = sae.datasets.milk()
+        >>> fit = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se").fit()
+        >>> sae.checks.publication_flags(fit, rule=(0.1, 0.2)).head(4).round(3)
+                 cv     flag
+        area
+        1     0.114  caution
+        2     0.070  publish
+        3     0.071  publish
+        4     0.121  caution
     """
     caution, suppress = cv_limits(rule)
     cv = estimates_of(fit)["cv"]

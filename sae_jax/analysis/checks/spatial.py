@@ -44,8 +44,19 @@ def morans_i(fit: Fit, neighbours: Any = None, *, seed: int = 0, indicator: str 
     are those of I under the first, and ``areas`` counts the areas in the fit.
 
     Args:
+        fit: The result of a model's ``fit`` or ``sample``.
         neighbours: In any form that a model takes; by default the model's own.
+        seed: The seed of the shuffles and the signs.
         indicator: The response, of a multivariate fit.
+
+    Examples:
+        >>> import pandas as pd
+        >>> import sae_jax as sae
+        >>> milk = sae.datasets.milk()
+        >>> fit = sae.FayHerriot("direct ~ 1", milk, area="area", se="se").fit()
+        >>> in_a_row = pd.DataFrame({"area": range(1, 43), "next": range(2, 44)})
+        >>> bool(sae.checks.morans_i(fit, in_a_row)["p_value"] < 0.05)  # neighbours are alike
+        True
     """
     fit = one(fit, indicator) if indicator is not None or "response" in record_of(fit).rows else fit
     record, random = record_of(fit), np.random.default_rng(checked_seed(seed))

@@ -2,6 +2,14 @@
 
 Each function treats the periods of a fit over time one by one; ``time`` picks one of them. So it does
 the indicators of a poverty map, with ``indicator``.
+
+Examples:
+    >>> import sae_jax as sae
+    >>> milk = sae.datasets.milk()
+    >>> model = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se")
+    >>> top = sae.ensemble.probability_top(model.sample(seed=1), 5)
+    >>> round(top["probability"].sum())
+    5
 """
 
 from sae_jax.analysis.ensemble.estimators import constrained_bayes, triple_goal

@@ -27,6 +27,15 @@ def triple_goal(fit: Fit, *, time: Any = None, level: float = 0.95, indicator: A
     Returns:
         ``area``, any ``time`` or ``indicator``, ``estimate``, ``expected_rank``, ``rank``, ``rank_lower`` and
         ``rank_upper``, in the order of the fit's rows.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> milk = sae.datasets.milk()
+        >>> model = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se")
+        >>> fit = model.sample(seed=1)
+        >>> ranked = sae.triple_goal(fit)
+        >>> int(ranked.loc[ranked["rank"] == 1, "area"].item())  # the area that spends least
+        37
     """
     check_level(level)
     return by_area(sections(fit, time, indicator), lambda section: triple_goal_columns(section, float(level)))
@@ -35,8 +44,22 @@ def triple_goal(fit: Fit, *, time: Any = None, level: float = 0.95, indicator: A
 def constrained_bayes(fit: Fit, *, time: Any = None, indicator: Any = None) -> pd.DataFrame:
     """Posterior means, stretched to the posterior expected spread of the areas (Louis 1984, Ghosh 1992).
 
+    Args:
+        fit: A sampled fit.
+        time: One period of a fit over time. By default each period by itself.
+        indicator: Likewise, of a poverty map.
+
     Returns:
         ``area``, any ``time`` or ``indicator``, and ``estimate``, in the order of the fit's rows.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> milk = sae.datasets.milk()
+        >>> model = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se")
+        >>> fit = model.sample(seed=1)
+        >>> stretched = sae.ensemble.constrained_bayes(fit)
+        >>> bool(stretched["estimate"].std() > fit.estimates["estimate"].std())
+        True
     """
     table = by_area(sections(fit, time, indicator), lambda section: {"estimate": stretched_means(section)})
     warn_of_unsteady_means(fit._record.rows, "the constrained Bayes estimates")

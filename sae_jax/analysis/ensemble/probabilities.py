@@ -21,8 +21,24 @@ def probability_top(
 
     Areas tied at the edge share the places left, so the probabilities of a period add up to ``k``.
 
+    Args:
+        fit: A sampled fit.
+        k: The number of places.
+        largest: False counts from the smallest.
+        time: One period of a fit over time. By default each period by itself.
+        indicator: Likewise, of a poverty map.
+
     Returns:
         ``area``, any ``time`` or ``indicator``, and ``probability``, in the order of the fit's rows.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> milk = sae.datasets.milk()
+        >>> model = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se")
+        >>> fit = model.sample(seed=1)
+        >>> lowest = sae.ensemble.probability_top(fit, 5, largest=False).set_index("area")["probability"]
+        >>> int(lowest.idxmax()), round(lowest.sum())
+        (37, 5)
     """
     sign = -1 if one_of(largest, "largest", (True, False)) else 1
     parts = sections(fit, time, indicator)
@@ -38,8 +54,23 @@ def probability_top(
 def probability_above(fit: Fit, threshold: float, *, time: Any = None, indicator: Any = None) -> pd.DataFrame:
     """Each area's probability of lying strictly above ``threshold``, on the scale of the estimates.
 
+    Args:
+        fit: A sampled fit.
+        threshold: The value to exceed.
+        time: One period of a fit over time. By default each period by itself.
+        indicator: Likewise, of a poverty map.
+
     Returns:
         ``area``, any ``time`` or ``indicator``, and ``probability``, in the order of the fit's rows.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> milk = sae.datasets.milk()
+        >>> model = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se")
+        >>> fit = model.sample(seed=1)
+        >>> above = sae.ensemble.probability_above(fit, 1.0).set_index("area")["probability"]
+        >>> bool(above[18] > 0.95), bool(above[37] < 0.05)
+        (True, True)
     """
     finite_number(threshold, "The threshold")
     one(fit, indicator)  # one threshold cannot suit several
@@ -58,6 +89,15 @@ def distribution(fit: Fit, at: Any = None, *, time: Any = None, indicator: Any =
 
     Returns:
         Any ``time`` or ``indicator``, ``value`` and ``share``.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> milk = sae.datasets.milk()
+        >>> model = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se")
+        >>> fit = model.sample(seed=1)
+        >>> low, middle, high = sae.ensemble.distribution(fit, [0.3, 1.0, 1.7])["share"]
+        >>> round(low, 2), 0.5 < middle < 0.65, round(high, 2)
+        (0.0, True, 1.0)
     """
     values = None if at is None else _values(at)
     return pd.concat([_shares(part, values) for part in sections(fit, time, indicator)], ignore_index=True)

@@ -27,6 +27,16 @@ def losses(fit: Fit, truth: Any, *, time: Any = None, indicator: Any = None) -> 
         ``rasd``, ``rrasd``, ``vr`` and ``risel``, indexed by estimator: ``direct``, ``model`` (the fit's own
         estimates) and, for a sampled fit, ``constrained_bayes`` and ``triple_goal``. Several periods are
         indexed by time and estimator. ``direct`` is NaN unless every area has a direct estimate.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> cells = sae.datasets.simulated_undercoverage()
+        >>> model = sae.FayHerriot("direct ~ renters + C(group)", cells, area="cell", variance="variance")
+        >>> sae.ensemble.losses(model.fit(), truth=cells).round(3)
+                    rasd   rrasd     vr  risel
+        estimator
+        direct     0.009  13.436  1.192  0.009
+        model      0.006  10.424  1.068  0.009
     """
     fit = one(fit, indicator) if isinstance(indicator, str) else some(fit, indicator)
     parts = sections(fit, time, None)

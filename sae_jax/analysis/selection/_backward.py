@@ -32,8 +32,18 @@ def backward(
     Args:
         model: A FayHerriot model whose formula holds the candidates; or that formula, with ``data`` and
             FayHerriot's ``keywords``.
+        data: The table, if ``model`` is a formula.
         keep: Terms that are never dropped.
         threshold: For |t|. A term of several columns takes Wald's F test at the same level.
+        **keywords: Those of ``FayHerriot``, if ``model`` is a formula.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> cells = sae.datasets.simulated_undercoverage()
+        >>> formula = "direct ~ C(group) + renters + language + movers + urban"
+        >>> model = sae.FayHerriot(formula, cells, area="cell", variance="variance")
+        >>> sae.selection.backward(model).formula
+        'direct ~ C(group) + renters + language'
     """
     from scipy import special
 

@@ -7,8 +7,20 @@ import pandas as pd
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Selection:
-    """The outcome of a search for covariates."""
+    """The outcome of a search for covariates.
 
+    Examples:
+        >>> import sae_jax as sae
+        >>> cells = sae.datasets.simulated_undercoverage()
+        >>> formula = "direct ~ C(group) + renters + language + movers + urban"
+        >>> model = sae.FayHerriot(formula, cells, area="cell", variance="variance")
+        >>> chosen = sae.selection.backward(model)
+        >>> chosen.terms
+        ('C(group)', 'renters', 'language')
+        >>> fit = sae.FayHerriot(chosen.formula, cells, area="cell", variance="variance").fit()
+    """
+
+    #: The search that was made, in words.
     method: str
     #: The chosen formula, ready for FayHerriot or another search.
     formula: str
@@ -16,6 +28,7 @@ class Selection:
     terms: tuple[str, ...]
     #: A row for each step or, from the screen, each candidate.
     path: pd.DataFrame
+    #: Every warning given during the search.
     warnings: tuple[str, ...]
     #: After backward elimination, the pairs of chosen terms whose correlation exceeds R².
     correlated: pd.DataFrame | None = None

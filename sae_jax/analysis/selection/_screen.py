@@ -27,10 +27,20 @@ def screen(
     Args:
         model: A FayHerriot model whose formula holds the candidates; or that formula, with ``data`` and
             FayHerriot's ``keywords``.
+        data: The table, if ``model`` is a formula.
         keep: Terms that stay in whatever their correlation.
         bounds: A correlation must lie outside these. Ardilly's are (−0.1, 0.2). A term of several columns
             has a multiple correlation, which must exceed the second.
         level: The p-value must be below this: Fisher's z test, or the F test for several columns.
+        **keywords: Those of ``FayHerriot``, if ``model`` is a formula.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> cells = sae.datasets.simulated_undercoverage()
+        >>> formula = "direct ~ C(group) + renters + language + movers + urban"
+        >>> model = sae.FayHerriot(formula, cells, area="cell", variance="variance")
+        >>> sae.selection.screen(model, keep="C(group)").terms
+        ('C(group)', 'renters')
     """
     lower, upper = _checked_bounds(bounds)
     level = probability(level, "level")

@@ -43,12 +43,22 @@ def stepwise(
     Args:
         model: A FayHerriot model whose formula holds the candidates; or that formula, with ``data`` and
             FayHerriot's ``keywords``.
+        data: The table, if ``model`` is a formula.
         criterion: ``"aic"`` or ``"bic"``, of the Fay-Herriot likelihood under ML; or, by ordinary least
             squares, ``"f"``, ``"adjusted_r2"`` (which stops when Mallows' Cp would rise) or ``"cv"``.
         keep: Terms that are always in.
         enter, stay: For ``"f"``, the p-values below which a term enters (0.2) and stays (as ``enter``).
         folds: For ``"cv"``, a number k (5), which holds out each place in turn in blocks of k consecutive
             areas; or the column that gives each area's fold.
+        **keywords: Those of ``FayHerriot``, if ``model`` is a formula.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> cells = sae.datasets.simulated_undercoverage()
+        >>> formula = "direct ~ C(group) + renters + language + movers + urban"
+        >>> model = sae.FayHerriot(formula, cells, area="cell", variance="variance")
+        >>> sae.selection.stepwise(model, criterion="bic").formula
+        'direct ~ C(group) + renters + language'
     """
     kind, title, shown = _CRITERIA[one_of(criterion, "criterion", _CRITERIA)]
     for name, value, user in (("enter", enter, "f"), ("stay", stay, "f"), ("folds", folds, "cv")):

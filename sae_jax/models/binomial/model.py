@@ -35,6 +35,18 @@ class Binomial(Model):
         prior: For A: ``"half-normal(scale)"`` for √A, ``"inverse-gamma(shape, scale)"`` or ``"flat"``.
         neighbours: A table of pairs of ids, a GAL file, a libpysal graph or a map, for a spatial effect.
         spatial: ``"bym2"``, the default with ``neighbours``, or ``"none"``.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> survey = sae.datasets.simulated_household_survey()
+        >>> table = sae.direct("I(income < 8000)", survey, area="district", weights="weight")
+        >>> model = sae.Binomial("direct ~ 1", table, area="area", n="n", se="se")
+        >>> fit = model.fit()  # or model.sample(seed=1)
+        >>> fit.estimates[["area", "direct", "estimate", "se"]].head(3).round(2)
+           area  direct  estimate    se
+        0     1    0.20      0.34  0.08
+        1     3    0.45      0.48  0.08
+        2     4    0.35      0.42  0.08
     """
 
     def __init__(
@@ -64,14 +76,39 @@ class Binomial(Model):
             method: ``"pql"``, restricted pseudo-likelihood, or ``"laplace"``, maximum likelihood by the
                 Laplace approximation.
             mse: ``"analytic"``, or ``"bootstrap"`` with ``replicates`` and ``seed``.
+            replicates: The number of bootstrap replicates.
+            seed: The seed of the bootstrap.
+
+        Examples:
+            >>> import sae_jax as sae
+            >>> survey = sae.datasets.simulated_household_survey()
+            >>> table = sae.direct("I(income < 8000)", survey, area="district", weights="weight")
+            >>> model = sae.Binomial("direct ~ 1", table, area="area", n="n", se="se")
+            >>> model.fit("pql").parameters[["estimate", "se"]].round(2)
+                           estimate    se
+            parameter
+            Intercept          0.06  0.08
+            area_variance      0.26  0.08
         """
         return self._fit_by(method, mse=mse, replicates=replicates, seed=seed)
 
     def simulate(self, parameters: Any, seed: int = 0) -> pd.DataFrame:
         """The data with new proportions and their errors, and what the model estimates in ``truth``.
 
-        ``parameters`` is a Fit, or a mapping with ``beta`` or each coefficient, and ``area_variance``.
         Each proportion is of ñ trials, rounded to a whole number. Missing ones stay missing.
+
+        Args:
+            parameters: A Fit, or a mapping with ``beta`` or each coefficient, and ``area_variance``.
+            seed: The same seed gives the same table.
+
+        Examples:
+            >>> import sae_jax as sae
+            >>> survey = sae.datasets.simulated_household_survey()
+            >>> table = sae.direct("I(income < 8000)", survey, area="district", weights="weight")
+            >>> model = sae.Binomial("direct ~ 1", table, area="area", n="n", se="se")
+            >>> new = model.simulate({"beta": [-1.0], "area_variance": 0.3}, seed=1)
+            >>> bool(new["truth"].between(0, 1).all())
+            True
         """
         return self._prepared.simulated(parameters, seed)
 

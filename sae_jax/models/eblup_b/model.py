@@ -39,6 +39,17 @@ class EblupB(Model):
         population_size: Its column of numbers of units. The paper's estimator has no finite-population
             correction, so this changes only ``direct_se``.
         prior: For A: ``"flat"``, ``"inverse-gamma(shape, scale)"``, or ``"half-normal(scale)"`` for √A.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> corn, counties = sae.datasets.corn(), sae.datasets.corn_counties()
+        >>> model = sae.EblupB("corn ~ corn_pixels", corn, area="county", population=counties)
+        >>> fit = model.fit()
+        >>> fit.estimates[["area", "direct", "estimate", "se"]].head(3).round(1)
+           area  direct  estimate   se
+        0     1   165.8     121.8  9.6
+        1     2    96.3     120.2  9.6
+        2     3    76.1     117.4  9.8
     """
 
     def __init__(
@@ -61,14 +72,37 @@ class EblupB(Model):
             coefficients: β is fitted by generalised least squares to the ``"unit"`` records (the paper's
                 B₁), or to the area means on the covariates' ``"population"`` (B₂) or ``"sample"`` (B₃) means.
             seed: Accepted as by every model's ``fit``; nothing here is random.
+
+        Examples:
+            >>> import sae_jax as sae
+            >>> corn, counties = sae.datasets.corn(), sae.datasets.corn_counties()
+            >>> model = sae.EblupB("corn ~ corn_pixels", corn, area="county", population=counties)
+            >>> model.fit(coefficients="unit").parameters[["estimate"]].round(1)
+                           estimate
+            parameter
+            Intercept           6.5
+            corn_pixels         0.4
+            area_variance      35.5
+            unit_variance     923.2
         """
         return self._fit_by(method, coefficients=coefficients)
 
     def simulate(self, parameters: Any, seed: int = 0) -> pd.DataFrame:
         """The sample with a new response, normal about its area's true mean X̄'β + v, which is in ``truth``.
 
-        ``parameters`` is a Fit, or a mapping with ``area_variance`` and either ``beta`` or each coefficient.
         ``unit_variance`` is the sample's own unless it is given.
+
+        Args:
+            parameters: A Fit, or a mapping with ``area_variance`` and either ``beta`` or each coefficient.
+            seed: The same seed gives the same table.
+
+        Examples:
+            >>> import sae_jax as sae
+            >>> corn, counties = sae.datasets.corn(), sae.datasets.corn_counties()
+            >>> model = sae.EblupB("corn ~ corn_pixels", corn, area="county", population=counties)
+            >>> new = model.simulate({"beta": [5.0, 0.4], "area_variance": 60.0}, seed=1)
+            >>> new["truth"].nunique()  # one true mean for each county
+            12
         """
         return self._prepared.simulated(parameters, seed)
 

@@ -50,7 +50,7 @@ class FayHerriot(Model):
         prior: For A: ``"flat"``, ``"inverse-gamma(shape, scale)"``, or ``"half-normal(scale)"`` for √A.
         sampling_variance: ``"known"``; ``"direct"``, which adds g4 to the EBLUP's MSE; ``"smoothed"``; or
             a model for them, ``"ycm"``, ``"yllm"`` or ``"stkm"`` (You 2022).
-        smoothing: The ``method`` of :func:`smooth_variances` and its own keywords, as a mapping.
+        smoothing: The ``method`` of ``smooth_variances`` and its own keywords, as a mapping.
         degrees: The degrees of freedom of the sampling variances, as a column or a number; by default n − 1.
         variance_prior: For the sampling variances of ``"ycm"``: ``"inverse-gamma(shape, scale)"``.
         neighbours: A table of pairs of ids, a GAL file, a libpysal graph or a map, for a spatial effect.
@@ -59,6 +59,17 @@ class FayHerriot(Model):
             lie far from the regression. Their estimates gain ``outlier_probability`` and ``stands_out``.
         effect_degrees: The degrees of freedom of ``"student-t"``; by default 4.
         covariate_variance: For each covariate that is measured with error, its column of variances.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> milk = sae.datasets.milk()
+        >>> model = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se")
+        >>> fit = model.fit()  # or model.sample(seed=1)
+        >>> fit.estimates[["area", "direct", "estimate", "se"]].head(3).round(2)
+           area  direct  estimate    se
+        0     1    1.10      1.02  0.12
+        1     2    1.08      1.05  0.07
+        2     3    1.10      1.07  0.08
     """
 
     def __init__(
@@ -106,7 +117,22 @@ class FayHerriot(Model):
                 ``"quadrature"``, the exact posterior. With ``covariate_variance`` it is ``"moment"``, with
                 the jackknife MSE.
             mse: For an EBLUP, ``"analytic"``, or ``"bootstrap"`` with ``replicates`` and ``seed``.
+            replicates: The number of bootstrap replicates.
+            seed: The seed of the bootstrap.
             information: ``"exact"`` takes Var(Â) from the REML information ½tr(P²), as Dick (1995) does.
+
+        Examples:
+            >>> import sae_jax as sae
+            >>> milk = sae.datasets.milk()
+            >>> model = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se")
+            >>> model.fit("reml").parameters["estimate"].round(3).to_frame()
+                                estimate
+            parameter
+            Intercept              0.968
+            C(major_area)[T.2]     0.133
+            C(major_area)[T.3]     0.227
+            C(major_area)[T.4]    -0.241
+            area_variance          0.019
         """
         if method is _REML:
             method = "moment" if self._prepared.remeasured else "reml"
@@ -115,10 +141,21 @@ class FayHerriot(Model):
     def simulate(self, parameters: Any, seed: int = 0) -> pd.DataFrame:
         """The data with new direct estimates drawn from the model, and the true values in ``truth``.
 
-        ``parameters`` is a Fit, or a mapping with ``area_variance`` and either ``beta`` or each coefficient.
         ``"yllm"`` and ``"stkm"`` take their own parameters too. Sampling variances that are not known are
-        drawn afresh. Areas with no sampling variance get no direct estimate. Covariates with error are
-        taken as true, and are measured again.
+        drawn afresh. Areas with no sampling variance get no direct estimate. Covariates with error are taken
+        as true, and are measured again.
+
+        Args:
+            parameters: A Fit, or a mapping with ``area_variance`` and either ``beta`` or each coefficient.
+            seed: The same seed gives the same table.
+
+        Examples:
+            >>> import sae_jax as sae
+            >>> milk = sae.datasets.milk()
+            >>> model = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se")
+            >>> new = model.simulate({"beta": [1.0, 0.1, 0.2, -0.2], "area_variance": 0.02}, seed=1)
+            >>> list(new.columns)
+            ['area', 'major_area', 'n', 'direct', 'se', 'truth']
         """
         return self._prepared.simulated(parameters, seed)
 

@@ -36,7 +36,20 @@ class Regression:
 
 @dataclass(frozen=True, repr=False)
 class SmoothedVariances:
-    """``data`` is the input with a ``smoothed_variance`` column. Ardilly's method has no ``regression``."""
+    """What ``smooth_variances`` returns.
+
+    Attributes:
+        method: The method that was asked for.
+        data: The input, with a ``smoothed_variance`` column.
+        regression: The ``coefficients``, ``residual_variance``, ``r_squared`` and number of ``areas`` of the
+            regression of log variances. Ardilly's method has none.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> smoothed = sae.smooth_variances(sae.datasets.milk(), se="se", n="n")
+        >>> smoothed.method, smoothed.regression.areas
+        ('you', 43)
+    """
 
     method: str
     data: pd.DataFrame
@@ -91,6 +104,18 @@ def smooth_variances(
         rate: The column of synthetic rates, as proportions.
         deff: A design effect, or a column that holds each area's regional one.
         bounds: The lowest and highest ``rate`` to accept; ``national_rate`` replaces any other.
+        national_rate: The rate of an area whose own lies outside ``bounds``.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> milk = sae.datasets.milk()
+        >>> smoothed = sae.smooth_variances(milk, se="se", n="n")
+        >>> smoothed.data[["n", "se", "smoothed_variance"]].head(3).round(3)
+             n     se  smoothed_variance
+        0  191  0.163              0.023
+        1  633  0.080              0.006
+        2  597  0.083              0.007
+        >>> model = sae.FayHerriot("direct ~ C(major_area)", smoothed.data, variance="smoothed_variance")
     """
     given = plain(count=count, rate=rate, deff=deff, bounds=bounds, national_rate=national_rate)
     recipe = checked_recipe({"method": method} | given)

@@ -36,6 +36,19 @@ class Logistic(Model):
             and ``sample`` draws that share. ``"model"`` gives those of the mean of p, which are smaller.
         neighbours: A table of pairs of ids, a GAL file, a libpysal graph or a map, for a spatial effect.
         spatial: ``"bym2"``, the default with ``neighbours``, or ``"none"``.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> survey = sae.datasets.simulated_household_survey()
+        >>> census = sae.datasets.simulated_household_census()
+        >>> survey["poor"] = survey["income"] < 5000
+        >>> model = sae.Logistic("poor ~ schooling + urban", survey, area="district", population=census)
+        >>> fit = model.fit()  # or model.sample(seed=1)
+        >>> fit.estimates[["area", "direct", "estimate", "se"]].head(3).round(2)
+           area  direct  estimate    se
+        0     1     0.0      0.05  0.02
+        1     2     NaN      0.06  0.03
+        2     3     0.1      0.09  0.03
     """
 
     def __init__(
@@ -63,13 +76,41 @@ class Logistic(Model):
             method: ``"pql"``, restricted pseudo-likelihood, or ``"laplace"``, maximum likelihood by the
                 Laplace approximation. Without an area effect both give the ordinary logistic regression.
             mse: ``"analytic"``, or ``"bootstrap"`` with ``replicates`` and ``seed``.
+            replicates: The number of bootstrap replicates.
+            seed: The seed of the bootstrap.
+
+        Examples:
+            >>> import sae_jax as sae
+            >>> survey = sae.datasets.simulated_household_survey()
+            >>> census = sae.datasets.simulated_household_census()
+            >>> survey["poor"] = survey["income"] < 5000
+            >>> model = sae.Logistic("poor ~ schooling + urban", survey, area="district", population=census)
+            >>> model.fit("pql").parameters[["estimate", "se"]].round(2)
+                           estimate    se
+            parameter
+            Intercept          0.93  0.23
+            schooling         -0.26  0.03
+            urban             -1.41  0.20
+            area_variance      0.23  0.11
         """
         return self._fit_by(method, mse=mse, replicates=replicates, seed=seed)
 
     def simulate(self, parameters: Any, seed: int = 0) -> pd.DataFrame:
         """The sample with new responses, and the mean of p over each record's area in ``truth``.
 
-        ``parameters`` is a Fit, or a mapping with ``beta`` or each coefficient, and any ``area_variance``.
+        Args:
+            parameters: A Fit, or a mapping with ``beta`` or each coefficient, and any ``area_variance``.
+            seed: The same seed gives the same table.
+
+        Examples:
+            >>> import sae_jax as sae
+            >>> survey = sae.datasets.simulated_household_survey()
+            >>> census = sae.datasets.simulated_household_census()
+            >>> survey["poor"] = survey["income"] < 5000
+            >>> model = sae.Logistic("poor ~ schooling + urban", survey, area="district", population=census)
+            >>> new = model.simulate({"beta": [1.0, -0.2, -1.0], "area_variance": 0.3}, seed=1)
+            >>> len(new) == len(survey), "truth" in new
+            (True, True)
         """
         return self._prepared.simulated(parameters, seed)
 

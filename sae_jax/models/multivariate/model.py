@@ -34,6 +34,20 @@ class Multivariate(Model):
         correlated: Whether the area effects are correlated. If not, G is diagonal.
         prior: For each variance in G: ``"flat"``, ``"inverse-gamma(shape, scale)"``, or
             ``"half-normal(scale)"`` for its square root. All correlation matrices are equally likely.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> wide = sae.datasets.simulated_labour_force().pivot(index="area", columns="month")
+        >>> wide.columns = [f"{name}_{month[-1]}" for name, month in wide.columns]  # May is 5, June is 6
+        >>> formulas, variances = ["direct_5 ~ x_5", "direct_6 ~ x_6"], ["variance_5", "variance_6"]
+        >>> model = sae.Multivariate(formulas, wide.reset_index(), area="area", variance=variances)
+        >>> fit = model.fit()  # or model.sample(seed=1)
+        >>> fit.estimates[["area", "response", "direct", "estimate"]].head(4).round(3)
+           area  response  direct  estimate
+        0     1  direct_5   0.072     0.065
+        1     1  direct_6   0.058     0.065
+        2     2  direct_5   0.076     0.073
+        3     2  direct_6   0.077     0.076
     """
 
     def __init__(
@@ -51,14 +65,45 @@ class Multivariate(Model):
         self._prepare(MULTIVARIATE, locals())
 
     def fit(self, method: str = "reml", *, seed: int = 0) -> Fit:
-        """The EBLUP with G by ``"reml"``, and the MSE g1 + g2 + 2·g3. It does not use the ``seed``."""
+        """The EBLUP with G by ``"reml"``, and the MSE g1 + g2 + 2·g3.
+
+        Args:
+            method: ``"reml"``, the only one.
+            seed: Accepted as by every model's ``fit``; nothing here is random.
+
+        Examples:
+            >>> import sae_jax as sae
+            >>> wide = sae.datasets.simulated_labour_force().pivot(index="area", columns="month")
+            >>> wide.columns = [f"{name}_{month[-1]}" for name, month in wide.columns]  # May is 5, June is 6
+            >>> formulas, variances = ["direct_5 ~ x_5", "direct_6 ~ x_6"], ["variance_5", "variance_6"]
+            >>> model = sae.Multivariate(formulas, wide.reset_index(), area="area", variance=variances)
+            >>> model.fit().parameters.loc[["direct_5:x_5", "direct_6:x_6"], ["estimate", "se"]].round(3)
+                          estimate     se
+            parameter
+            direct_5:x_5     0.030  0.005
+            direct_6:x_6     0.031  0.005
+        """
         return self._fit_by(method, seed=seed)
 
     def simulate(self, parameters: Any, seed: int = 0) -> pd.DataFrame:
         """The data with new direct estimates, and true values in columns such as ``obesity_truth``.
 
-        ``parameters`` is a Fit, or a mapping with the names of its ``parameters``, or with the lists
-        ``beta``, ``area_variance`` and ``area_correlation``. A response that an area lacks stays blank.
+        A response that an area lacks stays blank.
+
+        Args:
+            parameters: A Fit, or a mapping with the names of its ``parameters``, or with the lists ``beta``,
+                ``area_variance`` and ``area_correlation``.
+            seed: The same seed gives the same table.
+
+        Examples:
+            >>> import sae_jax as sae
+            >>> wide = sae.datasets.simulated_labour_force().pivot(index="area", columns="month")
+            >>> wide.columns = [f"{name}_{month[-1]}" for name, month in wide.columns]  # May is 5, June is 6
+            >>> formulas, variances = ["direct_5 ~ x_5", "direct_6 ~ x_6"], ["variance_5", "variance_6"]
+            >>> model = sae.Multivariate(formulas, wide.reset_index(), area="area", variance=variances)
+            >>> new = model.simulate(model.fit(), seed=1)
+            >>> [name for name in new if name.endswith("_truth")]
+            ['direct_5_truth', 'direct_6_truth']
         """
         return self._prepared.simulated(parameters, seed)
 

@@ -36,6 +36,17 @@ class NestedError(Model):
             (2002), and ``sample`` their pseudo-hierarchical Bayes estimator (2003).
         neighbours: A table of pairs of ids, a GAL file, a libpysal graph or a map, for a spatial effect.
         spatial: ``"bym2"``, the default with ``neighbours``, or ``"none"``.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> corn, counties = sae.datasets.corn(), sae.datasets.corn_counties()
+        >>> model = sae.NestedError("corn ~ corn_pixels", corn, area="county", population=counties)
+        >>> fit = model.fit()  # or model.sample(seed=1)
+        >>> fit.estimates[["area", "direct", "estimate", "se"]].head(3).round(1)
+           area  direct  estimate   se
+        0     1   165.8     122.7  9.2
+        1     2    96.3     123.7  9.2
+        2     3    76.1     112.9  9.1
     """
 
     def __init__(
@@ -61,14 +72,38 @@ class NestedError(Model):
         Args:
             method: ``"reml"`` or ``"ml"``, for the two variances.
             mse: ``"analytic"`` (Prasad and Rao 1990), or ``"bootstrap"`` with ``replicates`` and ``seed``.
+            replicates: The number of bootstrap replicates.
+            seed: The seed of the bootstrap.
+
+        Examples:
+            >>> import sae_jax as sae
+            >>> corn, counties = sae.datasets.corn(), sae.datasets.corn_counties()
+            >>> model = sae.NestedError("corn ~ corn_pixels", corn, area="county", population=counties)
+            >>> model.fit("reml").parameters[["estimate"]].round(1)
+                           estimate
+            parameter
+            Intercept           5.5
+            corn_pixels         0.4
+            area_variance      62.8
+            unit_variance     290.4
         """
         return self._fit_by(method, mse=mse, replicates=replicates, seed=seed)
 
     def simulate(self, parameters: Any, seed: int = 0) -> pd.DataFrame:
         """The sample with a new response drawn from the model, and its area's true mean in ``truth``.
 
-        ``parameters`` is a Fit, or a mapping with ``area_variance``, ``unit_variance`` and either ``beta``
-        or each coefficient.
+        Args:
+            parameters: A Fit, or a mapping with ``area_variance``, ``unit_variance`` and either ``beta`` or
+                each coefficient.
+            seed: The same seed gives the same table.
+
+        Examples:
+            >>> import sae_jax as sae
+            >>> corn, counties = sae.datasets.corn(), sae.datasets.corn_counties()
+            >>> model = sae.NestedError("corn ~ corn_pixels", corn, area="county", population=counties)
+            >>> new = model.simulate(model.fit(), seed=1)
+            >>> new["truth"].nunique()  # one true mean for each county
+            12
         """
         return self._prepared.simulated(parameters, seed)
 

@@ -32,6 +32,19 @@ class Poisson(Model):
         prior: For A: ``"flat"``, ``"inverse-gamma(shape, scale)"``, or ``"half-normal(scale)"`` for √A.
         neighbours: A table of pairs of ids, a GAL file, a libpysal graph or a map, for a spatial effect.
         spatial: ``"bym2"``, the default with ``neighbours``, or ``"none"``.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> census = sae.datasets.simulated_household_census()
+        >>> districts = census.assign(rare=census["income"] < 2500).groupby("district", as_index=False)
+        >>> table = districts.agg(cases=("rare", "sum"), homes=("rare", "size"), urban=("urban", "mean"))
+        >>> model = sae.Poisson("cases ~ urban", table, area="district", exposure="homes")
+        >>> fit = model.fit()  # or model.sample(seed=1)
+        >>> fit.estimates[["area", "direct", "estimate", "se"]].head(3).round(1)
+           area  direct  estimate   se
+        0     1     0.0       0.5  0.3
+        1     2     0.0       0.4  0.3
+        2     3     2.0       1.8  0.9
     """
 
     def __init__(
@@ -56,15 +69,43 @@ class Poisson(Model):
             method: ``"pql"``, restricted pseudo-likelihood, or ``"laplace"``, maximum likelihood by the
                 Laplace approximation. Without an area effect both give the GLM.
             mse: ``"analytic"``, or ``"bootstrap"`` with ``replicates`` and ``seed``.
+            replicates: The number of bootstrap replicates.
+            seed: The seed of the bootstrap.
+
+        Examples:
+            >>> import sae_jax as sae
+            >>> census = sae.datasets.simulated_household_census()
+            >>> districts = census.assign(rare=census["income"] < 2500).groupby("district", as_index=False)
+            >>> table = districts.agg(cases=("rare", "sum"), homes=("rare", "size"), urban=("urban", "mean"))
+            >>> model = sae.Poisson("cases ~ urban", table, area="district", exposure="homes")
+            >>> model.fit("pql").parameters[["estimate", "se"]].round(2)
+                           estimate    se
+            parameter
+            Intercept         -3.23  0.21
+            urban             -4.27  0.58
+            area_variance      0.43  0.11
         """
         return self._fit_by(method, mse=mse, replicates=replicates, seed=seed)
 
     def simulate(self, parameters: Any, seed: int = 0) -> pd.DataFrame:
         """The data with new counts drawn from the model, and their means θ in ``truth``.
 
-        ``parameters`` is a Fit, or a mapping with ``beta`` or each coefficient, and any ``area_variance``.
         With overdispersion a count is φ·Poisson(θ/φ), where φ is ``dispersion`` or else this model's
         estimate. Missing counts stay missing.
+
+        Args:
+            parameters: A Fit, or a mapping with ``beta`` or each coefficient, and any ``area_variance``.
+            seed: The same seed gives the same table.
+
+        Examples:
+            >>> import sae_jax as sae
+            >>> census = sae.datasets.simulated_household_census()
+            >>> districts = census.assign(rare=census["income"] < 2500).groupby("district", as_index=False)
+            >>> table = districts.agg(cases=("rare", "sum"), homes=("rare", "size"), urban=("urban", "mean"))
+            >>> model = sae.Poisson("cases ~ urban", table, area="district", exposure="homes")
+            >>> new = model.simulate({"beta": [-4.0, -2.0], "area_variance": 0.1}, seed=1)
+            >>> list(new.columns)
+            ['district', 'cases', 'homes', 'urban', 'truth']
         """
         return self._prepared.simulated(parameters, seed)
 

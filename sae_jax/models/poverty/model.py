@@ -48,6 +48,19 @@ class PovertyMap(Model):
         weights: The sample's column of survey weights (Guadarrama, Molina and Rao 2018).
         population_weights: The census's column of household sizes, to make the indicators those of people.
         prior: For the area variance in ``sample``, as in ``NestedError``.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> survey = sae.datasets.simulated_household_survey()
+        >>> census = sae.datasets.simulated_household_census()
+        >>> options = {"area": "district", "poverty_line": 5000, "indicators": ["headcount"]}
+        >>> model = sae.PovertyMap("income ~ schooling + size", survey, population=census, **options)
+        >>> fit = model.fit(bootstrap=0)  # without errors
+        >>> fit.estimates[["area", "indicator", "direct", "estimate"]].head(3).round(2)
+           area  indicator  direct  estimate
+        0     1  headcount     0.0      0.05
+        1     2  headcount     NaN      0.08
+        2     3  headcount     0.1      0.11
     """
 
     _prepared: PreparedPovertyMap
@@ -87,6 +100,16 @@ class PovertyMap(Model):
             simulations: Censuses to simulate, for the indicators that have no closed form.
             bootstrap: Replicates; 0 gives no errors.
             seed, progress, checkpoint, checkpoint_every, device: As in ``sample``.
+
+        Examples:
+            >>> import sae_jax as sae
+            >>> survey = sae.datasets.simulated_household_survey()
+            >>> census = sae.datasets.simulated_household_census()
+            >>> options = {"area": "district", "poverty_line": 5000, "indicators": ["headcount"]}
+            >>> model = sae.PovertyMap("income ~ schooling + size", survey, population=census, **options)
+            >>> fit = model.fit(bootstrap=20, seed=1)
+            >>> bool((fit.estimates["se"] > 0).all())  # districts with no sample have errors too
+            True
         """
         model = self._prepared
         settings = model.method(method, {"simulations": simulations, "bootstrap": bootstrap, "seed": seed})[1]
@@ -102,8 +125,20 @@ class PovertyMap(Model):
     def simulate(self, parameters: Any, seed: int = 0) -> pd.DataFrame:
         """The sample with new incomes from the model. ``truth`` is its area's mean in a census drawn with it.
 
-        ``parameters`` is a Fit, or a mapping with ``area_variance``, ``unit_variance``, either ``beta`` or
-        each coefficient, and any ``lambda`` or ``shift``.
+        Args:
+            parameters: A Fit, or a mapping with ``area_variance``, ``unit_variance``, either ``beta`` or each
+                coefficient, and any ``lambda`` or ``shift``.
+            seed: The same seed gives the same table.
+
+        Examples:
+            >>> import sae_jax as sae
+            >>> survey = sae.datasets.simulated_household_survey()
+            >>> census = sae.datasets.simulated_household_census()
+            >>> options = {"area": "district", "poverty_line": 5000, "indicators": ["headcount"]}
+            >>> model = sae.PovertyMap("income ~ schooling + size", survey, population=census, **options)
+            >>> new = model.simulate(model.fit(bootstrap=0), seed=1)
+            >>> new["truth"].nunique()  # one true mean for each sampled district
+            70
         """
         return self._prepared.simulated(parameters, seed)
 
@@ -111,6 +146,15 @@ class PovertyMap(Model):
         """The model of the survey's transformed incomes, as a NumPyro model of no arguments.
 
         It has a deterministic site for each of a Fit's draws but ``theta``, which takes the census.
+
+        Examples:
+            >>> from numpyro.infer import MCMC, NUTS
+            >>> import sae_jax as sae
+            >>> survey = sae.datasets.simulated_household_survey()
+            >>> census = sae.datasets.simulated_household_census()
+            >>> options = {"area": "district", "poverty_line": 5000, "indicators": ["headcount"]}
+            >>> model = sae.PovertyMap("income ~ schooling + size", survey, population=census, **options)
+            >>> mcmc = MCMC(NUTS(model.numpyro_model()), num_warmup=500, num_samples=500)  # ready to run
         """
         self._prepared.check_sampling()
         return replace(self._prepared.twin(), options=("area_effect",)).bound()

@@ -51,7 +51,18 @@ class TimeSeries(Model):
         neighbours: A table of pairs of ids, a GAL file, a libpysal graph or a map, for a spatial effect.
         spatial: ``"bym2"``, the default with ``neighbours``, or ``"none"``.
         seasonal: The periods in a cycle, such as 12, for a seasonal component that may drift. The estimates
-            gain ``seasonally_adjusted`` and its se; :func:`seasonally_adjusted` makes a Fit of those.
+            gain ``seasonally_adjusted`` and its se; ``sae.seasonally_adjusted`` makes a Fit of those.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> panel = sae.datasets.simulated_labour_force()
+        >>> model = sae.TimeSeries("direct ~ x", panel, area="area", time="month", variance="variance")
+        >>> fit = model.fit()  # or model.sample(seed=1)
+        >>> fit.estimates[["area", "time", "direct", "estimate"]].head(3).round(3)
+           area     time  direct  estimate
+        0     1  2005-01   0.081     0.074
+        1     1  2005-02   0.075     0.073
+        2     1  2005-03   0.068     0.070
     """
 
     _prepared: PreparedTimeSeries
@@ -88,8 +99,21 @@ class TimeSeries(Model):
     def fit(self, method: str = "reml", *, seed: int = 0) -> Fit:
         """The EBLUP by ``"reml"``, with the MSE g1 + g2 + 2·g3. With ``trend="ar1"`` it is Rao and Yu's.
 
-        It needs the identity link, and sampling variances that do not depend on θ. It does not use the
-        ``seed``.
+        It needs the identity link, and sampling variances that do not depend on θ.
+
+        Args:
+            method: ``"reml"``, the only one.
+            seed: Accepted as by every model's ``fit``; nothing here is random.
+
+        Examples:
+            >>> import sae_jax as sae
+            >>> panel = sae.datasets.simulated_labour_force()
+            >>> model = sae.TimeSeries("direct ~ x", panel, area="area", time="month", variance="variance")
+            >>> model.fit().parameters.loc[["Intercept", "x"], ["estimate", "se"]].round(3)
+                       estimate     se
+            parameter
+            Intercept     0.070  0.002
+            x             0.036  0.003
         """
         return self._fit_by(method, seed=seed)
 
@@ -98,11 +122,23 @@ class TimeSeries(Model):
     ) -> pd.DataFrame:
         """The data with new direct estimates drawn from the model, and the true values in ``truth``.
 
-        ``parameters`` is a Fit, or a mapping with the names of its ``parameters``. Fixed area effects come
-        from ``area_effects``, by area and on the scale of the link; else from the Fit; else from the data.
-        Their slopes and seasonal patterns come from the Fit, or else from the data.
+        Fixed area effects come from ``area_effects``, by area and on the scale of the link; else from the
+        Fit; else from the data. Their slopes and seasonal patterns come from the Fit, or else from the data.
         Rows outside the fit get no direct estimate, and those that fall outside their range are put on its
         edge. Sampling variances that are not known follow the new direct estimates.
+
+        Args:
+            parameters: A Fit, or a mapping with the names of its ``parameters``.
+            seed: The same seed gives the same table.
+            area_effects: The fixed effect of each area, by id.
+
+        Examples:
+            >>> import sae_jax as sae
+            >>> panel = sae.datasets.simulated_labour_force()
+            >>> model = sae.TimeSeries("direct ~ x", panel, area="area", time="month", variance="variance")
+            >>> new = model.simulate(model.fit(), seed=1)
+            >>> new[["direct", "truth"]].shape  # 71 areas by 6 months
+            (426, 2)
         """
         return self._prepared.simulated(parameters, seed, area_effects)
 

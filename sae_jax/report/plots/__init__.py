@@ -1,4 +1,12 @@
-"""Plots of fits and studies. Each takes ``ax=`` and returns Matplotlib axes."""
+"""Plots of fits and studies. Each takes ``ax=`` and returns Matplotlib axes.
+
+Examples:
+    >>> import sae_jax as sae
+    >>> milk = sae.datasets.milk()
+    >>> model = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se")
+    >>> ax = sae.plots.intervals(model.fit())
+    >>> title = ax.set_title("Spending on milk")
+"""
 
 from sae_jax.report.plots.areas import intervals, ranks, series
 from sae_jax.report.plots.chains import traces
