@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 LOWEST := $(abspath $(VENV))-lowest
 PYTEST := $(BIN)/python -m pytest -n 2
 
-.PHONY: demo test test-statistical test-slow test-slurm test-lowest lint benchmark
+.PHONY: demo test test-statistical test-slow test-slurm test-lowest lint docs benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/sae-jax demo
@@ -37,6 +37,10 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(VENV)/.installed-docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict $(ARGS)
+	@echo "Open site/index.html"
+
 benchmark: $(VENV)/.installed-benchmark
 	$(BIN)/python -m benchmarks $(ARGS)
 
@@ -53,10 +57,14 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/pip
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
 	@touch $@
 
+$(VENV)/.installed-docs: pyproject.toml | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[docs]'
+	@touch $@ $(VENV)/.installed
+
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[dev]'
-	@touch $@ $(VENV)/.installed
+	@touch $@ $(VENV)/.installed-docs $(VENV)/.installed
 
 $(VENV)/.installed-benchmark: pyproject.toml | $(BIN)/pip
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[dev,benchmark]'
-	@touch $@ $(VENV)/.installed-dev $(VENV)/.installed
+	@touch $@ $(VENV)/.installed-dev $(VENV)/.installed-docs $(VENV)/.installed

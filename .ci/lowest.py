@@ -5,7 +5,8 @@ import tomllib
 from pathlib import Path
 
 project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
-extras = [each for name, group in project["optional-dependencies"].items() if name != "dev" for each in group]
+groups = project["optional-dependencies"]
+extras = [each for name, group in groups.items() if name not in ("dev", "docs") for each in group]
 for requirement in project["dependencies"] + extras:
     bound = re.fullmatch(r"([\w-]+)(?:\[\w+\])?>=([\d.]+)", requirement)
     if not bound:

@@ -1,0 +1,1 @@
+"""What ``mkdocs.yml`` adds to MkDocs and mkdocstrings, to build the manual's site."""
