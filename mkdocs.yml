@@ -125,8 +125,10 @@ plugins:
             members_order: source
             merge_init_into_class: true
             separate_signature: true
+            show_attribute_values: false
             show_bases: false
             show_labels: false
             show_root_heading: true
+            show_root_members_full_path: true
             show_signature_annotations: true
             show_source: false
