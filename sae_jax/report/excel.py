@@ -27,7 +27,22 @@ def _is_ours(path: Path) -> bool:
 
 
 def write_excel(subject: Subject, path: str | os.PathLike[str]) -> None:
-    """Write a fit, a mapping of names to fits, or a study. Ids stay text, and nothing becomes a formula."""
+    """Write the tables, the settings and the warnings as the sheets of an Excel workbook.
+
+    Ids stay text, and nothing becomes a formula.
+
+    Args:
+        subject: A fit, a mapping of names to fits, or a study.
+        path: A name that ends in ``.xlsx``. A file of that name is replaced only if sae-jax wrote it.
+
+    Examples:
+        >>> import pandas as pd
+        >>> import sae_jax as sae
+        >>> fit = sae.FayHerriot("direct ~ C(major_area)", sae.datasets.milk(), area="area", se="se").fit()
+        >>> sae.write_excel(fit, "milk.xlsx")
+        >>> list(pd.read_excel("milk.xlsx", sheet_name=None, engine="calamine"))
+        ['Estimates', 'Parameters', 'Settings', 'Warnings']
+    """
     import xlsxwriter
 
     target, found = destination(path, ".xlsx"), contents(subject)

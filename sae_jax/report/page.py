@@ -1,22 +1,48 @@
 """The report as one HTML file."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import pandas as pd
-from pandas.api.types import is_bool_dtype, is_float_dtype, is_numeric_dtype
 
 from sae_jax.analysis.checks import publication_flags
 from sae_jax.engine.files import replacing
 from sae_jax.errors import InputError, warn
-from sae_jax.report import sections
+from sae_jax.report.attempts import broke
+from sae_jax.report.figures import Figure, figures_of
+from sae_jax.report.lead.comparisons import of_comparison
+from sae_jax.report.lead.fits import of_fit
+from sae_jax.report.lead.parts import Concern
+from sae_jax.report.lead.studies import of_study
 from sae_jax.report.subjects import Subject, contents, destination
+from sae_jax.report.tables import table_of
+from sae_jax.report.verdicts import checks_of
+from sae_jax.report.wording import counted
 from sae_jax.results.fit import Fit
-from sae_jax.results.text import number
-from sae_jax.version import __version__
+from sae_jax.studies.manifest import libraries
+from sae_jax.studies.result import Study
 
-_PERCENTAGES = {"cv": "{:.1%}", "cv_mcse": "{:.3%}", "mean_cv": "{:.1%}", "mean_are": "{:.1%}"}
+_SHOWN = 100  # rows of a table, until the reader asks for all
+_OF_CHECKS = ("Normality", "Covariate means")
+#: The heading of a table, and how to read it.
+_CAPTIONS = {
+    "Estimates": (
+        "Estimates",
+        "se is the standard error, cv is se over the size of the estimate, and lower and upper bound a 95% "
+        "interval. direct and direct_se are the direct estimate and its standard error.",
+    ),
+    "Summary": (
+        "Results",
+        "Averages over areas and replicates. A column that ends in _mcse holds Monte Carlo standard errors.",
+    ),
+    "Efficiency": (
+        "Efficiency",
+        "Each estimator's mean squared error over the baseline's. Below 1 is better.",
+    ),
+    "Normality": ("Normality", "Skewness and excess kurtosis are 0 for normal residuals."),
+    "Covariate means": ("Covariate means", "The survey's should be near those of the census."),
+}
 
 
 def write_report(
@@ -29,7 +55,10 @@ def write_report(
     on: str | None = None,
     thresholds: str | float | Sequence[float] = "statcan",
 ) -> None:
-    """Write one self-contained HTML file.
+    """Write a report to hand on: one HTML file that needs no network.
+
+    Under any warnings, it opens with what was estimated, the gain in precision, how many areas can be
+    published and what needs attention. The main figures, the estimates, the checks and the settings follow.
 
     Args:
         subject: A fit, a mapping of names to fits, or a study.
@@ -39,45 +68,69 @@ def write_report(
         boundaries: A GeoDataFrame or a file of shapes, for maps of one fit.
         on: Its column of area ids.
         thresholds: The rule of ``checks.publication_flags``.
-    """
-    import jinja2
 
+    Examples:
+        >>> from pathlib import Path
+        >>> import sae_jax as sae
+        >>> fit = sae.FayHerriot("direct ~ C(major_area)", sae.datasets.milk(), area="area", se="se").fit()
+        >>> sae.write_report(fit, "milk.html", title="Spending on milk", thresholds="ons")
+        >>> "Of the 43 areas, 43 can be published" in Path("milk.html").read_text("utf-8")
+        True
+    """
     target, found = destination(path, ".html", ".htm"), contents(subject, truth)
     if boundaries is not None and not isinstance(subject, Fit):
         raise InputError("Maps are drawn for one fit: leave out the boundaries, or report each fit alone.")
     checks = []
-    if isinstance(subject, Fit):
-        checks = sections.checks_of(subject, truth, thresholds, boundaries, on)
-        found.tables["Estimates"]["flag"] = publication_flags(subject, thresholds)["flag"].to_numpy()
-    figures = list(sections.figures(subject, truth, boundaries, on, thresholds))
-    if boundaries is not None:
-        maps = [figure for figure in figures if figure.is_map]
-        for note in dict.fromkeys(note for figure in maps for note in figure.notes):
-            found.warnings.append(warn(f"Maps: {note}"))
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("sae_jax.report", "."), autoescape=True, trim_blocks=True
-    )
-    page = environment.get_template("page.html").render(
-        title=title or found.title,
+    if isinstance(subject, Study):
+        lead = of_study(subject, found.lines[0])
+    else:
+        fits = [subject] if isinstance(subject, Fit) else subject.values()
+        flags = [publication_flags(fit, thresholds)["flag"] for fit in fits]
+        found.tables["Estimates"]["flag"] = pd.concat(flags, ignore_index=True).array
+        if isinstance(subject, Fit):
+            checks = list(checks_of(subject, truth, thresholds, boundaries, on))
+            lead = of_fit(subject, checks, thresholds)
+        else:
+            lead = of_comparison(subject, found.tables["Comparison"], thresholds)
+    figures = list(figures_of(subject, truth, boundaries, on, thresholds))
+    of_maps = dict.fromkeys(note for figure in figures if figure.is_map for note in figure.notes)
+    warnings = [text for text, good in found.verdicts if not good] + found.warnings
+    warnings += [warn(f"Maps: {note}") for note in of_maps]
+    page = _template().render(
+        title=title,
         found=found,
+        warnings=warnings,
+        lead=lead,
+        concerns=[*lead.concerns, *_concerns(warnings, figures)],
         figures=figures,
         checks=checks,
-        tables={name: _table(table) for name, table in found.tables.items() if len(table)},
-        version=__version__,
+        tables={name: table_of(table) for name, table in found.tables.items() if len(table)},
+        leading=[name for name in found.tables if name not in (*_OF_CHECKS, "Parameters")],
+        of_checks=_OF_CHECKS,
+        captions=_CAPTIONS,
+        shown=_SHOWN,
+        versions=", ".join(f"{name} {version}" for name, version in libraries().items()),
     )
     with replacing(target) as temporary:
         temporary.write_text(page, encoding="utf-8", errors="backslashreplace")
 
 
-def _table(frame: pd.DataFrame) -> dict[str, Any]:
-    numeric = [is_numeric_dtype(values) and not is_bool_dtype(values) for _, values in frame.items()]
-    columns = [_cells(str(name), values) for name, values in frame.items()]
-    return {"columns": list(zip(frame, numeric, strict=True)), "rows": list(zip(*columns, strict=True))}
+def _concerns(warnings: list[str], figures: list[Figure]) -> Iterator[Concern]:
+    if warnings:
+        yield Concern(
+            f"There {'is' if len(warnings) == 1 else 'are'} {counted(len(warnings), 'warning')}.", "warnings"
+        )
+    for figure in figures:
+        if broke(figure.notes):
+            section = "checks" if figure.section == "checks" else "further-figures"
+            yield Concern(f"The figure “{figure.title}” met an error.", section)
 
 
-def _cells(name: str, values: pd.Series) -> list[tuple[str, str]]:
-    """Each cell's text, and the unrounded number to sort it by if that differs."""
-    if name in ("area", "time") or not is_float_dtype(values):
-        return [(text, "") for text in values.astype(str).where(values.notna(), "")]
-    show = _PERCENTAGES[name].format if name in _PERCENTAGES else number
-    return [("", "") if pd.isna(v) else (show(v), f"{v:.10g}".replace("inf", "Infinity")) for v in values]
+def _template() -> Any:
+    import jinja2
+
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("sae_jax.report", "."), autoescape=True, trim_blocks=True
+    )
+    environment.policies["json.dumps_kwargs"] = {"ensure_ascii": False, "separators": (",", ":")}
+    return environment.get_template("page.html")

@@ -11,6 +11,7 @@ import pandas as pd
 
 from sae_jax.analysis import checks
 from sae_jax.analysis.comparison import compare
+from sae_jax.data.columns import QUANTITIES
 from sae_jax.errors import InputError
 from sae_jax.results.fit import Fit
 from sae_jax.results.text import heading
@@ -74,7 +75,8 @@ def _of_fit(fit: Fit) -> Contents:
 
 
 def _of_comparison(fits: Mapping[str, Fit], truth: Any) -> Contents:
-    direct = "direct" not in fits and "direct" in next(iter(fits.values())).estimates
+    first = next(iter(fits.values())).estimates
+    direct = "direct" not in fits and "direct" in first and bool(first["direct"].notna().any())
     table, warnings = noting(lambda: compare(fits, truth=truth, direct=direct))
     parts = {name: _of_fit(fit) for name, fit in fits.items()}
 
@@ -99,7 +101,9 @@ def _of_study(study: Study) -> Contents:
     tables["By area"] = study.by_area
     if (by_period := study.by_period) is not None:
         tables["By period"] = by_period
-    total, failed, unconverged = summary[["replicates", "failed", "unconverged"]].sum()
+    # The indicators of a replicate come from one fit.
+    fits = summary.groupby([name for name in summary.index.names if name not in QUANTITIES])
+    total, failed, unconverged = fits[["replicates", "failed", "unconverged"]].max().sum()
     verdict = f"Of {total:,} fits, {failed:,} failed and {unconverged:,} did not converge."
     return Contents(
         "Simulation study",

@@ -4,7 +4,9 @@ import functools
 import inspect
 import json
 import sys
+import tempfile
 from dataclasses import replace
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -28,6 +30,8 @@ from sae_kernels.core.arrays import cast
 from sae_kernels.core.random import Source
 from tests.contract.cases import CASES, FAMILIES, FURTHER, VARIANTS
 from tests.engine.test_checkpoint import killed
+from tests.report.browser import assert_fit_to_hand_on, opened
+from tests.report.leads import assert_true_to, opening
 from tests.support.agreement import agreement_scores
 from tests.support.calibration import beyond_chance
 from tests.support.lowering import faults
@@ -267,19 +271,41 @@ def test_a_study_file(name, tmp_path, monkeypatch):
     assert not changed_data(found.identity().data, expected.identity().data)
 
 
+@functools.cache
+def reported(name):
+    """The text of the report, and what was compiled for it."""
+    fit = sampled(name)
+    with tempfile.TemporaryDirectory() as folder, watch_compilation() as seen:
+        sae.write_report(fit, path := Path(folder, "report.html"))
+        return path.read_text("utf-8"), seen
+
+
 @over([*CASES, *BROAD, *FAMILIES])
-def test_the_report(name, tmp_path):
+def test_the_report(name):
     """It runs the checks. Neither they, nor ranks or benchmarking, wait for the compiler."""
     fit, rows = sampled(name), sampled(name).estimates
+    page, while_writing = reported(name)
     with watch_compilation() as seen:
-        sae.write_report(fit, tmp_path / "report.html")
         sae.triple_goal(fit)
         keys = [key for key in WHOLE[name].definition.keys if key != "time"]
         sae.benchmark(fit, 1.02 * rows.groupby(keys)["estimate"].sum(), by="area")
-    assert not seen.spans
-    page = (tmp_path / "report.html").read_text("utf-8")
+    assert not while_writing.spans and not seen.spans
     assert "It failed with" not in page and page.count("data:image/png") >= 5
     assert WHOLE[name].definition.title in page and all(area in page for area in rows["area"])
+
+
+@over(CASES)
+def test_the_report_in_a_browser(name, tmp_path):
+    (path := tmp_path / "report.html").write_text(reported(name)[0], "utf-8")
+    with opened(path) as page:
+        assert_fit_to_hand_on(page, ["summary", "figures", "estimates", "checks", "parameters", "settings"])
+
+
+@over(CASES)
+def test_the_report_opens_with_true_numbers(name):
+    for fit in fits(name).values():
+        limits = tuple(fit.estimates["cv"].quantile([0.41, 0.83]).clip(upper=1))
+        assert_true_to(fit, opening(fit, thresholds=limits), *limits)
 
 
 def in_both_precisions(name, sampler, draws):

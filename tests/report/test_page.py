@@ -1,13 +1,13 @@
-import shutil
 import zipfile
-from contextlib import contextmanager
 
+import numpy as np
 import pandas as pd
 import pytest
 from typer.testing import CliRunner
 
 import sae_jax as sae
 from sae_jax import cli
+from tests.report import browser
 
 IDS = ["<script>alert(1)</script>", "=1+1", "007", "https://example.org", "<r>x</r>"]
 
@@ -18,23 +18,9 @@ def fit():
     return sae.FayHerriot("direct ~ C(major_area)", data, area="area", se="se").fit()
 
 
-@contextmanager
-def opened(subject, tmp_path):
-    """The report in a browser, which must log nothing and ask the network for nothing."""
-    if not shutil.which("chromium"):
-        pytest.skip("needs Chromium")
-    api = pytest.importorskip("playwright.sync_api")
-    path, problems = tmp_path / "report.html", []
-    sae.write_report(subject, path)
-    assert "It failed with" not in path.read_text(encoding="utf-8")
-    with api.sync_playwright() as driver:
-        page = driver.chromium.launch(executable_path=shutil.which("chromium")).new_page()
-        for event in ("console", "pageerror"):
-            page.on(event, lambda problem: problems.append(problem))
-        page.on("request", lambda r: r.url.startswith(("file:", "data:")) or problems.append(r.url))
-        page.goto(path.as_uri())
-        yield page
-    assert not problems
+def opened(subject, tmp_path, **options):
+    sae.write_report(subject, path := tmp_path / "report.html", **options)
+    return browser.opened(path)
 
 
 def test_report_sorts_and_filters_offline(fit, tmp_path):
@@ -94,6 +80,7 @@ def test_maps_name_the_areas_that_do_not_join(fit, tmp_path):
         sae.write_report(fit, tmp_path / "a.html", boundaries=shapes, on="id")
     page = (tmp_path / "a.html").read_text(encoding="utf-8")
     assert 'alt="Map of CVs"' in page
+    assert page.index('alt="Map of estimates"') == page.index("alt=") < page.index('id="estimates"')
     assert "have no boundary" in page
 
 
@@ -111,7 +98,57 @@ def test_longer_tables_sort_as_numbers(kind, rows, tmp_path):
     with opened(_subject(kind), tmp_path) as page:
         table = page.locator(".sortable", has=page.get_by_role("heading", name="Estimates"))
         table.get_by_role("button", name="cv", exact=True).click()
-        table.get_by_label("Show all rows").check()
+        if rows > 100:
+            browser.show_all(table)
         cvs = [float(text[:-1]) for text in table.locator("td").all_text_contents() if text.endswith("%")]
         assert len(cvs) == rows
         assert cvs == sorted(cvs)
+
+
+def test_long_names_fit_and_the_first_rows_need_no_script(tmp_path):
+    data = sae.datasets.milk().assign(area=[f"{'Llanfairpwllgwyngyll' * 4}{i}" for i in range(43)])
+    fit = sae.FayHerriot("direct ~ C(major_area)", data, area="area", se="se").fit()
+    with opened({"x" * 90: fit, "b": fit}, tmp_path, title="T" * 90, thresholds=0.15) as page:
+        sections = ["summary", "figures", "comparison", "estimates", "parameters", "settings"]
+        browser.assert_fit_to_hand_on(page, sections)
+    with browser.opened(tmp_path / "report.html", java_script_enabled=False) as page:
+        assert page.locator("#estimates tbody tr").count() == 86
+
+
+def test_15000_rows_sort_filter_and_print_with_few_in_the_page(tmp_path):
+    rng, count = np.random.default_rng(0), 15_000
+    table = pd.DataFrame({"area": [f"a{i}" for i in range(count)], "estimate": rng.lognormal(0, 3, count)})
+    table = table.assign(se=np.where(table.index % 1000, 0.1, np.nan), lower=0.0, upper=1e6)
+    in_order = list(table.sort_values("estimate")["area"])
+    with opened(sae.as_fit(table), tmp_path) as page:
+        assert page.locator("*").count() < 2000 and (tmp_path / "report.html").stat().st_size < 3e6
+        section = page.locator("#estimates")
+
+        def shown():
+            return section.evaluate(
+                "x => [...x.querySelectorAll('tbody tr')].map(r => r.cells[0].textContent)"
+            )
+
+        def sort(name):
+            section.get_by_role("button", name=name, exact=True).click()
+
+        sort("estimate")
+        assert shown() == in_order[:100]
+        sort("estimate")
+        assert shown() == in_order[:-101:-1]
+        page.evaluate(
+            "addEventListener('beforeprint', () => said = document.querySelector('.printed').innerHTML)"
+        )
+        page.pdf()
+        assert "The first 100 of 15,000 rows. To print the rest" in page.evaluate("said")
+        section.get_by_label("Filter").fill("A1499")
+        assert shown() == [area for area in in_order[::-1] if "a1499" in area]
+        section.get_by_label("Filter").fill("")
+        sort("cv")
+        sort("cv")
+        browser.show_all(section)
+        unknown = set(table["area"][::1000])
+        assert (found := shown())[:-15] == [area for area in in_order if area not in unknown]
+        assert set(found[-15:]) == unknown
+        laid_out = "x => x.checkVisibility({contentVisibilityAuto: true})"
+        assert section.evaluate(f"x => [...x.querySelectorAll('tbody tr')].filter({laid_out}).length") <= 500

@@ -28,6 +28,7 @@ def _caterpillar(rows: pd.DataFrame, ax: Any) -> Any:
         canvas.name_rows(ax, rows["area"])
     ax.set_ylabel("Area" if named else f"{len(rows):,} areas, in order")
     ax.margins(y=0.02)
+    canvas.thin_ticks(ax)
     return ax
 
 

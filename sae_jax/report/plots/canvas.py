@@ -41,7 +41,15 @@ def _drawable(text: str) -> str:
 def legend_above(ax: Any, size: int = 9) -> None:
     """A legend clear of the data, beneath any title."""
     legend = ax.legend(
-        frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, fontsize=size, borderaxespad=0
+        frameon=False,
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        ncols=4,
+        fontsize=size,
+        borderaxespad=0,
+        columnspacing=1,
+        handlelength=1.4,
+        handletextpad=0.4,
     )
     for handle in legend.legend_handles:
         if hasattr(handle, "set_sizes"):
@@ -71,6 +79,11 @@ def panels(ax: Any, count: int, size: tuple[float, float] = (3.4, 2.2)) -> np.nd
 
 def single(ax: Any, height: float = 4.4) -> Any:
     return panels(ax, 1, (6.6, height))[0]
+
+
+def thin_ticks(ax: Any) -> None:
+    """So that long numbers along the x axis do not run together."""
+    ax.locator_params(axis="x", nbins=5)
 
 
 def dots(count: int, colour: str = BLUE) -> dict[str, Any]:

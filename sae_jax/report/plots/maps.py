@@ -81,7 +81,10 @@ def choropleth(
         low, high = np.quantile(values[known], [0.01, 0.99] if many else [0, 1])
         if signed := column == "spatial_effect":
             low, high = -max(-low, high), max(-low, high)
+        west, south, east, north = shapes.total_bounds
         bar = {
+            "location": "bottom" if east - west > 1.3 * (north - south) else "right",
+            "pad": 0.02,
             "label": _LABELS[column],
             "shrink": 0.7,
             "extend": "both" if many else "neither",
@@ -99,5 +102,6 @@ def choropleth(
     if not known.all():
         shapes[~known].plot(facecolor="white", edgecolor="grey", hatch="////", **style)
     ax.set_title(title)
+    ax.margins(0.01)
     ax.set_axis_off()
     return ax

@@ -9,7 +9,16 @@ import pandas as pd
 from sae_jax.analysis.alignment import by_id, ids_of, numeric
 from sae_jax.data.columns import quantity_key
 from sae_jax.errors import InputError, listing
-from sae_jax.report.plots.canvas import BLUE, COLOURS, GREY, cross_section, name_rows, plain, single
+from sae_jax.report.plots.canvas import (
+    BLUE,
+    COLOURS,
+    GREY,
+    cross_section,
+    name_rows,
+    plain,
+    single,
+    thin_ticks,
+)
 from sae_jax.results.fit import Fit
 from sae_jax.results.indicators import chosen, each_of_one
 from sae_jax.studies.result import Study
@@ -64,6 +73,11 @@ def comparison(
     return ax
 
 
+def height_for_study(estimators: int, scenarios: int) -> float:
+    """The inches for each estimator's point in each scenario, and for the legend."""
+    return 1.4 + estimators * (0.25 + 0.12 * scenarios) + 0.2 * scenarios
+
+
 def study(result: Study, *, metric: str = "rmse", indicator: str | None = None, ax: Any = None) -> Any:
     """A metric of each estimator, by scenario, ± 1.96 Monte Carlo standard errors.
 
@@ -94,19 +108,21 @@ def study(result: Study, *, metric: str = "rmse", indicator: str | None = None, 
         raise InputError(f"There is nothing to plot: no estimator has a finite {metric}.")
     names = list(table["estimator"].unique())
     groups = list(table.groupby("scenario", sort=False)) if "scenario" in table else [("", table)]
-    ax = single(ax, max(2.6, 1.2 + 0.25 * len(table)))
+    ax = single(ax, height_for_study(len(names), len(groups)))
     for i, (scenario, rows) in enumerate(groups):
         y = np.array([names.index(name) for name in rows["estimator"]]) + 0.6 * (
             (i + 0.5) / len(groups) - 0.5
         )
-        style = {"fmt": "osD^v"[i % 5], "color": COLOURS[i % len(COLOURS)], "label": plain(scenario)}
+        style = {"fmt": "osD^v"[i % 5], "color": COLOURS[i % len(COLOURS)], "label": plain(scenario, 60)}
         ax.errorbar(rows[metric], y, xerr=1.96 * rows[f"{metric}_mcse"], capsize=2, markersize=4, **style)
     if metric.endswith("bias"):
         ax.axvline(0, color=GREY, linestyle="--", linewidth=1)
+    if metric == "coverage":
+        ax.axvline(0.95, color=GREY, linestyle="--", linewidth=1)
     name_rows(ax, names)
-    ax.locator_params(axis="x", nbins=5)  # so that long decimals do not run together
+    thin_ticks(ax)
     ax.set(xlabel=f"{metric} ± 1.96 Monte Carlo standard errors", ylim=(len(names) - 0.5, -0.5))
     ax.set_title(plain(indicator or ""))
     if "scenario" in table:
-        ax.legend(title="Scenario", frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+        ax.legend(frameon=False, loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=4.5, fontsize=9)
     return ax

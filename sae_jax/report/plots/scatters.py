@@ -9,7 +9,16 @@ from sae_jax.analysis import checks, likelihoods
 from sae_jax.analysis.alignment import ids_of
 from sae_jax.analysis.checks.precision import CV_RULES
 from sae_jax.errors import InputError
-from sae_jax.report.plots.canvas import GREY, RED, cross_section, dots, finite, legend_above, single
+from sae_jax.report.plots.canvas import (
+    GREY,
+    RED,
+    cross_section,
+    dots,
+    finite,
+    legend_above,
+    single,
+    thin_ticks,
+)
 from sae_jax.results.fit import Fit, record_of
 from sae_jax.results.indicators import names_in, one
 
@@ -41,6 +50,7 @@ def direct_against_model(fit: Fit, *, time: Any = None, indicator: str | None = 
         ax.plot(ends, y.mean() + slope * (ends - x.mean()), color=RED, label=f"Regression, slope {slope:.3g}")
     ax.set(xlabel="Model estimate", ylabel="Direct estimate", title=title)
     ax.legend(frameon=False, loc="upper left")
+    thin_ticks(ax)
     return ax
 
 
@@ -88,6 +98,8 @@ def cv_by_size(
         ax.text(1.01, limit, f"{100 * limit:g}%", transform=ax.get_yaxis_transform(), va="center", color=GREY)
     if x.min() > 0 and x.max() > 30 * x.min():
         ax.set_xscale("log")
+    else:
+        thin_ticks(ax)
     ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:g}%"))
     capped = f" (capped at {top:.0%})" if (cvs > top).any() else ""
     ax.set(
@@ -134,4 +146,5 @@ def residuals(fit: Fit, *, time: Any = None, indicator: str | None = None, ax: A
     for level in (-1.96, 0, 1.96):
         ax.axhline(level, color=GREY, linestyle="--" if level else "-", linewidth=1)
     ax.set(xlabel=label, ylabel="Standardised residual", title=title)
+    thin_ticks(ax)
     return ax

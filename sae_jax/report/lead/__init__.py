@@ -1,0 +1,1 @@
+"""The few plain sentences with which a report opens."""
