@@ -119,7 +119,9 @@ def _figure(
     def pictures() -> tuple[list[str], bool]:
         drawings = _draw(plot, subject, **options)
         dpi = 100 if plot is plots.traces else 150  # noise does not compress
-        return [_png(each, dpi) for each in drawings], drawings[0].get_figheight() > 1.7 * _SIZE[1]
+        return [_png(each, dpi) for each in drawings], name is None and drawings[
+            0
+        ].get_figheight() > 1.25 * _SIZE[1]
 
     found, notes = attempt(pictures)
     drawn, tall = found or ([], False)
@@ -150,8 +152,9 @@ def _of_estimates(
     leading += of_fit(section, [plots.series] * ("time" in rows))
     yield from leading
     section = "further" if any(figure.pictures for figure in leading) else section
-    yield from of_fit(section, [plots.intervals, plots.cv_by_size])
-    yield from of_fit(section if name is None else "further", [plots.direct_against_model])
+    has_errors = rows["se"].notna().any()
+    yield from of_fit(section if has_errors else "further", [plots.intervals, plots.cv_by_size])
+    yield from of_fit("further" if name and has_errors else section, [plots.direct_against_model])
     yield from of_fit("further", [plots.ranks] * (name is None or fit.draws is not None))
 
 

@@ -31,7 +31,7 @@ function enliven(section) {
   const order = Array.from({length: rows}, (_, row) => row);
   let found = order, lines, timer;
 
-  const widths = columns.map(column => Math.ceil(1.15 * column.width) + 4);
+  const widths = columns.map(column => column.width + 4);
   table.style.setProperty("--columns", widths.map(width => `minmax(${width}ch, ${width}fr)`).join(" "));
   table.style.setProperty("--width", `${widths.reduce((a, b) => a + b)}ch`);
 

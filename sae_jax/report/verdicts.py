@@ -229,7 +229,8 @@ def checks_of(fit: Fit, truth: Any, thresholds: Any, boundaries: Any, on: str | 
             yield Check("Mean absolute relative error", explanation, name, outcome, notes)
     yield from _run(
         "Mean CV reduction",
-        "How much smaller the CVs are than the direct ones, on average.",
+        "How much smaller the CVs are than the direct ones, on average. A few areas can sway it, so the "
+        "report opens with medians.",
         _cv_reduction,
         each,
     )

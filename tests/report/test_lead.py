@@ -193,6 +193,7 @@ def test_a_fit_with_no_errors_claims_nothing():
     assert lead.concern("every estimate is flagged") == "estimates"
 
 
+@pytest.mark.slow
 def test_fits_of_an_earlier_release(tmp_path):
     shutil.unpack_archive(Path(__file__).parents[1] / "released/fbe0441.zip", tmp_path)
     for path in sorted(set(tmp_path.glob("fits/*.nc")) - {tmp_path / "fits/direct.nc"}):

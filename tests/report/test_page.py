@@ -105,6 +105,7 @@ def test_longer_tables_sort_as_numbers(kind, rows, tmp_path):
         assert cvs == sorted(cvs)
 
 
+@pytest.mark.slow
 def test_long_names_fit_and_the_first_rows_need_no_script(tmp_path):
     data = sae.datasets.milk().assign(area=[f"{'Llanfairpwllgwyngyll' * 4}{i}" for i in range(43)])
     fit = sae.FayHerriot("direct ~ C(major_area)", data, area="area", se="se").fit()
@@ -115,6 +116,7 @@ def test_long_names_fit_and_the_first_rows_need_no_script(tmp_path):
         assert page.locator("#estimates tbody tr").count() == 86
 
 
+@pytest.mark.slow
 def test_15000_rows_sort_filter_and_print_with_few_in_the_page(tmp_path):
     rng, count = np.random.default_rng(0), 15_000
     table = pd.DataFrame({"area": [f"a{i}" for i in range(count)], "estimate": rng.lognormal(0, 3, count)})

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -29,6 +31,12 @@ def test_intervals_are_in_order(fit, ax):
 def test_model_cvs_are_drawn(fit, ax):
     drawn = sae.plots.cv_by_size(fit, ax=ax).collections[1].get_offsets()[:, 1]
     np.testing.assert_allclose(drawn, fit.estimates["cv"])
+
+
+def test_equal_sample_sizes_give_way_to_the_direct_errors(fit, ax):
+    fit = sae.Fit(replace(fit._record, rows=fit._record.rows.assign(n=10)))
+    drawn = sae.plots.cv_by_size(fit, ax=ax).collections[1].get_offsets()[:, 0]
+    np.testing.assert_allclose(drawn, fit.estimates["direct_se"])
 
 
 def test_the_default_thresholds_are_those_of_the_publication_flags(fit, ax):

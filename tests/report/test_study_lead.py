@@ -102,6 +102,7 @@ def test_each_scenario_has_its_own_best(scenarios):
     assert "<b>flat" not in lead.page
 
 
+@pytest.mark.slow
 def test_the_report_in_a_browser(scenarios, tmp_path):
     sae.write_report(scenarios, path := tmp_path / "report.html")
     with opened(path) as page:

@@ -62,7 +62,7 @@ def cv_by_size(
     indicator: str | None = None,
     ax: Any = None,
 ) -> Any:
-    """Direct and model CVs by sample size, or by direct standard error where the fit has no sizes.
+    """Direct and model CVs by sample size, or by direct standard error where sizes are lacking or equal.
 
     Args:
         fit: The result of a model's ``fit`` or ``sample``.
@@ -84,7 +84,8 @@ def cv_by_size(
     if limits.dtype.kind not in "iuf" or not (np.isfinite(limits) & (limits > 0)).all():
         raise InputError(f"thresholds must be positive fractions, such as (0.1, 0.2), not {thresholds!r}.")
     rows, title = cross_section(fit := one(fit, indicator), time)
-    size = "n" if "n" in rows and rows["n"].notna().any() else "direct_se"
+    sizes = rows["n"].nunique() if "n" in rows else 0
+    size = "n" if sizes > 1 or (sizes and rows["direct_se"].isna().any()) else "direct_se"
     rows = finite(rows, size)
     x = rows[size].to_numpy(float)
     cvs = np.array([rows["direct_se"] / rows["direct"].abs(), rows["cv"]], float)
