@@ -9,7 +9,16 @@ import pandas as pd
 from sae_jax.analysis.alignment import by_id, ids_of, numeric
 from sae_jax.data.columns import quantity_key
 from sae_jax.errors import InputError, listing
-from sae_jax.report.plots.canvas import BLUE, COLOURS, GREY, cross_section, name_rows, plain, single
+from sae_jax.report.plots.canvas import (
+    BLUE,
+    COLOURS,
+    GREY,
+    cross_section,
+    name_rows,
+    plain,
+    single,
+    thin_ticks,
+)
 from sae_jax.results.fit import Fit
 from sae_jax.results.indicators import chosen, each_of_one
 from sae_jax.studies.result import Study
@@ -23,7 +32,23 @@ def comparison(
     indicator: str | None = None,
     ax: Any = None,
 ) -> Any:
-    """Box plots of each fit's CVs or, given the truth, its absolute errors, over the areas all share."""
+    """Box plots of each fit's CVs or, given the truth, its absolute errors, over the areas all share.
+
+    Args:
+        fits: Fits of the same areas, by name.
+        truth: True values, as for ``compare``.
+        time: One period of a fit over time; by default the last.
+        indicator: One indicator of a poverty map, or one response of a multivariate fit.
+        ax: The Matplotlib axes to draw on; by default those of a new figure.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> cells = sae.datasets.simulated_undercoverage()
+        >>> model = sae.FayHerriot("direct ~ renters + C(group)", cells, area="cell", variance="variance")
+        >>> fits = {"REML": model.fit(), "Bayes": model.sample(seed=1)}
+        >>> ax = sae.plots.comparison(fits, truth=cells)
+        >>> ax.figure.savefig("errors.png")
+    """
     if not isinstance(fits, Mapping) or not fits:
         raise InputError("fits must map names to fits, as in {'REML': reml, 'Bayes': bayes}.")
     columns = []
@@ -48,8 +73,28 @@ def comparison(
     return ax
 
 
+def height_for_study(estimators: int, scenarios: int) -> float:
+    """The inches for each estimator's point in each scenario, and for the legend."""
+    return 1.4 + estimators * (0.25 + 0.12 * scenarios) + 0.2 * scenarios
+
+
 def study(result: Study, *, metric: str = "rmse", indicator: str | None = None, ax: Any = None) -> Any:
-    """A metric of each estimator, by scenario, ± 1.96 Monte Carlo standard errors."""
+    """A metric of each estimator, by scenario, ± 1.96 Monte Carlo standard errors.
+
+    Args:
+        result: What ``study`` or ``load_study`` returned.
+        metric: A metric of its ``summary``, such as ``"rmse"``, ``"bias"`` or ``"coverage"``.
+        indicator: One indicator or response, of a study that has several.
+        ax: The Matplotlib axes to draw on; by default those of a new figure.
+
+    Examples:
+        >>> import sae_jax as sae
+        >>> milk = sae.datasets.milk()
+        >>> model = sae.FayHerriot("direct ~ C(major_area)", milk, area="area", se="se")
+        >>> result = sae.study(model, model.fit(), replicates=200, seed=1)
+        >>> ax = sae.plots.study(result, metric="coverage")
+        >>> ax.figure.savefig("coverage.png")
+    """
     if not isinstance(result, Study):
         raise InputError(f"Expected the result of sae.study, not a {type(result).__name__}.")
     table = result.summary.reset_index()
@@ -63,19 +108,21 @@ def study(result: Study, *, metric: str = "rmse", indicator: str | None = None, 
         raise InputError(f"There is nothing to plot: no estimator has a finite {metric}.")
     names = list(table["estimator"].unique())
     groups = list(table.groupby("scenario", sort=False)) if "scenario" in table else [("", table)]
-    ax = single(ax, max(2.6, 1.2 + 0.25 * len(table)))
+    ax = single(ax, height_for_study(len(names), len(groups)))
     for i, (scenario, rows) in enumerate(groups):
         y = np.array([names.index(name) for name in rows["estimator"]]) + 0.6 * (
             (i + 0.5) / len(groups) - 0.5
         )
-        style = {"fmt": "osD^v"[i % 5], "color": COLOURS[i % len(COLOURS)], "label": plain(scenario)}
+        style = {"fmt": "osD^v"[i % 5], "color": COLOURS[i % len(COLOURS)], "label": plain(scenario, 60)}
         ax.errorbar(rows[metric], y, xerr=1.96 * rows[f"{metric}_mcse"], capsize=2, markersize=4, **style)
     if metric.endswith("bias"):
         ax.axvline(0, color=GREY, linestyle="--", linewidth=1)
+    if metric == "coverage":
+        ax.axvline(0.95, color=GREY, linestyle="--", linewidth=1)
     name_rows(ax, names)
-    ax.locator_params(axis="x", nbins=5)  # so that long decimals do not run together
+    thin_ticks(ax)
     ax.set(xlabel=f"{metric} ± 1.96 Monte Carlo standard errors", ylim=(len(names) - 0.5, -0.5))
     ax.set_title(plain(indicator or ""))
     if "scenario" in table:
-        ax.legend(title="Scenario", frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+        ax.legend(frameon=False, loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=4.5, fontsize=9)
     return ax
