@@ -15,7 +15,7 @@ from jax import Array, lax
 from sae_jax.engine.store import NARROW
 from sae_jax.engine.turns import for_cpu, fused_loop, taking_turns
 from sae_kernels.core.compact import compact
-from sae_kernels.core.elementary import log
+from sae_kernels.core.elementary import computed_once, log
 from sae_kernels.core.kernel import Kernel
 
 _BLOCK_VALUES = 2**17  # a chain's variates for one block stay about the size of a core's cache
@@ -58,7 +58,8 @@ def sums_about(values: Array, origin: Array, axis: int = 0) -> tuple[Array, Arra
     # Rows added one by one fuse into a vector loop, and a long reduction does not.
     parts = jnp.split(values, math.gcd(values.shape[axis], 16), axis)
     gaps = [(part - origin).astype(jnp.float64) for part in parts]
-    return reduce(add, gaps).sum(axis), reduce(add, [gap**2 for gap in gaps]).sum(axis)
+    first, second = (computed_once(reduce(add, terms)) for terms in (gaps, [gap**2 for gap in gaps]))
+    return first.sum(axis), second.sum(axis)
 
 
 def run_block(

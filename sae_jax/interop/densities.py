@@ -54,16 +54,15 @@ def log_density(model: Model, *, seed: int = 0) -> LogDensity:
         >>> jax.jit(to_draws)(position)["theta"].shape
         (43,)
     """
-    prepared(model).check_sampling()
-    twin = prepared(model).twin()
-    numpyro_model = twin.bound()
+    own, numpyro_model = prepared(model), model.numpyro_model()
+    outputs = own.twin().outputs
 
     def logdensity_fn(position: Position) -> Array:
         return -potential_energy(numpyro_model, (), {}, position)
 
     def to_draws(position: Position) -> dict[str, Array]:
         sites = constrain_fn(numpyro_model, (), {}, position, return_deterministic=True)
-        return {name: sites[name] for name in twin.outputs}
+        return {name: sites[name] for name in outputs if name in sites}
 
     # Compiled as a whole, the search for a start takes a fraction of the time that it takes step by step.
     search = jax.jit(lambda key: initialize_model(key, numpyro_model, validate_grad=False).param_info)
