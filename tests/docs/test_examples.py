@@ -4,10 +4,13 @@ import re
 
 import pytest
 
-from tests.support.pages import PAGES, differences, examples, run
+from tests.support.pages import PAGES, TUTORIALS, differences, examples, run
+
+# test_tutorials.py runs the others.
+WITH_EXAMPLES = [page for page in PAGES if examples(page) and page not in TUTORIALS]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.stem)
 def test_examples_print_what_the_page_shows(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for example, printed in zip(examples(page), run(page), strict=True):
