@@ -7,10 +7,14 @@ nav:
   - Start:
       - Choosing a model: choosing-a-model.md
       - From R: from-r.md
-      - A first poverty map: poverty-tutorial.md
       - Input: input.md
       - Data sets: datasets.md
       - Command line: command-line.md
+  - Tutorials:
+      - A share from survey records: tutorials/share.md
+      - A monthly series: tutorials/monthly-series.md
+      - A poverty map: tutorials/poverty-map.md
+      - A simulation study: tutorials/simulation-study.md
   - Models:
       - Direct and GREG: direct.md
       - Fay-Herriot: fay-herriot.md
