@@ -6,6 +6,8 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+_LARGEST_HELD = 2**24  # bytes
+
 
 @contextmanager
 def uncollected() -> Iterator[None]:
@@ -23,3 +25,11 @@ def release_freed_memory() -> None:
     """The GNU C library keeps what the compiler has freed, which can be 400 MB."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
+
+
+def keep_scratch_memory() -> None:
+    """Ahead of work that makes and frees megabytes again and again, each time at the cost of fresh pages.
+
+    The GNU C library holds on to free memory up to twice the largest block that it has seen freed.
+    """
+    bytes(_LARGEST_HELD)  # its pages are never touched

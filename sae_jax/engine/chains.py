@@ -17,6 +17,7 @@ from sae_jax.engine.compiled import Effort, compiled, executables, program
 from sae_jax.engine.effort import quick_blocks
 from sae_jax.engine.progress import compiling
 from sae_jax.engine.settings import Job, Settings
+from sae_jax.garbage import keep_scratch_memory
 
 Arrays = dict[str, np.ndarray]
 Receiver = Callable[[slice, int, Arrays, Arrays, Arrays], None]
@@ -190,6 +191,7 @@ class Chains:
         Given ``seconds``, all chains stop at the end of one block after that long, or on a first Ctrl-C.
         """
         frontier = _Frontier(self.position, seconds)
+        keep_scratch_memory()
 
         def work(group: _Group) -> None:
             position = self.position

@@ -10,8 +10,9 @@ from statistics import NormalDist
 import numpy as np
 
 from sae_jax.engine.devices import in_threads
+from sae_jax.garbage import keep_scratch_memory
 
-_CHUNK_VALUES = 2**17
+_CHUNK_VALUES = 2**18
 _FEW_LAGS = 12
 
 
@@ -19,6 +20,7 @@ def over_columns(function: Callable[[np.ndarray], np.ndarray], draws: np.ndarray
     """Apply a function from (columns, chains, draws) to (results, columns), in chunks and on all cores."""
     flat = draws.reshape(*draws.shape[:2], -1)
     width = max(8, _CHUNK_VALUES // (flat.shape[0] * flat.shape[1]))
+    keep_scratch_memory()
 
     def one_chunk(first: int) -> np.ndarray:
         with np.errstate(all="ignore"):

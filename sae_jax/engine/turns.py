@@ -42,9 +42,13 @@ def _can_fuse(jaxpr: Any, most: float = _MOST_VALUES) -> bool:
             return math.prod(equation.invars[1].aval.shape[:-1]) == 1
         return equation.primitive.name in _PLAIN
 
+    def small(equation: Any) -> bool:
+        whole = equation.primitive.name not in ("dynamic_slice", "jit")  # these may read a small part
+        return all(x.aval.size <= most for x in (*equation.invars * whole, *equation.outvars))
+
     return all(
         plain(equation)
-        and all(x.aval.size <= most for x in (*equation.invars, *equation.outvars))
+        and small(equation)
         and all(map(_can_fuse, core.jaxprs_in_params(equation.params)))
         for equation in jaxpr.eqns
     )

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from sae_kernels.core.elementary import log, log_of_positive, sine
+from sae_kernels.core.elementary import computed_once, log, log_of_positive, sine
 
 Shape = tuple[int, ...]
 _word = np.uint64
@@ -39,6 +39,12 @@ def _origin(key: Array, stream: Array) -> tuple[Array, Array]:
     start = _hash(seed + stream * _GOLDEN, seed)
     # The barrier keeps the compiler from hashing the key again for every element.
     return lax.optimization_barrier((start, _hash(start)))
+
+
+def _gamma_or_zero(concentration: Array, normal: Array, uniform: Array) -> Array:
+    d, normal = concentration - 1 / 3, computed_once(normal)
+    cube = (1 + normal / jnp.sqrt(9 * d)) ** 3
+    return jnp.where(uniform < jnp.exp(normal**2 / 2 + d * (1 - cube + log(cube))), d * cube, 0)
 
 
 class Source:
@@ -108,17 +114,13 @@ class Source:
         angle = jnp.abs(signed.astype(jnp.float64)) * (math.pi * 2.0**-63) - math.pi / 2
         return (jnp.sqrt(-2 * self.log_uniform(half)) * sine(angle)).reshape(shape)
 
-    def gamma_attempt(self, concentration: Array, shape: Shape, attempt: Array | int = 0) -> Array:
+    def gamma_attempt(self, concentration: Array, shape: Shape) -> Array:
         """One round of Marsaglia and Tsang (2000), for concentrations of 1 or more.
 
         An element is an exact Gamma(concentration, 1) variate, or 0 where the round rejected (under 5%).
         """
         shape = jnp.broadcast_shapes(shape, jnp.shape(concentration))
-        d = concentration - 1 / 3
-        z = self.normal(shape, attempt)
-        cube = (1 + z / jnp.sqrt(9 * d)) ** 3
-        accepted = self.log_uniform(shape, attempt) < z * z / 2 + d * (1 - cube + log(cube))
-        return jnp.where(accepted, d * cube, 0)
+        return _gamma_or_zero(concentration, self.normal_rows(shape), self.uniform(shape))
 
     def gamma(self, concentration: ArrayLike, shape: Shape = ()) -> Array:
         """Exact Gamma(concentration, 1): rounds over the whole array, until each element is accepted."""
@@ -129,7 +131,8 @@ class Source:
 
         def again(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             attempt, value = carry
-            return attempt + 1, jnp.where(value == 0, self.gamma_attempt(raised, shape, attempt), value)
+            fresh = _gamma_or_zero(raised, self.normal(shape, attempt), self.uniform(shape, attempt))
+            return attempt + 1, jnp.where(value == 0, fresh, value)
 
         start = jnp.zeros((), jnp.int32), jnp.zeros(shape, self._dtype) * alpha  # NaN ends the loop
         _, value = lax.while_loop(lambda carry: jnp.any(carry[1] == 0), again, start)
