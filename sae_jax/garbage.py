@@ -1,6 +1,7 @@
 """Holding Python's garbage collector back, and handing freed memory to the system."""
 
 import ctypes
+import functools
 import gc
 import sys
 from collections.abc import Iterator
@@ -27,9 +28,10 @@ def release_freed_memory() -> None:
         trim(0)
 
 
+@functools.cache
 def keep_scratch_memory() -> None:
     """Ahead of work that makes and frees megabytes again and again, each time at the cost of fresh pages.
 
     The GNU C library holds on to free memory up to twice the largest block that it has seen freed.
     """
-    bytes(_LARGEST_HELD)  # its pages are never touched
+    bytes(_LARGEST_HELD)

@@ -108,10 +108,12 @@ def _paths(settings: Settings, restarts: int) -> dict[Any, np.ndarray]:
 
 
 def _compiled_for(device: Any, paths: np.ndarray, job: Job, settings: Settings) -> tuple[Any, ...]:
-    """The executables that step and that start the groups of one device, and the seed and the data on it."""
+    """The executables that step and that start the groups of one device, and the seed and the data for it."""
     short = quick_blocks(job, settings) > 0
     data = job.padded() if short and job.padded else job.data
-    seed, data = jax.device_put((np.int64(settings.seed), data), device)
+    # An executable takes NumPy's arrays to its device in a fraction of the time that ``device_put`` does.
+    seed = np.int64(settings.seed)
+    data = jax.tree.map(lambda x: jax.device_put(x, device) if isinstance(x, Array) else np.asarray(x), data)
     once, often = Effort.LIGHT, Effort.DENSE if job.kernel.factorises else Effort.FULL
     if short:
         once, often = Effort.QUICK, Effort.BRISK if job.costly else Effort.QUICK

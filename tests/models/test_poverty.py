@@ -202,6 +202,11 @@ def test_the_numpyro_model_has_the_area_effects():
     assert "theta" not in (found := sites.get_trace()) and found["area_effect"]["value"].shape == (24,)
 
 
+def test_the_log_density_gives_no_theta():
+    _, position, to_draws = sae.interop.log_density(model())
+    assert {"beta", "area_variance"} <= set(drawn := to_draws(position)) and "theta" not in drawn
+
+
 def _start(site):
     from numpyro.infer import init_to_feasible
 
