@@ -14,14 +14,14 @@ WINDOW = 16
 def pick(log_weights: Array, uniforms: Array) -> Array:
     """The index to move to from candidate 0, leaving the weights (k,) invariant. Takes two uniforms.
 
-    The weights are laid round a circle, and a uniform point of the current arc turns by a quarter to three
-    quarters of it (after Suwa and Todo 2010). That stays put less often than an independent choice would.
+    The weights are laid round a circle, and a uniform point of the current arc turns by about half
+    of it (after Suwa and Todo 2010). That stays put less often than an independent choice would.
     The candidates' cyclic order must say nothing about which is the current one.
     """
     log_weights = jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights)
     weights = jnp.exp(log_weights - log_weights.max())
     ends = jnp.where(jnp.tri(len(weights), dtype=bool), weights, 0).sum(-1)
-    point = uniforms[0] * ends[0] + (0.25 + 0.5 * uniforms[1]) * ends[-1]
+    point = uniforms[0] * ends[0] + (0.4 + 0.2 * uniforms[1]) * ends[-1]
     return (ends[:-1] <= jnp.where(point < ends[-1], point, point - ends[-1])).sum()
 
 
