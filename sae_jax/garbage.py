@@ -4,8 +4,9 @@ import ctypes
 import functools
 import gc
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 _LARGEST_HELD = 2**24  # bytes
 
@@ -20,6 +21,21 @@ def uncollected() -> Iterator[None]:
     finally:
         if enabled:
             gc.enable()
+
+
+def sparing_the_collector(load: Callable[[str], Any]) -> Callable[[str], Any]:
+    """For a function that imports. The collector would go over its objects many times, and free none."""
+
+    def loaded(name: str) -> Any:
+        modules = len(sys.modules)
+        with uncollected():
+            found = load(name)
+            if len(sys.modules) > modules and not gc.get_freeze_count():
+                gc.freeze()
+                gc.unfreeze()  # which puts them with the oldest, unexamined
+        return found
+
+    return loaded
 
 
 def release_freed_memory() -> None:
