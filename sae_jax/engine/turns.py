@@ -47,9 +47,7 @@ def _can_fuse(jaxpr: Any, most: float = _MOST_VALUES) -> bool:
         return all(x.aval.size <= most for x in (*equation.invars * whole, *equation.outvars))
 
     return all(
-        plain(equation)
-        and small(equation)
-        and all(map(_can_fuse, core.jaxprs_in_params(equation.params)))
+        plain(equation) and small(equation) and all(map(_can_fuse, core.jaxprs_in_params(equation.params)))
         for equation in jaxpr.eqns
     )
 

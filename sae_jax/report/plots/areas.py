@@ -94,7 +94,7 @@ def _chosen(known: pd.Series, areas: Any) -> list[str]:
     return wanted
 
 
-def _draw_series(ax: Any, rows: pd.DataFrame) -> None:
+def _draw_series(ax: Any, rows: pd.DataFrame, direct: bool) -> None:
     """``rows`` has every period of the grid, so lines break at the empty ones."""
     x, known = rows.index.to_numpy(), np.pad(rows["estimate"].notna().to_numpy(), 1)
     ax.fill_between(x, rows["lower"], rows["upper"], color=BLUE, alpha=0.2, linewidth=0, label="95% interval")
@@ -103,7 +103,8 @@ def _draw_series(ax: Any, rows: pd.DataFrame) -> None:
     ax.plot(x, rows["estimate"], ".-", color=BLUE, markersize=3, label="Model")
     if ADJUSTED[0] in rows:
         ax.plot(x, rows[ADJUSTED[0]], color="black", linewidth=1, label="Adjusted")
-    ax.plot(x, rows["direct"], "^", color=RED, markersize=3, label="Direct")
+    if direct:
+        ax.plot(x, rows["direct"], "^", color=RED, markersize=3, label="Direct")
 
 
 def _period_ticks(times: pd.Series) -> dict[int, str]:
@@ -141,7 +142,7 @@ def series(fit: Fit, areas: Any = None, *, indicator: str | None = None, ax: Any
     wanted, ticks = _chosen(known, areas), _period_ticks(rows["time"])
     axes, margin = canvas.panels(ax, len(wanted)), max(0.5, 0.03 * len(grid))
     for panel, area in zip(axes, wanted, strict=True):
-        _draw_series(panel, rows[known == area].reindex(grid))
+        _draw_series(panel, rows[known == area].reindex(grid), rows["direct"].notna().any())
         panel.set_xticks(list(ticks), list(ticks.values()), fontsize=8, rotation=30, ha="right")
         panel.set(title=canvas.plain(area), xlabel="Period", ylabel="Estimate")
         panel.set_xlim(grid[0] - margin, grid[-1] + margin)
