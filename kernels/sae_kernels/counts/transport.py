@@ -4,6 +4,8 @@
 taken as a difference from a centre, so that a count of 1e9 loses no digits, in single precision either.
 """
 
+from functools import reduce
+from operator import add
 from typing import Any, NamedTuple
 
 import jax
@@ -197,5 +199,5 @@ def log_likelihood(frame: Frame, xi: Array, transport: Transport) -> Array:
     alone = cells.area is None and cells.size.ndim == 1
     rows = (*cells[:4], None if alone else computed_once(within.reshape(cells.size.shape)))
     if cells.size.ndim == 2:
-        return sum(terms(None, *rows))
+        return reduce(add, terms(None, *rows))
     return area_sums(terms, cells.area, rows, transport.real_cells[0], xi)

@@ -12,6 +12,8 @@ The ``area`` of the cells or of the population may be None, to say that cell i i
 ``layers``.
 """
 
+from functools import reduce
+from operator import add
 from typing import NamedTuple
 
 import jax
@@ -175,7 +177,7 @@ def _sums(form: Form, cells: Population, real: Array | None, beta: Array, effect
     weight, design, area = cells
     if weight.ndim == 2:
         fixed = combine(design.reshape(weight.size, -1), beta).reshape(len(beta), *weight.shape)
-        return sum(share * form.mean(fixed[:, layer] + effects) for layer, share in enumerate(weight))
+        return reduce(add, (share * form.mean(fixed[:, k] + effects) for k, share in enumerate(weight)))
     if area is None:
         return weight * form.mean(combine(design, beta) + effects)
 
