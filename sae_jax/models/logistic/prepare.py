@@ -235,7 +235,8 @@ class PreparedLogistic(Counts):
             fewest = self._fewest_areas(free)
         cells = layout.area, layout.population.area
         single = (False, False) if self.further else tuple(map(at_most_one_cell, cells))
-        layers = Layers() if varying else Layers(*(layers_for(area, len(self.rows)) for area in cells))
+        own = layout is self.layout  # a sample of a population has few of the layout's cells
+        layers = Layers(*(layers_for(area, len(self.rows)) for area in cells)) if own else Layers()
         return self.tuned_sampler(dtype, posterior, single, fewest, layers)
 
     def method(self, name: str, options: Mapping[str, Any]) -> tuple[Method, dict[str, Any]]:
