@@ -52,8 +52,8 @@ def test_the_area_variance_shows_the_moments_that_quadrature_finds(sampled, prio
         assert np.isfinite(fit.parameters["se"]).tolist() == np.isfinite(exact.parameters["se"]).tolist()
 
 
-def assert_steady(model, row=-1):
-    fits = [model.sample(seed=seed) for seed in range(4)]
+def assert_steady(model, row=-1, **options):
+    fits = [model.sample(seed=seed, **options) for seed in range(4)]
     rows = pd.DataFrame([fit.estimates.iloc[row] for fit in fits]).infer_objects()
     assert all(warns_of(fit, "more draws would not help") and fit.convergence.converged for fit in fits)
     assert rows["heavy_tailed"].all() and rows["estimate"].between(rows["lower"], rows["upper"]).all()
@@ -96,15 +96,20 @@ def gappy_panel(**options):
         (lambda: sae.Poisson("count ~ 1", areas(9)), -1),
         (gappy_panel, -1),
         (lambda: units.model(sample=units.tables()[0].query("a > 6"), formula="y ~ x"), 0),
-        (lambda: units.model(sae.EblupB, units.tables()[0].query("a > 5"), formula="y ~ x"), 0),
     ],
-    ids=["fay-herriot", "poisson", "time-series", "nested-error", "eblup-b"],
+    ids=["fay-herriot", "poisson", "time-series", "nested-error"],
 )
 def test_every_model_steadies_its_areas_without_data(build, row):
     fit = assert_steady(build(), row)
     if "time" in fit.estimates:
         with pytest.warns(InputWarning, match="their changes"):
             sae.change(fit, 1, 5)
+
+
+@pytest.mark.slow
+def test_eblup_b_steadies_an_area_that_has_a_mean_but_no_variance():
+    """Such a mean settles more slowly than a median, and takes more draws to be held to the same bound."""
+    assert_steady(units.model(sae.EblupB, units.tables()[0].query("a > 5"), formula="y ~ x"), 0, min_ess=8000)
 
 
 def test_other_variances_are_judged_by_their_own_data():
