@@ -244,4 +244,4 @@ def complete(key: Array, kept: tuple[Array, Array, Array], prepared: Prepared) -
     return units.restore(theta, beta, area_variance[:, 0]) | {LOCAL: local}
 
 
-kernel = Kernel(init, variates, advance, complete, keep, prepare, piecemeal=True)
+kernel = Kernel(init, variates, advance, complete, keep, prepare)
