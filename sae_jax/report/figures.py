@@ -119,9 +119,8 @@ def _figure(
     def pictures() -> tuple[list[str], bool]:
         drawings = _draw(plot, subject, **options)
         dpi = 100 if plot is plots.traces else 150  # noise does not compress
-        return [_png(each, dpi) for each in drawings], name is None and drawings[
-            0
-        ].get_figheight() > 1.25 * _SIZE[1]
+        tall = name is None and drawings[0].get_figheight() > 1.25 * _SIZE[1]
+        return [_png(each, dpi) for each in drawings], tall
 
     found, notes = attempt(pictures)
     drawn, tall = found or ([], False)

@@ -13,6 +13,7 @@ from sae_jax.report.verdicts import Check
 from sae_jax.report.wording import counted, joined, row_names, row_noun
 
 _TOLD_APART = 2  # indicators with one fault; more share a sentence
+_NO_ERRORS = "With no standard errors, every estimate is flagged “suppress”."
 
 
 def of_checks(checks: list[Check]) -> Iterator[Concern]:
@@ -46,7 +47,7 @@ def checked(checks: list[Check]) -> str:
 def of_estimates(each: dict[Any, Precision]) -> Iterator[Concern]:
     """Of each indicator or fit, by its name; or of the only one, under None."""
     if not any(own.has_errors for own in each.values()):
-        yield Concern("With no standard errors, every estimate is flagged “suppress”.", "estimates")
+        yield Concern(_NO_ERRORS, "estimates")
         return
     for name, own in each.items():
         yield from (Concern(about(name, text), "estimates") for text in _faults(own))
@@ -67,7 +68,7 @@ def _named(rows: pd.DataFrame) -> str:
 def _faults(own: Precision) -> Iterator[str]:
     rows = own.rows
     if not own.has_errors:
-        yield "With no standard errors, every estimate is flagged “suppress”."
+        yield _NO_ERRORS
         return
     if own.lost:
         yield f"The standard error is typically {own.change} than that of the direct estimate."
